@@ -1,0 +1,115 @@
+"""The Kalman gain times a constant κ."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssfilters.fitting.parameters import Parameter
+from ssfilters.kernels.core import System
+from ssfilters.kernels.runner import KALMAN, Rule
+from ssfilters.kernels.step import constant_scale
+from ssfilters.statespace.engine import Gain
+from ssfilters.statespace.estimation import GainSearch
+from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.results import FilterResults
+
+# At 0 and at 2 an update removes no error, so the search stops this far short of them.
+_MARGIN = 1e-3
+# How far from 1 a scale must be for the summary to say which way the model errs.
+_FAR = 0.15
+
+
+def declare_scale(given: float | None, bounds: tuple[float, float]) -> Parameter | float:
+    """Return the declaration of a gain scale: estimated within bounds, or fixed."""
+    lower, upper = bounds
+    if not 0 <= lower < upper <= 2:
+        raise ValueError(f"kappa_bounds must rise within [0, 2], where the covariance is valid, not {bounds}.")
+    if given is None:
+        lower, upper = max(lower, min(_MARGIN, upper / 2)), min(upper, max(2 - _MARGIN, 1 + lower / 2))
+        return Parameter(min(max(1.0, lower), upper), (lower, upper))
+    if not 0 < given < 2:
+        raise ValueError(f"kappa must lie between 0 and 2, where the update reduces the error, not {given}.")
+    return float(given)
+
+
+def scale_search(count: int) -> GainSearch:
+    """Return the search over this many gain scales."""
+    return GainSearch(nested=[1.0] * count, starts=[[0.5] * count, [1.5] * count], units=[1.0] * count)
+
+
+def explain_scale(kappa: float, results: FilterResults, estimated: bool) -> str:
+    """Say in words what a gain scale means."""
+    gain = results._steady_figures[0][1]
+    meaning = (
+        f"κ = {kappa:.3g}: each correction is {'that of' if kappa == 1 else f'{kappa:.3g} times that of'} the "
+        f"Kalman filter, and the estimate of {results.model._labels.series[0]} moves by {gain:.0%} of each "
+        "surprise (the effective gain)."
+    )
+    if not estimated or abs(kappa - 1) < _FAR:
+        return meaning
+    if kappa < 1:
+        return f"{meaning} The model chases noise: surprises reverse more than it allows. It may lack observation noise, or have too large a Q."
+    beyond = " No Kalman filter of this model has a gain above 1." if gain > 1 + 1e-9 else ""
+    return f"{meaning} The model reacts too slowly: surprises carry on in the same direction. It may lack a trend or an autoregressive term, or have too small a Q.{beyond}"
+
+
+class GainScaled(Filter):
+    """The Kalman gain times κ: a⁺ = a + κ K v, with the covariance that this estimate really has.
+
+    Parameters
+    ----------
+    model
+        Any state-space `MLEModel`. It is copied, and never changed.
+    kappa
+        `None` estimates it. A number between 0 and 2 holds it fixed. With `per_state`, a sequence gives
+        a number or `None` for each state.
+    kappa_bounds
+        The range of an estimated κ, within (0, 2).
+    per_state
+        Whether each state has its own scale, named `kappa.<state>`.
+    diffuse
+        `"exact"` replaces an approximate diffuse start by the exact one. `"inherit"` keeps the model's.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        kappa: float | Sequence[float | None] | None = None,
+        kappa_bounds: tuple[float, float] = (0, 2),
+        per_state: bool = False,
+        *,
+        diffuse: str = "exact",
+    ) -> None:
+        self._scales_by_state = per_state = per_state or np.ndim(np.array(kappa, dtype=object)) > 0
+        names = [f"kappa.{name}" for name in getattr(model, "state_names", [])] if per_state else ["kappa"]
+        given = np.array(kappa, dtype=object)
+        if given.ndim and given.shape != (len(names),):
+            raise ValueError(f"kappa needs one value for each of the {len(names)} states, not {given.size}.")
+        values = np.broadcast_to(given, len(names))
+        super().__init__(model, {n: declare_scale(v, kappa_bounds) for n, v in zip(names, values, strict=True)}, diffuse=diffuse)
+
+    def rule(self, values: dict[str, float], system: System) -> Rule:
+        """Return the constant scale."""
+        scales = np.broadcast_to(list(values.values()), self.k_states)
+        return KALMAN if (scales == 1).all() else Rule(constant_scale, scales.copy(), feeds_back=False)
+
+    def _gain(self) -> Gain:
+        declared = list(self._declared.values())
+        free = np.array([isinstance(given, Parameter) for given in declared])
+        base = np.array([0.0 if isinstance(given, Parameter) else given for given in declared])
+        spread = np.eye(self.k_states) if self._scales_by_state else np.ones((self.k_states, 1))
+        return Gain(int(free.sum()), self._rule_at, (spread @ base, spread[:, free]))
+
+    def _gain_search(self) -> GainSearch:
+        return scale_search(len(self._estimated))
+
+    def _explain(self, results: FilterResults) -> list[str]:
+        values = self._named(results._values[self._own])
+        if not self._scales_by_state:
+            return [explain_scale(values["kappa"], results, bool((results._free & self._own).any()))]
+        return [
+            "Each κ multiplies one state's Kalman correction. Above 1, that state's surprises carry on "
+            "more than the model allows; below 1, they reverse. The effective gain is the share of each "
+            "surprise by which the estimate of the series moves."
+        ]

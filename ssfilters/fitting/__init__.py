@@ -1,0 +1,1 @@
+"""Estimation for any criterion with declared parameters."""

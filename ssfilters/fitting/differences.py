@@ -1,0 +1,77 @@
+"""Finite differences whose steps come from the function itself, so that no unit is assumed."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ssfilters.arrays import Array, Mask
+
+_TRIES = 24
+# The share of a parameter's scale to difference over.
+STEP = 1e-4
+
+
+def moved(point: Array, j: int, step: float) -> Array:
+    """Return a copy of the point with one coordinate changed."""
+    other = point.copy()
+    other[j] += step
+    return other
+
+
+def _scale(change: Callable[[float], float], guess: float, room: tuple[float, float]) -> float:
+    step = first = min(guess, max(room))
+    low, high = 0.0, math.inf
+    for _ in range(_TRIES):
+        if step <= min(room):
+            size = abs(change(step) + change(-step))
+        else:
+            size = 2 * abs(change(step if room[1] >= room[0] else -step))
+        if 1e-3 <= size <= 1e2 or (size < 1e-3 and (step >= max(room) or high < 4 * step)):
+            return min(step / math.sqrt(max(size, 1e-3)), max(room))
+        if size < 1e-3:
+            low, step = step, min(step * min(1e3, max(size, 1e-30) ** -0.5), max(room))
+        else:
+            high, step = step, step * (max(1e-6, size**-0.5) if math.isfinite(size) else 0.1)
+        if not low < step < high:
+            step = math.sqrt(low * high)
+    return first
+
+
+def measure_scales(
+    function: Callable[[Array], float], point: Array, free: Mask, lower: Array, upper: Array, guess: Array
+) -> Array:
+    """Return how far each free coordinate must move to bend the function by about one.
+
+    For a negative log-likelihood that is a standard error with the others held. At a bound it is the
+    move that changes the function by about a half. A coordinate that changes nothing keeps its guess.
+    """
+    centre = function(point)
+    scales = np.zeros(point.size)
+    for j in np.flatnonzero(free):
+
+        def change(step: float, j: int = int(j)) -> float:
+            return function(moved(point, j, step)) - centre
+
+        scales[j] = _scale(change, guess[j], (point[j] - lower[j], upper[j] - point[j]))
+    return scales
+
+
+def jacobian(
+    function: Callable[[Array], Array | float], point: Array, steps: Array, lower: Array, upper: Array
+) -> Array:
+    """Differentiate to second order, on one side at a bound. Coordinates are last; a zero step skips one."""
+    columns: dict[int, Array] = {}
+    for j in np.flatnonzero(steps).tolist():
+        step = steps[j]
+        if lower[j] <= point[j] - step and point[j] + step <= upper[j]:
+            ahead, behind = function(moved(point, j, step)), function(moved(point, j, -step))
+            with np.errstate(invalid="ignore"):
+                columns[j] = np.subtract(ahead, behind) / (2 * step)
+        else:
+            step = step if point[j] + 2 * step <= upper[j] else -step
+            here, near, far = (np.asarray(function(moved(point, j, k * step))) for k in range(3))
+            with np.errstate(invalid="ignore"):
+                columns[j] = (4 * near - 3 * here - far) / (2 * step)
+    zero = np.zeros_like(next(iter(columns.values())) if columns else function(point))
+    return np.stack([columns.get(j, zero) for j in range(point.size)], -1) if point.size else zero[..., None][..., :0]

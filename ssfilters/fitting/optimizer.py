@@ -1,0 +1,225 @@
+"""Minimisation that does not depend on units, and that reports convergence only when it has it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from ssfilters.arrays import Array, Mask
+from ssfilters.fitting.differences import STEP, jacobian, measure_scales, moved
+from ssfilters.fitting.parameters import Space
+
+# The largest projected gradient, per standard error, of a converged fit. A step along any one
+# parameter could then gain at most half its square in log-likelihood.
+TOLERANCE = 2e-3
+# A change in the criterion that is too small to tell two estimates apart.
+NEGLIGIBLE = 1e-6
+_ROUNDS = 8
+# A standard deviation moves on a log scale down to this share of its value, and then through zero.
+_KNEE = 0.3
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A criterion on the scale of a negative log-likelihood. It is infinite where it cannot be evaluated."""
+
+    space: Space
+    value: Callable[[Array], float]
+    # The value with its exact gradient. Without it, the criterion is differenced.
+    gradient: Callable[[Array], tuple[float, Array]] | None = None
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended. `slopes` is the projected gradient per standard error."""
+
+    params: Array
+    value: float
+    slopes: Array
+    iterations: int
+    exhausted: bool = False
+
+    @property
+    def converged(self) -> bool:
+        """Whether the projected gradient is small."""
+        return bool(math.isfinite(self.value) and np.all(np.abs(self.slopes) <= TOLERANCE))
+
+    def describe_failure(self, names: Sequence[str]) -> str:
+        """Say why the search did not converge, and what to try."""
+        j = int(np.argmax(np.abs(self.slopes)))
+        cause = f"it reached its limit of {self.iterations} iterations" if self.exhausted else "it stalled"
+        advice = "a larger maxiter, or start_params=results.params" if self.exhausted else "other start_params"
+        return (
+            f"The fit did not converge: {cause}. The largest gradient is that of {names[j]!r} "
+            f"({abs(self.slopes[j]):.2g} per standard error). Try {advice}, or hold that parameter fixed."
+        )
+
+
+class _Chart:
+    """Coordinates around a point in which the criterion bends by about one in every free direction."""
+
+    def __init__(self, objective: Objective, params: Array, free: Mask, guess: Array | None) -> None:
+        space = objective.space
+        self._objective, self._params, self.free = objective, params, free
+        self._held = np.flatnonzero(~free)
+        working = space.to_working(params)
+        self._curved = np.flatnonzero(space.variance & free)
+        self._knees = _KNEE * working[self._curved]
+        self._centre = working
+        self._centre[self._curved] = math.asinh(1 / _KNEE)
+        boxed = ~space.variance & ~space.mapped
+        self._lower, self._upper = np.where(boxed, space.lower, -np.inf), np.where(boxed, space.upper, np.inf)
+        size = np.where(space.mapped, np.maximum(np.abs(working), 1.0), np.abs(working))
+        guess = np.where(size > 0, 0.1 * size, 0.1) if guess is None else guess.copy()
+        guess[self._curved] = 0.2
+        self.scales = measure_scales(self._value, self._centre, free, self._lower, self._upper, guess)
+        self.scales[self._curved] = np.minimum(self.scales[self._curved], 1.0)
+        self._mapping_steps = 1e-6 * self.scales
+        self._mapping_steps[self._curved] *= working[self._curved] * self._knees
+        self._free_scales = self.scales[free]
+        self.bounds = np.column_stack([self._lower - self._centre, self._upper - self._centre])[free]
+        self.bounds /= self._free_scales[:, None]
+
+    def _unfold(self, point: Array) -> tuple[Array, Array]:
+        working = point.copy()
+        working[self._curved] = self._knees * np.sinh(np.clip(point[self._curved], -100, 100))
+        params = self._objective.space.from_working(working)
+        params[self._held] = self._params[self._held]
+        return working, params
+
+    def _value(self, point: Array) -> float:
+        try:
+            return self._objective.value(self._unfold(point)[1])
+        except np.linalg.LinAlgError:
+            return math.inf
+
+    def _point(self, x: Array) -> Array:
+        point = self._centre.copy()
+        point[self.free] += x * self._free_scales
+        return np.minimum(np.maximum(point, self._lower), self._upper)
+
+    def params(self, x: Array) -> Array:
+        """Return the parameters at x. One that the optimiser has put on a bound gets it exactly."""
+        point = self._point(x)
+        for side, limits in enumerate((self._lower, self._upper)):
+            stopped = np.flatnonzero(self.free)[x == self.bounds[:, side]]
+            point[stopped] = limits[stopped]
+        return self._unfold(point)[1]
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """Return the criterion and its gradient at x."""
+        point, exact = self._point(x), self._objective.gradient
+        if exact is None:
+            value = self._value(point)
+            if not math.isfinite(value):
+                return math.inf, x
+            gradient = jacobian(self._value, point, STEP * self.scales, self._lower, self._upper)
+        else:
+            try:
+                working, params = self._unfold(point)
+                value, gradient = exact(params)
+                if not math.isfinite(value):
+                    return math.inf, x
+                gradient[self._held] = 0.0
+                gradient = self._objective.space.pull_back(working, params, gradient, self._mapping_steps)
+            except np.linalg.LinAlgError:
+                return math.inf, x
+            gradient[self._curved] *= np.hypot(self._knees, working[self._curved])
+        return value, gradient[self.free] * self._free_scales
+
+    def slopes(self) -> Array:
+        """Return the projected gradient at the centre, for all the parameters."""
+        slopes = np.zeros(self.free.size)
+        if self.free.any():
+            value, gradient = self.evaluate(np.zeros(len(self.bounds)))
+            projected = np.clip(-gradient, self.bounds[:, 0], self.bounds[:, 1])
+            slopes[self.free] = np.nan_to_num(projected, nan=np.inf) if math.isfinite(value) else np.inf
+        return slopes
+
+
+def _descend(chart: _Chart, value: float, iterations: int, precision: float) -> tuple[Array, float, int]:
+    best = [value, np.zeros(len(chart.bounds))]
+
+    def relative(x: Array) -> tuple[float, Array]:
+        found, gradient = chart.evaluate(x)
+        if not math.isfinite(found + gradient.sum()):
+            # A finite wall, rising away from the best point, sends the line search back.
+            away = x - best[1]
+            return 1.0 + float(away @ away), 2 * away
+        if found <= best[0]:
+            best[:] = found, x.copy()
+        return found - value, gradient
+
+    outcome = optimize.fmin_l_bfgs_b(
+        relative,
+        best[1],
+        bounds=chart.bounds if np.isfinite(chart.bounds).any() else None,
+        m=30,
+        factr=1e12 * precision**2 * 1e3,
+        pgtol=precision,
+        maxiter=iterations,
+        maxls=12,
+    )
+    return chart.params(np.asarray(best[1])), float(best[0]), max(int(outcome[2]["nit"]), 1)
+
+
+def _settle_zeros(objective: Objective, params: Array, value: float, free: Mask) -> tuple[Array, float]:
+    """Set to zero each variance that does as well there."""
+    for j in np.flatnonzero(free & objective.space.variance & (params > 0)):
+        trial = moved(params, int(j), -params[j])
+        if (found := objective.value(trial)) <= value + 1e-3 * NEGLIGIBLE:
+            params, value = trial, found
+    return params, value
+
+
+def _lift_zero(objective: Objective, params: Array, value: float, zeros: Mask, sizes: Array) -> Array | None:
+    """Return a better point with one variance off zero, if there is one."""
+    if objective.gradient is not None and zeros.any():
+        zeros = zeros & (objective.gradient(params)[1] < 0)
+    for j in np.flatnonzero(zeros).tolist():
+        step, best, lifted = 10.0 * sizes[j], value - NEGLIGIBLE, None
+        for _ in range(40):
+            found = objective.value(trial := moved(params, j, step))
+            if found < best:
+                best, lifted = found, trial
+            elif lifted is not None or abs(found - value) < NEGLIGIBLE:
+                break
+            step /= 10.0
+        if lifted is not None:
+            return lifted
+    return None
+
+
+def minimize(
+    objective: Objective, start: Array, free: Mask, sizes: Array, maxiter: int, precision: float = 1e-5
+) -> Optimum:
+    """Find a local minimum over the free parameters.
+
+    Each round runs L-BFGS-B in a chart fitted to the current point, and then settles which variances
+    are zero. `sizes` gives a large but plausible value for each variance. The search ends when a fresh
+    chart shows a small projected gradient.
+    """
+    params, value = start, objective.value(start)
+    slopes, used, scales = np.where(free, np.inf, 0.0), 0, None
+    if not math.isfinite(value):
+        return Optimum(params, value, slopes, used)
+    stalled = False
+    for round_ in range(_ROUNDS + 1):
+        zeros = free & objective.space.variance & (params == 0)
+        lifted = _lift_zero(objective, params, value, zeros, sizes) if round_ or zeros[free].all() else None
+        if lifted is not None:
+            params, value, zeros, stalled = lifted, objective.value(lifted), zeros & (lifted == 0), False
+        chart = _Chart(objective, params, free & ~zeros, scales)
+        scales = np.where(chart.scales > 0, chart.scales, 0.1)
+        last = stalled or used >= maxiter or round_ == _ROUNDS
+        if round_ or last or not chart.free.any():
+            slopes = chart.slopes()
+            if last or (lifted is None and np.abs(slopes).max(initial=0.0) <= min(30 * precision, TOLERANCE)):
+                break
+        before = value
+        params, value, taken = _descend(chart, value, maxiter - used, precision)
+        params, value = _settle_zeros(objective, params, value, free)
+        used, stalled = used + taken, round_ > 0 and before - value < 1e-3 * NEGLIGIBLE
+    return Optimum(params, value, slopes, used, exhausted=used >= maxiter)

@@ -1,0 +1,143 @@
+"""Declarations of parameters. One declaration serves the optimiser, the sampler and the summary."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from ssfilters.arrays import Array, Mask, Positions
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter to estimate.
+
+    Parameters
+    ----------
+    start
+        Where the search begins.
+    bounds
+        The least and the greatest value, both allowed. `None` leaves that side open.
+    """
+
+    start: float
+    bounds: tuple[float | None, float | None] = (None, None)
+
+    def __post_init__(self) -> None:
+        lower, upper = self.limits
+        if not lower < upper:
+            raise ValueError(f"A parameter's bounds must rise, but they are {self.bounds}.")
+        if not (math.isfinite(self.start) and lower <= self.start <= upper):
+            raise ValueError(f"The start value {self.start} is not a number within the bounds {self.bounds}.")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The bounds, with infinity for an open side."""
+        lower, upper = self.bounds
+        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+    def constrain(self, free: float) -> float:
+        """Map any number into the bounds: by a sine between two, or by a square beyond one."""
+        lower, upper = self.limits
+        if math.isfinite(lower) and math.isfinite(upper):
+            return lower + (upper - lower) * (1 + math.sin(free)) / 2
+        return lower + free**2 if math.isfinite(lower) else upper - free**2 if math.isfinite(upper) else free
+
+    def unconstrain(self, value: float) -> float:
+        """Invert `constrain`."""
+        lower, upper = self.limits
+        if not lower <= value <= upper:
+            raise ValueError(f"The value {value} is outside the bounds {self.bounds}.")
+        if math.isfinite(lower) and math.isfinite(upper):
+            return math.asin(2 * (value - lower) / (upper - lower) - 1)
+        return math.sqrt(min(value - lower, upper - value)) if upper - lower > min(value - lower, upper - value) else value
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """A constraint that bounds cannot state, such as stationarity, as a map from free numbers.
+
+    Both functions take and return the model's whole parameter vector. `outputs` are the entries that
+    need the map, and `inputs` all the entries that those depend on.
+    """
+
+    constrain: Callable[[Array], Array]
+    unconstrain: Callable[[Array], Array]
+    size: int
+    outputs: Positions
+    inputs: Positions
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where a vector of parameters may lie.
+
+    Its working coordinates are each variance's square root, with either sign, the free numbers behind
+    mapped parameters, and the other parameters as they are.
+    """
+
+    names: tuple[str, ...] = ()
+    lower: Array = field(default_factory=lambda: np.zeros(0))
+    upper: Array = field(default_factory=lambda: np.zeros(0))
+    variance: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    mapping: Mapping | None = None
+
+    def extended(self, names: Sequence[str], limits: Sequence[tuple[float, float]], variance: bool) -> Self:
+        """Return the space with more parameters at its end."""
+        lower, upper = np.reshape(limits, (-1, 2)).T
+        return replace(
+            self,
+            names=(*self.names, *names),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            variance=np.append(self.variance, np.full(len(names), variance)),
+        )
+
+    @property
+    def mapped(self) -> Mask:
+        """Which parameters come out of the mapping."""
+        mask = np.zeros(len(self.names), bool)
+        if self.mapping:
+            mask[self.mapping.outputs] = True
+        return mask
+
+    def on_boundary(self, params: Array) -> Mask:
+        """Say which parameters sit on one of their bounds."""
+        mask: Mask = (params <= self.lower) | (params >= self.upper)
+        return mask
+
+    def from_working(self, working: Array) -> Array:
+        """Return the parameters at these working coordinates."""
+        params = np.where(self.variance, working * working, working)
+        if mapping := self.mapping:
+            params[mapping.outputs] = mapping.constrain(working[: mapping.size])[mapping.outputs]
+        return params
+
+    def to_working(self, params: Array) -> Array:
+        """Return the working coordinates of parameters. They are NaN where the mapping cannot reach."""
+        working = np.where(self.variance, np.sqrt(np.abs(params)), params)
+        if mapping := self.mapping:
+            try:
+                with np.errstate(all="ignore"):
+                    working[mapping.outputs] = mapping.unconstrain(params[: mapping.size])[mapping.outputs]
+            except (np.linalg.LinAlgError, ValueError):
+                working[mapping.outputs] = np.nan
+        return working
+
+    def pull_back(self, working: Array, params: Array, gradient: Array, steps: Array) -> Array:
+        """Turn a gradient in the parameters into one in working coordinates.
+
+        The mapping is differenced over `steps`. Its error tilts the gradient, but does not move its zero.
+        """
+        result = np.where(self.variance, 2 * working * gradient, gradient)
+        if mapping := self.mapping:
+            outputs = mapping.outputs
+            result[outputs] = 0.0
+            for j in mapping.inputs[steps[mapping.inputs] > 0]:
+                moved = working[: mapping.size].copy()
+                moved[j] += steps[j]
+                change = mapping.constrain(moved)[outputs] - params[outputs]
+                result[j] += gradient[outputs] @ change / steps[j]
+        return result

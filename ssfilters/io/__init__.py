@@ -1,0 +1,1 @@
+"""Users' files, dates, the shipped datasets and saved state."""

@@ -1,0 +1,40 @@
+"""Real series that ship with the package, each with its source, licence and units."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+__all__ = ["describe", "load", "names"]
+
+
+def _folder() -> Path:
+    installed = Path(__file__).with_name("data")
+    return installed if installed.is_dir() else Path(__file__).parents[2] / "datasets"
+
+
+def names() -> list[str]:
+    """Return the names that `load` takes."""
+    return sorted(path.stem for path in _folder().glob("*.csv"))
+
+
+def _provenance(name: str) -> dict[str, Any]:
+    if name not in names():
+        raise ValueError(f"There is no dataset named {name!r}. The datasets are: {', '.join(names())}.")
+    return tomllib.loads((_folder() / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def load(name: str) -> Any:
+    """Return a dataset with its dates: a `Series`, or a `DataFrame` if it has several columns."""
+    frequency = _provenance(name)["frequency"]
+    frame = pd.read_csv(_folder() / f"{name}.csv", index_col="date", float_precision="round_trip").astype(float)
+    frame.index = pd.DatetimeIndex(frame.index, freq=frequency)
+    return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
+
+
+def describe(name: str) -> str:
+    """Return a dataset's title, units, source and licence."""
+    facts = _provenance(name)
+    lines = [f"{key.capitalize()}: {facts[key]}" for key in ("units", "span", "source", "licence")]
+    return "\n".join([facts["title"], *lines])

@@ -1,0 +1,56 @@
+"""Numba's options for this package, its cache on disk, and the notice that it is compiling."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they run without reference counts, which would cost more than their arithmetic.
+ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {**ARITHMETIC, "_nrt": False, "no_cfunc_wrapper": True}
+
+_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def stamped(function: Function) -> Function:
+    """Tie a function's cache entry to all the kernels' sources: Numba watches its own file alone."""
+    function.__qualname__ += "_" + _SOURCES.hexdigest()[:8]
+    return function
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that other compiled code calls."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a kernel that is so small that it belongs inside its caller."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, and keep it on disk."""
+    return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(stamped(function)))
+
+
+class _Notice(event.Listener):
+    """Says once in a process why the first call is slow."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("ssfilters.kernels"):
+            self.given = True
+            print("ssfilters: compiling for this machine. Later runs reuse the result.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        """Numba requires this method."""
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,161 @@
+"""The memory that every recursion works in: a system's matrices and the current moments.
+
+With m states and p series, the moments are those of the joint vector (state, observation): states in
+rows 0 to m − 1, then the series. Conditioning on a series is one step of Gaussian elimination on that
+joint covariance, which serves correlated, missing, singular and diffuse observations alike.
+"""
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.np.arrayobj import populate_array
+
+from ssfilters.arrays import Array, Integers, Matrix, Stack, Vector
+from ssfilters.kernels.compilation import inlined
+from ssfilters.kernels.lanes import aligned_zeros, padded
+from ssfilters.kernels.products import Sparse, empty_sparse
+from ssfilters.kernels.records import Record, instruction
+
+MATRICES = ("design", "obs_intercept", "obs_cov", "transition", "state_intercept", "selection", "state_cov")
+
+# Places in `Core.counters`.
+UNRESOLVED, CLOCK = 0, 1
+
+
+class Fault(enum.IntEnum):
+    """Why a recursion stopped."""
+
+    NONE = 0
+    OBS_COV = 1
+    STATE_COV = 2
+    NOT_STATIONARY = 3
+    IMPOSSIBLE = 4
+    NOT_FINITE = 5
+
+
+class Shape(NamedTuple):
+    """A system's sizes. `lengths` has each matrix's count of dates, in the order of `MATRICES`."""
+
+    series: int
+    states: int
+    shocks: int
+    lengths: tuple[int, ...] = (1,) * len(MATRICES)
+
+
+class System(Record):
+    """statsmodels' matrices with time first, as views of the one vector `flat`. One date means constant."""
+
+    flat: Vector
+    design: Stack
+    obs_intercept: Matrix
+    obs_cov: Stack
+    transition: Stack
+    state_intercept: Matrix
+    selection: Stack
+    state_cov: Stack
+    initial_state: Vector
+    initial_cov: Matrix
+
+
+def split_system(shape: Shape, flat: Array | None = None) -> list[Array]:
+    """Return the fields of a `System` as views of `flat`, or of new zeros."""
+    p, m, r, lengths = shape
+    sizes = [(p, m), (p,), (p, p), (m, m), (m,), (m, r), (r, r)]
+    shapes = [(length, *size) for length, size in zip(lengths, sizes, strict=True)] + [(m,), (m, m)]
+    if flat is None:
+        flat = np.zeros(sum(map(math.prod, shapes)))
+    views, start = [flat], 0
+    for size in shapes:
+        views.append(flat[start : (start := start + math.prod(size))].reshape(size))
+    return views
+
+
+class Core(Record):
+    """A system, the moments of the joint vector, and scratch space. Rows are padded to whole vectors."""
+
+    states: int
+    series: int
+    system: System
+    # States that share a positive number start from their joint stationary distribution.
+    groups: Integers
+    # `moments` is the memory behind the five fields after it, so one copy saves or restores them all.
+    moments: Vector
+    mean: Vector
+    cov: Matrix
+    # The infinite part of the covariance is a multiple of diffuse·diffuse'.
+    diffuse: Matrix
+    # The largest norm that each row of `diffuse` has had, against which its rounding is judged.
+    reach: Vector
+    counters: Vector
+    design: Sparse
+    transition: Sparse
+    noise: Matrix
+    # Each series' variance before any other series of its date is seen.
+    marginal: Vector
+    spare: Vector
+    left: Matrix
+    right: Matrix
+    square: Matrix
+    power: Matrix
+    # A `Fault`, its date and its series.
+    fault: Integers
+
+
+def allocate_core(shape: Shape) -> Core:
+    """Make room for a system of this shape."""
+    p, m = shape.series, shape.states
+    width = padded(max(m + p, shape.shocks))
+    block = aligned_zeros(7 * width + 5, width)
+    moments, (marginal, spare) = block[: 2 * width + 3], block[2 * width + 3 : 2 * width + 5]
+    noise, left, right, square, power = block[2 * width + 5 :].reshape(5, width, width)
+    return Core(
+        states=m,
+        series=p,
+        system=System(*split_system(shape)),
+        groups=np.zeros(m, np.int64),
+        moments=moments.reshape(-1),
+        mean=moments[0],
+        reach=moments[1],
+        counters=moments[2],
+        cov=moments[3 : 3 + width],
+        diffuse=moments[3 + width :],
+        design=empty_sparse(p, m),
+        transition=empty_sparse(m, m),
+        noise=noise,
+        marginal=marginal,
+        spare=spare,
+        left=left,
+        right=right,
+        square=square,
+        power=power,
+        fault=np.zeros(3, np.int64),
+    )
+
+
+@instruction
+def at(typing: Any, stack: Any, t: Any) -> Any:
+    """Return the matrix or vector of date t. Numba lets no function without reference counts return a view."""
+    kind = stack.copy(ndim=stack.ndim - 1)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, part = context.make_array(stack)(context, builder, arguments[0]), context.make_array(kind)(context, builder)
+        (dates, *shape), (_, *strides) = (cgutils.unpack_tuple(builder, v) for v in (whole.shape, whole.strides))
+        offset = builder.select(builder.icmp_signed(">", dates, dates.type(1)), arguments[1], dates.type(0))
+        for length in shape:
+            offset = builder.mul(offset, length)
+        populate_array(part, builder.gep(whole.data, [offset]), shape, strides, whole.itemsize, None)
+        return part._getvalue()
+
+    return kind(stack, types.int64), emit
+
+
+@inlined
+def report(core: Core, fault: int, t: int, series: int) -> None:
+    """Note why a recursion must stop."""
+    core.fault[0] = fault
+    core.fault[1] = t
+    core.fault[2] = series

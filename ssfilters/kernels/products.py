@@ -1,0 +1,123 @@
+"""Products of a sparse matrix with padded dense ones."""
+
+import numpy as np
+
+from ssfilters.arrays import Indices, Matrix, Vector
+from ssfilters.kernels.compilation import inlined, kernel
+from ssfilters.kernels.lanes import LANES, fma, load, store, times, total, transpose_block, zeros
+from ssfilters.kernels.records import Record
+
+
+class Sparse(Record):
+    """A matrix by its rows' non-zero entries: row i holds those from starts[i] up to starts[i + 1]."""
+
+    starts: Indices
+    columns: Indices
+    values: Vector
+
+
+def empty_sparse(rows: int, columns: int) -> Sparse:
+    """Make room for a matrix of this shape, however dense."""
+    size = rows * columns
+    return Sparse(np.zeros(rows + 1, np.uint64), np.zeros(size, np.uint64), np.zeros(size))
+
+
+@kernel
+def compress(dense: Matrix, sparse: Sparse, columns: int) -> int:
+    """Store the non-zero entries of the leading columns of `dense`, and return their count."""
+    count = 0
+    for i in range(sparse.starts.size - 1):
+        for j in range(columns):
+            if dense[i, j] != 0.0:
+                sparse.columns[count] = j
+                sparse.values[count] = dense[i, j]
+                count += 1
+        sparse.starts[i + 1] = count
+    return count
+
+
+@inlined
+def row_dot(sparse: Sparse, i: int, vector: Vector, start: float) -> float:
+    """Return start + (A x)[i]."""
+    columns, values = sparse.columns, sparse.values
+    for k in range(sparse.starts[i], sparse.starts[i + 1]):
+        start += values[k] * vector[columns[k]]
+    return start
+
+
+@inlined
+def multiply(sparse: Sparse, dense: Matrix, out: Matrix, first_row: int, base: Matrix) -> None:
+    """out[first_row + i] ← base[i] + (A X)[i]. A base of no rows counts as zero."""
+    starts, columns, values = sparse.starts, sparse.columns, sparse.values
+    for lane in range(0, dense.shape[1], LANES):
+        k = starts[0]
+        for i in range(starts.size - 1):
+            line = load(base, (i, lane)) if base.shape[0] else zeros()
+            stop = starts[np.uint64(i + 1)]
+            while k != stop:
+                line = fma(values[k], load(dense, (columns[k], lane)), line)
+                k += np.uint64(1)
+            store(out, (first_row + i, lane), line)
+
+
+@inlined
+def transpose(source: Matrix, target: Matrix, size: int) -> None:
+    """Transpose the leading size × size corner, in whole blocks."""
+    for row in range(0, size, LANES):
+        for column in range(0, size, LANES):
+            transpose_block(source, target, row, column)
+
+
+@kernel
+def sandwich(sparse: Sparse, cov: Matrix, base: Matrix, left: Matrix, right: Matrix) -> None:
+    """cov ← A cov A' + base, leaving cov A' in `right`. Rows of `left` past A's must be zero."""
+    multiply(sparse, cov, left, 0, base[:0])
+    transpose(left, right, sparse.starts.size - 1)
+    multiply(sparse, right, cov, 0, base)
+
+
+@kernel
+def symmetrize(cov: Matrix, size: int, scratch: Matrix) -> None:
+    """cov ← (cov + cov')/2. No update damps the rounding that breaks symmetry, so it must be removed."""
+    transpose(cov, scratch, size)
+    for i in range(size):
+        for lane in range(0, size, LANES):
+            store(cov, (i, lane), times(0.5, fma(1.0, load(cov, (i, lane)), load(scratch, (i, lane)))))
+
+
+@inlined
+def dot(first: Vector, second: Vector) -> float:
+    """Return the inner product of two padded vectors."""
+    line = zeros()
+    for lane in range(0, first.size, LANES):
+        line = fma(load(first, lane), load(second, lane), line)
+    return float(total(line))
+
+
+@inlined
+def add_scaled(target: Vector, weight: float, source: Vector) -> None:
+    """target ← target + weight·source, for padded vectors."""
+    for lane in range(0, target.size, LANES):
+        store(target, lane, fma(weight, load(source, lane), load(target, lane)))
+
+
+@inlined
+def assign(target: Vector, weight: float, source: Vector) -> None:
+    """target ← weight·source, for padded vectors."""
+    for lane in range(0, target.size, LANES):
+        store(target, lane, times(weight, load(source, lane)))
+
+
+@inlined
+def clear(target: Vector) -> None:
+    """target ← 0, for a padded vector."""
+    for lane in range(0, target.size, LANES):
+        store(target, lane, zeros())
+
+
+@kernel
+def copy_rows(source: Matrix, target: Matrix, rows: int) -> None:
+    """Copy the leading rows of a padded matrix."""
+    for i in range(rows):
+        for lane in range(0, source.shape[1], LANES):
+            store(target, (i, lane), load(source, (i, lane)))

@@ -1,0 +1,1 @@
+"""Models built from matrices or functions."""

@@ -1,0 +1,123 @@
+"""What the package's own models share: declared parameters, and verbs that run on its engine."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+from ssfilters.arrays import Array
+from ssfilters.fitting import parameters
+from ssfilters.fitting.parameters import Parameter, Space
+from ssfilters.io.dates import date_text, fill_gaps
+from ssfilters.models.covariance import Covariance
+from ssfilters.statespace.filter import Filter
+
+
+def as_endog(endog: Any, keep_dates: bool = False) -> Any:
+    """Return the data as floats with time first, on a regular grid if they have dates."""
+    pandas = isinstance(endog, pd.Series | pd.DataFrame)
+    try:
+        data = endog.astype(float) if pandas else np.array(endog, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"endog must hold numbers: {error}") from None
+    if data.ndim not in (1, 2) or data.size == 0:
+        raise ValueError(f"endog must have a row for each date and a column for each series, not the shape {data.shape}.")
+    return data if keep_dates else fill_gaps(data)
+
+
+def as_matrices(name: str, given: Any, shape: tuple[int, ...], dates: int | None) -> Array:
+    """Return a checked matrix or vector, with a last axis for its dates."""
+    values = np.array(given, dtype=float)
+    if values.ndim == 0 and (len(shape) == 1 or shape == (1, 1)):
+        values = np.full(shape, values)
+    elif values.ndim == 1 and len(shape) == 2 and 1 in shape and values.size == max(shape):
+        values = values.reshape(shape)
+    elif shape == (1,) and values.shape == (dates,):
+        values = values[None]
+    if values.shape not in (shape, (*shape, 1), (*shape, dates)):
+        varying = f", or {(*shape, dates)} if it changes by date (time last)" if dates else ""
+        raise ValueError(f"{name} must have the shape {shape}{varying}, not {values.shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinity.")
+    return values.reshape(*shape, -1)
+
+
+def _through_kalman(name: str) -> Any:
+    def verb(self: "Model", *arguments: Any, **options: Any) -> Any:
+        kalman = Filter(self)
+        with kalman.fix_params(self._fixed_params or {}):
+            return getattr(kalman, name)(*arguments, **options)
+
+    verb.__doc__ = f"`Kalman(model).{name}`. Build that filter once to call this many times."
+    return verb
+
+
+class Model(MLEModel):
+    """A model whose parameters are some declared by name, and then those of its covariances."""
+
+    def _declare(self, named: Mapping[str, Parameter], covariances: Sequence[Covariance]) -> None:
+        self._named, self._covariances = dict(named), list(covariances)
+        self._param_names = [*named, *(name for cov in covariances for name in cov.names)]
+        self._start_params = np.r_[[p.start for p in named.values()], *(cov.start for cov in covariances)]
+        ends = np.cumsum([len(named), *(len(cov.names) for cov in covariances)]).tolist()
+        self._spans = [slice(first, stop) for first, stop in zip(ends, ends[1:], strict=False)]
+
+    @property
+    def _space(self) -> Space:
+        space = Space().extended(list(self._named), [p.limits for p in self._named.values()], False)
+        full: list[int] = []
+        for cov, span in zip(self._covariances, self._spans, strict=True):
+            least = -np.inf if cov.kind == "full" else 0.0
+            space = space.extended(cov.names, [(least, np.inf)] * len(cov.names), cov.kind != "full")
+            full += range(span.start, span.stop) if cov.kind == "full" else []
+        places = np.array(full, dtype=np.intp)
+        mapping = parameters.Mapping(self.transform_params, self.untransform_params, len(space.names), places, places)
+        return Space(space.names, space.lower, space.upper, space.variance, mapping if full else None)
+
+    def _map(self, values: Any, verb: str) -> Array:
+        values = np.array(values, ndmin=1) * 1.0
+        named = [getattr(p, verb)(value) for p, value in zip(self._named.values(), values, strict=False)]
+        return np.r_[named, *(getattr(cov, verb)(values[s]) for cov, s in zip(self._covariances, self._spans, strict=True))]
+
+    def transform_params(self, unconstrained: Any) -> Array:
+        """Map free numbers to parameters."""
+        return self._map(unconstrained, "constrain")
+
+    def untransform_params(self, constrained: Any) -> Array:
+        """Invert `transform_params`."""
+        return self._map(constrained, "unconstrain")
+
+    def _covariance_matrices(self, params: Array) -> list[Array]:
+        return [cov.matrices(params[span]) for cov, span in zip(self._covariances, self._spans, strict=True)]
+
+    def _date(self, t: int) -> str:
+        return f"step {t}" if self.data.row_labels is None else date_text(self.data.row_labels[t])
+
+    @property
+    def _series(self) -> list[str]:
+        return [str(name) for name in np.atleast_1d(self.endog_names)]
+
+    def _name_states(self, names: Sequence[str] | None, count: int) -> list[str]:
+        if names is not None and len(set(names)) != count:
+            raise ValueError(f"state_names must hold {count} different names, not {list(names)}.")
+        return [f"state.{i}" for i in range(count)] if names is None else [str(name) for name in names]
+
+    def _change_variances(self) -> Array:
+        """Return each series' mean squared change, which is the scale that searches start from."""
+        changes = [np.diff(column[np.isfinite(column)]) for column in self.endog.T]
+        return np.array([np.mean(change**2) if change.any() else 1.0 for change in changes])
+
+    fit = _through_kalman("fit")
+    filter = _through_kalman("filter")
+    smooth = _through_kalman("smooth")
+    loglike = _through_kalman("loglike")
+    loglikeobs = _through_kalman("loglikeobs")
+    score = _through_kalman("score")
+    score_obs = _through_kalman("score_obs")
+    hessian = _through_kalman("hessian")
+    observed_information_matrix = _through_kalman("observed_information_matrix")
+    opg_information_matrix = _through_kalman("opg_information_matrix")
+    simulate = _through_kalman("simulate")
+    impulse_responses = _through_kalman("impulse_responses")

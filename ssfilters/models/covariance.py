@@ -1,0 +1,104 @@
+"""Covariances that are held fixed or estimated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssfilters.arrays import Array
+from ssfilters.statespace.realization import describe_bad_cov
+
+KINDS = ("scalar", "diagonal", "full")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A covariance to estimate.
+
+    Parameters
+    ----------
+    kind
+        `"scalar"` estimates a multiple of `start`, or of the identity. `"diagonal"` estimates each
+        variance, and `"full"` the covariances too.
+    start
+        A matrix, its diagonal, or one variance. Without it, the search starts from the data's scale.
+    """
+
+    kind: str = "diagonal"
+    start: Any = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise ValueError(f"Estimate's kind must be one of {KINDS}, not {self.kind!r}.")
+
+
+def as_covariances(name: str, given: Any, size: int, dates: int | None) -> Array:
+    """Return a checked stack, time first, from one variance, a diagonal, a matrix, or matrices with time last."""
+    values = np.asarray(given, dtype=float)
+    if values.ndim == 0 or values.shape == (size,):
+        values = np.diag(np.broadcast_to(values, size))
+    if values.shape not in ((size, size), (size, size, 1), (size, size, dates)):
+        varying = f", or {(size, size, dates)} if it changes by date" if dates else ""
+        raise ValueError(f"{name} must have the shape {(size, size)}{varying}, not {values.shape}.")
+    return np.moveaxis(values.reshape(size, size, -1), -1, 0).copy()
+
+
+def check_covariances(name: str, covs: Array, date: Any = str) -> None:
+    """Refuse a stack with a matrix that is not a covariance."""
+    spread = np.sqrt(np.abs(np.nan_to_num(np.diagonal(covs, axis1=1, axis2=2), posinf=0.0)))
+    spread = np.where(spread > 0, spread, np.maximum(1e-8 * spread.max(axis=1, keepdims=True), 1e-150))
+    scaled = np.nan_to_num(covs, posinf=0.0, neginf=0.0) / spread[:, :, None] / spread[:, None, :]
+    bad = ~np.isfinite(covs).all(axis=(1, 2)) | (np.abs(scaled - scaled.mT).max(axis=(1, 2)) > 1e-10)
+    for t in np.flatnonzero(bad | (np.linalg.eigvalsh(scaled)[:, 0] < -1e-10))[:1]:
+        raise ValueError(describe_bad_cov(name, covs, int(t), date(int(t))))
+
+
+class Covariance:
+    """One covariance of a model: its parameters, and the matrices that they give."""
+
+    def __init__(self, name: str, given: Any, labels: list[str], guess: Array, dates: int, date: Any) -> None:
+        size = len(labels)
+        self.kind = given.kind if isinstance(given, Estimate) else "fixed"
+        start = given.start if isinstance(given, Estimate) else given
+        varies = self.kind in ("fixed", "scalar")
+        self.base = as_covariances(name, guess if start is None else start, size, dates if varies else None)
+        check_covariances(name, self.base, date)
+        self.kind = "diagonal" if self.kind == "full" and size == 1 else self.kind
+        self.rows, self.columns = np.tril_indices(size) if self.kind == "full" else np.diag_indices(size)
+        self.start: Array = self.base[0, self.rows, self.columns]
+        pairs = zip(self.rows, self.columns, strict=True)
+        self.names = [f"{name}.{labels[i]}" + (f".{labels[j]}" if i != j else "") for i, j in pairs]
+        if self.kind == "fixed":
+            self.names, self.start = [], np.zeros(0)
+        elif self.kind == "scalar":
+            self.start = np.array([guess.mean() if start is None else 1.0])
+            self.base = np.eye(size)[None] if start is None else self.base
+        elif self.kind == "full" and np.linalg.eigvalsh(self.base[0])[0] <= 0:
+            raise ValueError(f"The start of a full {name} must be positive definite.")
+        if len(self.start) == 1:
+            self.names = [name]
+
+    def matrices(self, values: Array) -> Array:
+        """Return the covariance at these parameters, with time last."""
+        if self.kind in ("fixed", "scalar"):
+            return np.moveaxis(self.base * (values[0] if len(values) else 1.0), 0, -1)
+        cov = np.zeros((*self.base.shape[1:], 1), dtype=values.dtype)
+        cov[self.rows, self.columns, 0] = cov[self.columns, self.rows, 0] = values
+        return cov
+
+    def constrain(self, free: Array) -> Array:
+        """Map free numbers to parameters: square roots, or a Cholesky factor's rows in the start's units."""
+        if self.kind != "full":
+            return free**2
+        factor = np.zeros(self.base.shape[1:], dtype=free.dtype)
+        factor[self.rows, self.columns] = free * np.sqrt(np.diag(self.base[0]))[self.rows]
+        return (factor @ factor.T)[self.rows, self.columns]
+
+    def unconstrain(self, values: Array) -> Array:
+        """Invert `constrain`."""
+        if self.kind != "full":
+            return np.sqrt(values)
+        cov = self.matrices(values)[..., 0]
+        # A singular estimate has a factor too, which rounding must not hide.
+        factor = np.linalg.cholesky(cov + np.diag(1e-13 * np.diag(cov) + 1e-30 * np.diag(self.base[0])))
+        return np.asarray((factor / np.sqrt(np.diag(self.base[0]))[:, None])[self.rows, self.columns])

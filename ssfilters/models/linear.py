@@ -1,0 +1,235 @@
+"""A linear model from matrices in hand."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csgraph
+from statsmodels.tsa.statespace.initialization import Initialization
+
+from ssfilters.arrays import Array, Mask
+from ssfilters.fitting.parameters import Parameter
+from ssfilters.kernels.core import MATRICES
+from ssfilters.models.base import Model, as_endog, as_matrices
+from ssfilters.models.covariance import Covariance, Estimate, as_covariances, check_covariances
+
+_DIMENSIONS = {"obs_intercept": 1, "state_intercept": 1}
+
+
+def stationary_states(transition: Array) -> Mask:
+    """Say which states have a stationary distribution: those fed by no root on or outside the unit circle."""
+    if transition.shape[-1] > 1 and np.ptp(transition, axis=-1).any():
+        transition = np.abs(transition).max(axis=-1, keepdims=True)
+    matrix = transition[..., 0]
+    count, labels = csgraph.connected_components(matrix != 0, connection="strong")
+    radii = [np.abs(np.linalg.eigvals(matrix[np.ix_(labels == k, labels == k)])).max() for k in range(count)]
+    # A repeated unit root is computed only to about the square root of the rounding error.
+    wandering = np.array(radii)[labels] > 1 - 1e-7
+    for _ in range(count):
+        wandering = wandering | ((matrix != 0) @ wandering)
+    return np.asarray(~wandering)
+
+
+def _shock_guess(design: Array, transition: Array, selection: Array, changes: Array) -> Array:
+    """Return, for each shock, a variance whose effect on the series is about that of their changes."""
+    effect, reach = np.zeros(selection.shape[1]), selection[..., 0]
+    typical = np.sqrt(np.mean(design**2, axis=-1)) if design.shape[-1] > 1 else design[..., 0]
+    for lag in range(len(reach) + 1):
+        effect = np.where(effect > 0, effect, 10.0**lag * ((typical @ reach) ** 2 / changes[:, None]).sum(axis=0))
+        if effect.all():
+            break
+        reach = transition[..., 0] @ reach
+    return np.asarray(1 / (3 * np.where(effect > 0, effect, 1 / changes.mean())))
+
+
+class LinearModel(Model):
+    """y = Z x + d + β·exog + ε and x⁺ = T x + c + B·inputs + R η.
+
+    A matrix that changes by date has time as its last axis. A covariance is an array, which is held
+    fixed, or an `Estimate`.
+
+    Parameters
+    ----------
+    endog
+        The observations, a row for each date. NaN marks a missing value.
+    design, transition, selection
+        Z, T and R. Without `selection`, each state has its own shock.
+    obs_cov, state_cov
+        The covariances of ε and η.
+    initial_state, initial_cov
+        The state at the first observation, before it is seen. Without `initial_cov`, the start is
+        stationary where the model is, and diffuse elsewhere.
+    obs_intercept, state_intercept
+        d and c.
+    exog
+        Regressors, a row for each date. Their coefficients β are estimated for each series.
+    inputs, input_matrix
+        Known controls, a row for each date, and B. The row of date t moves the state from t to t + 1.
+    state_names
+        Names for the states.
+    """
+
+    _future_arguments = ("inputs",)
+
+    def __init__(
+        self,
+        endog: Any,
+        *,
+        design: Any,
+        transition: Any,
+        obs_cov: Any,
+        state_cov: Any,
+        selection: Any = None,
+        initial_state: Any = None,
+        initial_cov: Any = None,
+        obs_intercept: Any = None,
+        state_intercept: Any = None,
+        exog: Any = None,
+        inputs: Any = None,
+        input_matrix: Any = None,
+        state_names: Sequence[str] | None = None,
+    ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name not in ("self", "endog", "exog", "__class__")}
+        given_dates, endog = len(endog), as_endog(endog)
+        exog = self._regressors(exog, endog, given_dates)
+        dates, m = len(endog), 1 if np.ndim(transition) == 0 else len(transition)
+        p = 1 if endog.ndim == 1 else endog.shape[1]
+        r = m if selection is None else 1 if np.ndim(selection) < 2 else np.shape(selection)[1]
+        if r > m:
+            raise ValueError(f"selection has {r} shocks for {m} states. Pass R Q R' as state_cov instead.")
+        self._fixed = fixed = {
+            "design": as_matrices("design", design, (p, m), dates),
+            "transition": as_matrices("transition", transition, (m, m), dates),
+            "selection": as_matrices("selection", np.eye(m) if selection is None else selection, (m, r), dates),
+            "obs_intercept": as_matrices("obs_intercept", 0 if obs_intercept is None else obs_intercept, (p,), dates),
+            "state_intercept": as_matrices("state_intercept", 0 if state_intercept is None else state_intercept, (m,), dates)
+            + _control(inputs, input_matrix, m, dates),
+        }
+        super().__init__(endog, k_states=m, k_posdef=r, exog=exog)
+        self.k_exog = 0 if exog is None else self.exog.shape[1]
+        self._state_names = self._name_states(state_names, m)
+        changes = self._change_variances()
+        guess = _shock_guess(fixed["design"], fixed["transition"], fixed["selection"], changes)
+        shocks = self._state_names if selection is None and state_names else [str(i) for i in range(r)]
+        covariances = [
+            Covariance("obs_cov", obs_cov, self._series, changes / 3, dates, self._date),
+            Covariance("state_cov", state_cov, shocks, guess, dates, self._date),
+        ]
+        self._declare(self._coefficients(), covariances)
+        for name, matrix in fixed.items():
+            self.ssm[name] = matrix
+        self._set_start(initial_state, initial_cov)
+        self.update(self.start_params)
+
+    @staticmethod
+    def _regressors(exog: Any, endog: Any, given_dates: int) -> Any:
+        if exog is None:
+            return None
+        if len(exog) != given_dates:
+            raise ValueError(f"exog has {len(exog)} rows, but endog has {given_dates}.")
+        if len(endog) > given_dates:
+            if not isinstance(exog, pd.Series | pd.DataFrame):
+                raise ValueError("The dates have gaps, so exog needs the same index as endog.")
+            exog = exog.reindex(endog.index, method="ffill")
+        if isinstance(endog, pd.Series | pd.DataFrame):
+            frame = pd.DataFrame(exog).set_axis(endog.index).astype(float)
+            return frame.rename(columns=lambda name: name if isinstance(name, str) else f"x{name + 1}")
+        return np.asarray(exog, dtype=float).reshape(given_dates, -1)
+
+    def _coefficients(self) -> dict[str, Parameter]:
+        named = {}
+        for series, column in zip(self._series, self.endog.T, strict=True) if self.k_exog else ():
+            seen = np.isfinite(column)
+            slopes = np.linalg.lstsq(np.diff(self.exog[seen], axis=0), np.diff(column[seen]))[0]
+            suffix = f".{series}" if self.k_endog > 1 else ""
+            named |= {f"beta.{x}{suffix}": Parameter(float(b)) for x, b in zip(self.exog_names, slopes, strict=True)}
+        return named
+
+    def _set_start(self, mean: Any, cov: Any) -> None:
+        m = self.k_states
+        constant = as_matrices("initial_state", 0 if mean is None else mean, (m,), None)[:, 0]
+        if cov is not None:
+            covs = as_covariances("initial_cov", cov, m, None)
+            check_covariances("initial_cov", covs)
+            self.ssm.initialize_known(constant, covs[0])
+            return
+        if mean is not None:
+            raise ValueError("initial_state needs initial_cov, which says how sure it is. Zero means exactly.")
+        stationary = stationary_states(self.ssm.transition)
+        places, start = np.flatnonzero(stationary), Initialization(m)
+        adjacent = places.size > 0 and places[-1] - places[0] + 1 == places.size
+        if adjacent:
+            start.set((int(places[0]), int(places[-1]) + 1), "stationary")
+        for i in np.flatnonzero(~stationary | (not adjacent)):
+            start.set(int(i), "diffuse")
+        self.ssm.initialization = self._default_start = start
+        self._stationary_states = stationary
+
+    def update(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Array:
+        """Put parameters in the matrices."""
+        values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
+        self.ssm["obs_cov"], self.ssm["state_cov"] = self._covariance_matrices(values)
+        if self.k_exog:
+            slopes = values[: len(self._named)].reshape(self.k_endog, self.k_exog)
+            self.ssm["obs_intercept"] = self._fixed["obs_intercept"] + slopes @ self.exog.T
+        return values
+
+    def _dated_arguments(self) -> dict[str, Array]:
+        """Return the arguments that change by date, with time last."""
+        given = {**self._arguments, "inputs": None}
+        given |= {name: value.start for name, value in given.items() if isinstance(value, Estimate)}
+        dated = {}
+        for name in MATRICES:
+            values, axes = np.asarray(given[name]), _DIMENSIONS.get(name, 2)
+            values = values[None] if axes == values.ndim == 1 and len(getattr(self.ssm, name)) == 1 else values
+            if values.ndim > axes and values.shape[-1] == self.nobs:
+                dated[name] = values
+        if self._arguments["inputs"] is not None:
+            dated["inputs"] = np.reshape(self._arguments["inputs"], (self.nobs, -1)).T
+        return dated
+
+    def _with_dated(self, options: dict[str, Any], dates: int) -> dict[str, Any]:
+        """Check that `options` renew all that changes by date, and return the arguments of a clone."""
+        for name, values in self._dated_arguments().items():
+            if name not in options:
+                shape = (dates, len(values)) if name == "inputs" else (*values.shape[:-1], dates)
+                raise ValueError(f"{name} changes with the date, so pass its values for the new dates with shape {shape}.")
+            if isinstance(self._arguments[name], Estimate) and not isinstance(options[name], Estimate):
+                options = {**options, name: Estimate("scalar", options[name])}
+        return {**self._arguments, **options}
+
+    def _appended_arguments(self, options: dict[str, Any]) -> dict[str, Any]:
+        joined = dict(options)
+        for name, old in self._dated_arguments().items():
+            if name == "inputs" and name in options:
+                joined[name] = np.vstack([old.T, np.reshape(options[name], (-1, len(old)))])
+            elif name in options:
+                joined[name] = np.concatenate([old, np.reshape(options[name], (*old.shape[:-1], -1))], axis=-1)
+        return joined
+
+    def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
+        """Return the same model for other data. Whatever changes by date must be given anew."""
+        if self.k_exog and exog is None:
+            raise ValueError(f"The model has regressors, so pass exog with shape ({len(endog)}, {self.k_exog}).")
+        return type(self)(endog, exog=exog, **self._with_dated(options, len(endog)))
+
+    def _get_extension_time_varying_matrices(self, params: Array, exog: Any, steps: int, extend_kwargs: Any = None, **options: Any) -> dict[str, Any]:
+        given = {name: value for name, value in options.items() if name not in ("transformed", "includes_fixed")}
+        later = self.clone(np.zeros((steps, self.k_endog)), exog, **given)
+        later.update(params)
+        return {name: getattr(later.ssm, name) for name in MATRICES}
+
+
+def _control(inputs: Any, matrix: Any, states: int, dates: int) -> Array | float:
+    """Return B·inputs, with time last."""
+    if inputs is None and matrix is None:
+        return 0.0
+    if inputs is None or len(inputs) != dates:
+        raise ValueError(f"inputs must have a row for each of the {dates} dates.")
+    controls = np.asarray(inputs, dtype=float).reshape(dates, -1).T
+    if matrix is None:
+        raise ValueError(f"inputs need an input_matrix with shape {(states, len(controls))}.")
+    if not np.isfinite(controls).all():
+        raise ValueError("inputs hold NaN or infinity.")
+    return as_matrices("input_matrix", matrix, (states, len(controls)), None)[..., 0] @ controls

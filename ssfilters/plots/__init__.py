@@ -1,0 +1,1 @@
+"""Figures from plain arrays and frames. Matplotlib is loaded when one is drawn."""

@@ -1,0 +1,213 @@
+"""The search behind `fit`: its starts, the nested Kalman fit, and the rule for a ridge."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssfilters.arrays import Array, Mask
+from ssfilters.fitting import ridge
+from ssfilters.fitting.differences import measure_scales
+from ssfilters.fitting.optimizer import NEGLIGIBLE, Objective, Optimum, minimize
+from ssfilters.fitting.parameters import Space
+from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
+from ssfilters.statespace.checks import too_few
+from ssfilters.statespace.engine import Engine, Gain
+from ssfilters.statespace.identification import steady_experiment
+
+# The projected gradient at which a start that may lose is stopped.
+_ROUGH = 1e-2
+
+
+@dataclass(frozen=True)
+class GainSearch:
+    """What the search must know about a filter's own parameters.
+
+    Parameters
+    ----------
+    nested
+        Their values at which the filter is the Kalman filter, if it has such.
+    starts
+        Further values to start from.
+    units
+        For those that may lie on a ridge with the variances, a change in each that would matter.
+    """
+
+    nested: Sequence[float] | None = None
+    starts: Sequence[Sequence[float]] = ()
+    units: Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The parameters that a ridge leaves open, and gain parameters whose holding removes the ridge."""
+
+    open: Mask
+    anchors: Mask
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of a fit."""
+
+    optimum: Optimum
+    baseline: Optimum | None = None
+    identification: Identification | None = None
+
+
+def likelihood_objective(engine: Engine, space: Space) -> Objective:
+    """Return the negative log-likelihood."""
+
+    def gradient(params: Array) -> tuple[float, Array]:
+        loglike, score = engine.gradient(params)
+        return -loglike, -score
+
+    return Objective(space, lambda params: -engine.loglike(params), gradient if engine.exact else None)
+
+
+def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
+    """Return about one standard error of each free parameter, in its own units."""
+    space = objective.space
+    spare = 1e-3 * params[space.variance].max(initial=0.0) or 0.1
+    guess = np.where(params != 0, 0.05 * np.abs(params), np.where(space.variance, spare, 0.1))
+    return measure_scales(objective.value, params, free, space.lower, space.upper, guess)
+
+
+class Search:
+    """Fits one filter to whatever data its engine holds."""
+
+    def __init__(self, engine: Engine, space: Space, gain: GainSearch, free: Mask, maxiter: int) -> None:
+        self.engine, self.space, self.plan, self.free, self.maxiter = engine, space, gain, free, maxiter
+        self.objective = likelihood_objective(engine, space)
+        self.own = np.zeros(free.size, bool)
+        self.own[engine.count : engine.count + engine.gain.count] = True
+        self.variances = free & space.variance & ~self.own
+        self.sizes = np.ones(free.size)
+
+    def _with_gain(self, params: Array, values: Sequence[float]) -> Array:
+        other = params.copy()
+        other[self.own] = values
+        return np.where(self.free, np.clip(other, self.space.lower, self.space.upper), params)
+
+    def rescaled(self, params: Array, strict: bool = False) -> Array:
+        """Multiply the free variances by the factor that gives the innovations the size that is predicted."""
+        trace = self.engine.trace(params)
+        if self.engine.core.fault[0]:
+            return params
+        counted = trace.kinds == REGULAR
+        counted[: self.engine.burn] = False
+        errors, variances = trace.innovations[counted], trace.variances[counted]
+        if strict and errors.size < max(self.free.sum(), 1):
+            raise ValueError(too_few(errors.size, int(np.sum(trace.kinds == DIFFUSE)), int(self.free.sum())))
+        if not (self.variances.any() and errors.size):
+            return params
+        if strict and np.abs(errors).max() <= 1e-13 * np.nanmax(np.abs(self.engine.endog)):
+            raise ValueError("The model predicts the data exactly, so there is no variance to estimate.")
+        other = np.where(self.variances, params * np.mean(errors**2 / variances), params)
+        return other if self.objective.value(other) < self.objective.value(params) else params
+
+    def descend(self, start: Array, free: Mask | None = None, precision: float = 1e-5) -> Optimum:
+        """Run the optimiser from one start."""
+        chosen = self.free if free is None else free
+        return minimize(self.objective, start, chosen, self.sizes, self.maxiter, precision)
+
+    def _other_starts(self, start: Array, found: Optimum) -> Iterator[Array]:
+        """Yield starts that give the lead to a variance that the first search left small or at zero."""
+        shares = np.where(self.variances, found.params / self.sizes, np.inf)
+        for j in np.argsort(shares)[: min(self.variances.sum() - 1, 2)]:
+            if shares[j] < 1e-3 or not found.converged:
+                lead = np.where(self.variances, 0.03 * self.sizes, start)
+                lead[j] = self.sizes[j]
+                yield self.rescaled(lead)
+        if not found.converged and (mapped := self.space.mapped & self.free).any():
+            working = self.space.to_working(start)
+            yield np.where(mapped, self.space.from_working(np.where(mapped, 0.1 * working, working)), start)
+
+    def _best(self, first: Optimum, starts: Iterator[Array]) -> Optimum:
+        best = first
+        for start in starts:
+            if first.exhausted:
+                break
+            found = self.descend(start, precision=_ROUGH)
+            if found.value < best.value - 100 * NEGLIGIBLE or (found.value < best.value and not best.converged):
+                best = self.descend(found.params)
+        return best
+
+    def plain(self, start: Array, several: bool) -> Optimum:
+        """Fit without a nested model to lean on."""
+        first = self.rescaled(start, strict=True)
+        positive = self.variances & (first > 0)
+        self.sizes = np.where(positive, first, first[positive].max() if positive.any() else 1.0)
+        found = self.descend(first if several else start)
+        return self._best(found, self._other_starts(first, found)) if several else found
+
+    def kalman(self) -> "Search":
+        """Return the search for the Kalman filter on the same data."""
+        engine = self.engine.sibling(Gain.kalman(self.engine.gain.count, self.engine.reader.model.k_states))
+        engine.endog = self.engine.endog
+        return Search(engine, self.space, GainSearch(), self.free & ~self.own, self.maxiter)
+
+    def nests(self, start: Array) -> bool:
+        """Say whether the free parameters can turn the filter into Kalman's."""
+        nested = self.plan.nested
+        if nested is None or not (self.own & self.free).any():
+            return False
+        return np.array_equal(self._with_gain(start, nested)[self.own], nested)
+
+    def beyond(self, baseline: Optimum, given: Array | None = None) -> Optimum:
+        """Free the gain, from the Kalman fit and from other values."""
+        lifted = np.where(self.variances, np.maximum(baseline.params, 0.03 * self.sizes), baseline.params)
+        starts = (self.rescaled(self._with_gain(lifted, values)) for values in self.plan.starts)
+        return self._best(self.descend(baseline.params), starts if given is None else iter([given]))
+
+    def run(self, start: Array, given: bool, resolve_ridge: bool) -> Estimate:
+        """Fit. With a start `given` by the user, no others are tried but the Kalman fit."""
+        if not self.free.any():
+            return Estimate(Optimum(start, self.objective.value(start), np.zeros(start.size), 0))
+        if not self.nests(start):
+            found = self.plain(start, several=not given)
+            others = () if given or not (self.own & self.free).any() else self.plan.starts
+            return Estimate(self._best(found, (self._with_gain(found.params, values) for values in others)))
+        assert self.plan.nested is not None
+        kalman = self.kalman()
+        baseline = kalman.plain(self._with_gain(start, self.plan.nested), several=True)
+        self.sizes = kalman.sizes
+        self.engine.derivatives = kalman.engine.derivatives
+        raw = Estimate(self.beyond(baseline, start if given else None), baseline)
+        return self.resolve(raw) if resolve_ridge and math.isfinite(raw.optimum.value) else raw
+
+    def _experiment(self, params: Array) -> ridge.Experiment | None:
+        units = np.zeros(params.size)
+        units[self.own] = 0.0 if self.plan.units is None else self.plan.units
+        if not (units * self.free).any():
+            return None
+        scales = natural_scales(likelihood_objective(self.engine, self.space), params, self.free)
+        return steady_experiment(self.engine, params, self.space, self.free, scales, units * self.free)
+
+    def identify(self, params: Array, experiment: ridge.Experiment | None = None) -> Identification:
+        """Find what the steady state leaves open at these parameters."""
+        experiment = experiment or self._experiment(params)
+        if experiment is None:
+            return Identification(np.zeros(params.size, bool), np.zeros(params.size, bool))
+        return Identification(*ridge.find_ridge(experiment, params, self.space.on_boundary(params)))
+
+    def resolve(self, raw: Estimate) -> Estimate:
+        """Among the parameters that give the same steady-state filter, take those nearest Kalman's gain."""
+        params, baseline = raw.optimum.params, raw.baseline
+        assert baseline is not None
+        experiment = self._experiment(params)
+        found = self.identify(params, experiment)
+        if experiment is None or not found.open.any():
+            return replace(raw, identification=found)
+        optimum = baseline
+        if not ridge.reaches(experiment, baseline.params):
+            end = ridge.nearest(experiment, params, baseline.params)
+            held = self.space.on_boundary(end) & found.open & ~self.own
+            anchors = ridge.find_ridge(experiment, end, held)[1]
+            refit = self.descend(end, self.free & ~held & ~anchors)
+            optimum = refit if refit.value < baseline.value else baseline
+        final = self.identify(optimum.params)
+        # At the Kalman fit the gain was held, whatever the information there says.
+        anchors = final.anchors if optimum is not baseline else self.own & self.free
+        return Estimate(optimum, baseline, Identification(final.open | (found.open & self.own), anchors))

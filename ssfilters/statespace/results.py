@@ -1,0 +1,296 @@
+"""The results of a filter."""
+
+import copy
+import datetime
+from dataclasses import replace
+from functools import cached_property
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.statespace import mlemodel
+
+from ssfilters.arrays import Array
+from ssfilters.kernels.conditioning import MISSING
+from ssfilters.kernels.runner import Carry
+from ssfilters.statespace import prediction
+from ssfilters.statespace.continuation import ContinuedResults
+from ssfilters.statespace.estimation import Estimate
+from ssfilters.statespace.figures import PlottedResults
+from ssfilters.statespace.future import future_matrices, pending_intercept
+from ssfilters.statespace.output import FilterOutput
+from ssfilters.statespace.realization import Realization
+from ssfilters.statespace.residuals import ResidualResults
+from ssfilters.statespace.summary import build_summary, last_gain
+from ssfilters.statespace.uncertainty import COVARIANCE_TYPES, UncertainResults
+
+if TYPE_CHECKING:
+    from ssfilters.statespace.filter import Filter
+
+_BY_DATE = (
+    "filtered_state filtered_state_cov predicted_state predicted_state_cov forecasts forecasts_error "
+    "forecasts_error_cov standardized_forecasts_error forecasts_error_diffuse_cov predicted_diffuse_state_cov "
+    "scaled_smoothed_estimator scaled_smoothed_estimator_cov smoothing_error smoothed_state smoothed_state_cov "
+    "smoothed_state_autocov smoothed_measurement_disturbance smoothed_state_disturbance "
+    "smoothed_measurement_disturbance_cov smoothed_state_disturbance_cov llf_obs nobs_diffuse"
+).split()
+
+
+class _States:
+    """The predicted, filtered and smoothed states and their covariances, by date and name."""
+
+    def __init__(self, results: "FilterResults") -> None:
+        self._results = results
+
+    def __dir__(self) -> list[str]:
+        return [kind + part for kind in ("predicted", "filtered", "smoothed") for part in ("", "_cov")]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in dir(self):
+            raise AttributeError(f"states has no {name!r}, but {', '.join(dir(self))}.")
+        kind, _, cov = name.partition("_")
+        model = self._results.model
+        values = np.moveaxis(getattr(self._results, f"{kind}_state" + ("_cov" if cov else "")), -1, 0)
+        if not model._pandas:
+            return values
+        index = model._get_index_with_final_state() if kind == "predicted" else model._index
+        if cov:
+            index = pd.MultiIndex.from_product([index, model.state_names]).swaplevel()
+        return pd.DataFrame(values.reshape(-1, model.k_states), index=index, columns=model.state_names)
+
+
+class FilterResults(UncertainResults, ResidualResults, ContinuedResults, PlottedResults):
+    """statsmodels' `MLEResults` for a filter's own gain. Figures by date are computed when first asked for.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether a fit ended with a small projected gradient. False if the parameters were not fitted.
+    """
+
+    normalized_cov_params = None
+    mle_retvals: dict[str, Any] | None = None
+    mle_settings: dict[str, Any] | None = None
+    use_t = False
+
+    def __init__(self, model: "Filter", params: Array, cov_type: str | None = None, cov_kwds: Any = None) -> None:
+        # statsmodels' constructor would compute every array at once.
+        self.model, self.data, self._values = model, model.data, params
+        self.cov_type = "opg" if cov_type is None else cov_type
+        if self.cov_type not in COVARIANCE_TYPES:
+            raise ValueError(f"cov_type must be one of {list(COVARIANCE_TYPES)}, not {cov_type!r}.")
+        self.cov_kwds = {**(cov_kwds or {}), "description": COVARIANCE_TYPES[self.cov_type]}
+        self._free = model._free
+        self._fixed_params = dict(model._fixed_params or {})
+        self._has_fixed_params, self.fixed_params = bool(self._fixed_params), list(self._fixed_params)
+        self.param_names = [f"{n} (fixed)" if n in self._fixed_params else n for n in model.param_names]
+        self._llf = model._checked(model._engine.loglike(params))
+        engine, realization = model._engine, model._engine.realize(params)
+        output = FilterOutput(realization, model.endog, model._labels, engine.offset, model._reader.pending)
+        self.filter_results = self.smoother_results = output
+        self.nobs, self.k_constant = model.nobs, model.k_constant
+        self.scale = float(params[-1]) if engine.scaled else 1.0
+        self.nobs_effective = self.nobs - realization.burn
+        self.k_diffuse_states = int(realization.moments(realization.start).counters[0])
+        self.df_model = int(self._free.sum()) + self.k_diffuse_states
+        self.df_resid = self.nobs_effective - self.df_model
+        self.converged, self._resolved = False, False
+        self._failure: str | None = None
+        self._identified, self._covariances, self._cache = None, {}, {}
+        self._summary: Any = None
+        self._fit_options: dict[str, Any] = {}
+        # statsmodels' summary reads this to warn of a singular covariance, which the notes cover.
+        self._rank = params.size
+
+    def _take(self, estimate: Estimate, options: dict[str, Any]) -> None:
+        """Note how the parameters were fitted."""
+        optimum = estimate.optimum
+        self.converged, self._identified, self._fit_options = optimum.converged, estimate.identification, options
+        self._resolved = options["resolve_ridge"]
+        self.mle_retvals = {"converged": self.converged, "iterations": optimum.iterations, "fopt": optimum.value, "gopt": optimum.slopes}
+        self.mle_settings = {"optimizer": "lbfgs", **options}
+        self._failure = None if self.converged else optimum.describe_failure(self.model.param_names)
+
+    @property
+    def _results(self) -> Self:
+        """statsmodels wraps its results, and code written for it reaches them under this name."""
+        return self
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return float(self._llf)
+
+    @property
+    def kappa_identified(self) -> bool:
+        """False if a parameter of the gain lies on a ridge with others."""
+        return not bool(self._identification.open.any())
+
+    @property
+    def states(self) -> Any:
+        """`predicted`, `filtered` and `smoothed` states, and each with `_cov`, by date and name."""
+        return _States(self)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The one-step predictions."""
+        return self.model._by_date(self.forecasts.T)
+
+    @property
+    def resid(self) -> Any:
+        """The innovations."""
+        return self.model._by_date(self.forecasts_error.T)
+
+    @property
+    def gain_scale(self) -> Any:
+        """The factor on the Kalman gain at each date, with a column for each state if they can differ.
+
+        It is 1 at a date that resolves a diffuse direction.
+        """
+        scales = self.filter_results._history.scales
+        if self.model._scales_by_state or (scales != scales[:, :1]).any():
+            return self.model._by_date(scales, self.model.state_names, squeeze=False)
+        return self.model._by_date(scales[:, :1], ["gain_scale"])
+
+    @property
+    def _designs(self) -> Array:
+        output = self.filter_results
+        return np.asarray(output._realization.matrices["design"] if self.model._reader.linear else output._full.history.designs)
+
+    @property
+    def effective_gain(self) -> Any:
+        """The share of each series' innovation that its filtered value takes up: the diagonal of Z G."""
+        history = self.filter_results._history
+        shares = np.einsum("tij,tji->ti", np.broadcast_to(self._designs, history.gains.mT.shape), history.gains)
+        return self.model._by_date(np.where(history.kinds == MISSING, np.nan, shares))
+
+    @cached_property
+    def _steady_figures(self) -> list[tuple[str, float, float]]:
+        """The last effective gain and innovation variance of the first series, with their standard errors."""
+        engine, series = self.model._engine, self.model._labels.series[:4]
+        values = last_gain(self.filter_results._history, self._designs)
+        errors = np.full(values.shape, np.nan)
+        if self.cov_type != "none" and self._varied.any() and self.model._reader.linear and self._own_errors:
+            slopes = self._information().differentiate(lambda at: last_gain(engine.history(at), engine.core.system.design))
+            errors = np.sqrt(np.abs(np.einsum("kia,ab,kib->ki", slopes, self._conditional(self.cov_type)[0], slopes)))
+            errors[errors < 1e-7 * np.abs(values)] = np.nan
+        return [
+            (title + (f" {name}" if len(series) > 1 else ""), float(values[k, i]), float(errors[k, i]))
+            for k, title in enumerate(["effective gain", "innovation variance"])
+            for i, name in enumerate(series)
+        ]
+
+    def summary(self, alpha: float = 0.05, start: Any = None, title: Any = None, model_name: Any = None, display_params: bool = True, **options: Any) -> Any:
+        """Return statsmodels' summary, with the effective gain and notes on what the estimates mean."""
+        if self._summary is not None:
+            return self._summary
+        named = {name: value for name, value in (("start", start), ("title", title), ("model_name", model_name)) if value}
+        return build_summary(self, alpha, display_params, **named, **options)
+
+    def _ahead(self, first: int, stop: int, exog: Any, options: dict[str, Any], start: Carry | None = None) -> Realization:
+        """Return the filter from date `first` to `stop`, which may lie past the sample."""
+        output, model = self.filter_results, self.model
+        start = output._carry_at(first) if start is None else start
+        return model._spanning(output._realization, self._values, first, stop, start, exog, options)
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        information_set: str = "predicted",
+        signal_only: bool = False,
+        index: Any = None,
+        exog: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Predict within and beyond the sample, as statsmodels does.
+
+        From `dynamic` on, and past the sample, intervals are those of the filter's own simulated paths.
+        A model with matrices that change by date takes their future values as keyword arguments.
+        """
+        if information_set not in ("predicted", "filtered", "smoothed"):
+            raise ValueError(f"information_set must be 'predicted', 'filtered' or 'smoothed', not {information_set!r}.")
+        first, last, beyond, labels = self.model._get_prediction_index(0 if start is None else start, end, index)
+        stop, split = last + beyond + 1, self.nobs
+        if isinstance(dynamic, str | datetime.date | pd.Period):
+            split = self.model._position(dynamic)
+        elif dynamic is not False and dynamic is not None:
+            split = first + (0 if dynamic is True else int(dynamic))
+        if split < 0:
+            raise ValueError("Dynamic prediction cannot begin before the first observation.")
+        split = min(split, self.nobs)
+        if information_set == "smoothed" and split < min(stop, self.nobs):
+            raise ValueError("Smoothed predictions use all the data, so they cannot be dynamic.")
+        known = prediction.in_sample(self.filter_results, information_set, signal_only) if first < split else None
+        ahead = None
+        if stop > split:
+            realization = self._ahead(split, stop, exog, options)
+            ahead = prediction.look_ahead(realization, stop - split, self.model._labels_from(split), signal_only)
+        outlook = prediction.join(known, ahead, first, split, stop)
+        return mlemodel.PredictionResultsWrapper(prediction.Prediction(self, outlook, labels, information_set, signal_only))
+
+    def get_forecast(self, steps: Any = 1, signal_only: bool = False, **options: Any) -> Any:
+        """Forecast a number of steps, or up to a date, with intervals."""
+        if isinstance(steps, int | np.integer):
+            if steps < 1:
+                raise ValueError(f"steps must be at least 1, not {steps}.")
+            steps = self.nobs + int(steps) - 1
+        return self.get_prediction(self.nobs, steps, signal_only=signal_only, **options)
+
+    def forecast(self, steps: Any = 1, signal_only: bool = False, **options: Any) -> Any:
+        """Return the means of `get_forecast`."""
+        return self.get_forecast(steps, signal_only, **options).predicted_mean
+
+    def simulate(self, nsimulations: int, measurement_shocks: Any = None, state_shocks: Any = None, initial_state: Any = None, anchor: Any = None, repetitions: int | None = None, exog: Any = None, **options: Any) -> Any:
+        """Draw paths from the filter's density, given the data before `anchor`. See `Filter.simulate`."""
+        if measurement_shocks is not None or state_shocks is not None:
+            twin = self._twin("Simulation from given shocks")
+            return twin.simulate(nsimulations, measurement_shocks, state_shocks, initial_state, anchor, repetitions, exog, **options)
+        first = self.model._anchor(anchor)
+        output = self.filter_results
+        return self.model._draw(output._realization, self._values, output._carry_at(first), first, nsimulations, initial_state, repetitions, exog, options)
+
+    def _twin(self, what: str) -> Any:
+        """Return statsmodels' own results, which are right only for the Kalman gain."""
+        model, values = self.model._twin(self._values, what)
+        return mlemodel.MLEModel.smooth(model, values, includes_fixed=True, cov_type="none")
+
+    def impulse_responses(self, steps: int = 1, impulse: Any = 0, *arguments: Any, **options: Any) -> Any:
+        """Return the responses to a shock of the state. Only for the Kalman gain."""
+        return self.model.impulse_responses(self._values, steps, impulse, *arguments, **{"includes_fixed": True, **options})
+
+    def news(self, comparison: Any, *arguments: Any, **options: Any) -> Any:
+        """Split a change of forecast among new data. Only for the Kalman gain."""
+        other = comparison._twin("news") if isinstance(comparison, FilterResults) else comparison
+        return self._twin("news").news(other, *arguments, **options)
+
+    def get_smoothed_decomposition(self, decomposition_of: str = "smoothed_state", state_index: Any = None) -> Any:
+        """Split the smoothed states among the observations. Only for the Kalman gain and a proper start."""
+        twin = self._twin("get_smoothed_decomposition")
+        if self.k_diffuse_states:
+            raise NotImplementedError(
+                "statsmodels cannot decompose under an exact diffuse start. Build the filter with diffuse='inherit'."
+            )
+        return twin.get_smoothed_decomposition(decomposition_of, state_index)
+
+    def initialize(self, *arguments: Any, **options: Any) -> None:
+        """Results cannot be bound to another model."""
+        raise NotImplementedError("Results cannot be bound to another model or parameters. Call filter.smooth(params).")
+
+    def remove_data(self) -> None:
+        """Drop the data and all figures by date. The results keep their summary, and still forecast and extend."""
+        if self._summary is None:
+            self._summary = self.summary()
+            self.filter_results._forget()
+            self.model = self.model._without_data()
+            self.data = self.model.data
+
+
+def _from_output(name: str) -> property:
+    return property(lambda self: getattr(self.filter_results, name), doc=getattr(FilterOutput, name).__doc__)
+
+
+for _name in _BY_DATE:
+    setattr(FilterResults, _name, _from_output(_name))

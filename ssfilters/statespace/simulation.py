@@ -1,0 +1,70 @@
+"""A filter over any span of dates, and paths drawn from its density."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssfilters.arrays import Array
+from ssfilters.kernels.core import UNRESOLVED
+from ssfilters.kernels.runner import Carry
+from ssfilters.statespace.binding import BoundModel
+from ssfilters.statespace.future import future_matrices, pending_intercept
+from ssfilters.statespace.realization import Realization
+
+
+class SimulatedModel(BoundModel):
+    """The part of a filter that looks past its data."""
+
+    def _model_values(self, params: Array) -> Array:
+        return params[: len(self._reader.names)]
+
+    def _spanning(self, whole: Realization, params: Array, first: int, stop: int, start: Carry, exog: Any, options: dict[str, Any]) -> Realization:
+        """Return the filter from date `first`, where its state is `start`, to `stop`."""
+        start = start._replace(moments=start.moments.copy())
+        inside, steps = whole.window(first, min(stop, self.nobs), start), stop - self.nobs
+        if steps <= 0:
+            return inside
+        values = self._model_values(params)
+        future = future_matrices(self.model, values, whole, steps, exog, options)
+        for name in ("obs_cov", "state_cov") if self._scaled else ():
+            if future[name] is not whole.matrices[name]:
+                future[name] = future[name] * params[-1]
+        pending = pending_intercept(self.model, values, exog)
+        if first == self.nobs:
+            whole.moments(start).mean[:] += pending
+            return replace(inside, matrices=future)
+        matrices = {}
+        for name, known in inside.matrices.items():
+            parts = [(known, self.nobs - first), (future[name], steps)]
+            joined = [np.broadcast_to(part, (dates, *part.shape[1:])) for part, dates in parts]
+            matrices[name] = known if future[name] is whole.matrices[name] else np.concatenate(joined)
+        if self._reader.pending:
+            matrices["state_intercept"][-steps - 1] += pending
+        return replace(inside, matrices=matrices)
+
+    def _draw(self, whole: Realization, params: Array, start: Carry, first: int, steps: int, initial_state: Any, repetitions: int | None, exog: Any, options: dict[str, Any]) -> Any:
+        seeds = [options.pop(name, None) for name in ("rng", "random_state", "seed")]
+        seed = next((given for given in seeds if given is not None), None)
+        rng = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
+        count = 1 if repetitions is None else repetitions
+        if steps < 1 or count < 1:
+            raise ValueError("nsimulations and repetitions must be at least 1.")
+        realization = self._spanning(whole, params, first, first + steps, start, exog, options)
+        if initial_state is not None:
+            moments = realization.moments(realization.start)
+            if np.size(initial_state) != self.k_states:
+                raise ValueError(f"initial_state must hold {self.k_states} values, not {np.size(initial_state)}.")
+            moments.mean[:], moments.cov[:], moments.counters[UNRESOLVED] = np.ravel(initial_state), 0.0, 0
+        anchors = np.full((steps, self.k_endog), np.nan)
+        if first < self.nobs:
+            anchors[: self.nobs - first] = self.endog[first : first + steps]
+        shocks = rng.standard_normal((count, steps, self.k_endog))
+        paths = np.moveaxis(realization.paths(shocks, self._labels_from(first), anchors), 0, -1)
+        if not self._pandas:
+            return paths if repetitions is not None else paths[:, 0, 0] if self.k_endog == 1 else paths[..., 0]
+        index, names = self._get_prediction_index(first, first + steps - 1)[3], np.atleast_1d(self.endog_names)
+        columns = names if repetitions is None else pd.MultiIndex.from_product([names, range(count)])
+        frame = pd.DataFrame(paths.reshape(steps, -1), index=index, columns=columns)
+        return frame.iloc[:, 0] if repetitions is None and self.k_endog == 1 else frame
