@@ -1,23 +1,37 @@
 """State-space filters that stay accurate when the model is wrong."""
 
+from ssfilters.evaluation.sensitivity import sensitivity
+from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
+from ssfilters.filters.lyapunov import LyapunovStable
+from ssfilters.filters.regularized import Regularized
+from ssfilters.fitting.parameters import Parameter
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
 from ssfilters.models.covariance import Estimate
 from ssfilters.models.linear import LinearModel
+from ssfilters.models.simulated import SimulatedModel
+from ssfilters.statespace.criteria import IdentificationError
 from ssfilters.statespace.realization import FilterError
 from ssfilters.statespace.results import FilterResults
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConditionallyOptimal",
     "DataNotice",
     "Estimate",
     "FilterError",
     "FilterResults",
     "GainScaled",
+    "IdentificationError",
     "Kalman",
     "LinearModel",
+    "LyapunovStable",
+    "Parameter",
+    "Regularized",
+    "SimulatedModel",
     "datasets",
+    "sensitivity",
 ]

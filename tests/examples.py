@@ -45,7 +45,10 @@ class HandWritten(sm.tsa.statespace.MLEModel):
 def _data(series, dates=90, future=6):
     rng = np.random.default_rng(5)
     index = pd.date_range("1990", periods=dates + future, freq="QS")
-    endog = pd.DataFrame(rng.standard_normal((dates, series)).cumsum(0) * 0.3 + rng.standard_normal((dates, series)), index[:dates])
+    endog = pd.DataFrame(
+        rng.standard_normal((dates, series)).cumsum(0) * 0.3 + rng.standard_normal((dates, series)),
+        index[:dates],
+    )
     endog = endog.add_prefix("y")
     endog.iloc[[1, 20, 21, 22, 60], 0] = np.nan
     endog.iloc[40] = endog.iloc[70, -1] = np.nan
@@ -55,16 +58,22 @@ def _data(series, dates=90, future=6):
 
 def _structural(y, x):
     options = {"cycle": True, "damped_cycle": True, "stochastic_cycle": True, "autoregressive": 1}
-    model = sm.tsa.UnobservedComponents(y, "local linear trend", seasonal=4, exog=x, use_exact_diffuse=True, **options)
+    model = sm.tsa.UnobservedComponents(
+        y, "local linear trend", seasonal=4, exog=x, use_exact_diffuse=True, **options
+    )
     return model, [0.8, 0.1, 0.01, 0.05, 0.2, 0.3, 0.7, 0.8, -0.4, 0.2]
 
 
 def _state_regression(y, x):
-    return sm.tsa.UnobservedComponents(y, "local level", exog=x, mle_regression=False, use_exact_diffuse=True), [0.9, 0.2]
+    return sm.tsa.UnobservedComponents(
+        y, "local level", exog=x, mle_regression=False, use_exact_diffuse=True
+    ), [0.9, 0.2]
 
 
 def _sarimax(y, x):
-    model = sm.tsa.SARIMAX(y, x, order=(2, 1, 1), seasonal_order=(1, 0, 1, 4), trend="ct", use_exact_diffuse=True)
+    model = sm.tsa.SARIMAX(
+        y, x, order=(2, 1, 1), seasonal_order=(1, 0, 1, 4), trend="ct", use_exact_diffuse=True
+    )
     return model, [0.1, -0.002, 0.2, 0.3, -0.2, -0.5, 0.3, 0.2, 1.4]
 
 

@@ -23,7 +23,9 @@ def start_of(model):
         elif block.initialization_type == "stationary":
             A, k = T[square], len(states)
             a[states] = np.linalg.solve(np.eye(k) - A, c[states])
-            P[square] = np.linalg.solve(np.eye(k * k) - np.kron(A, A), (R @ Q @ R.T)[square].ravel()).reshape(k, k)
+            P[square] = np.linalg.solve(np.eye(k * k) - np.kron(A, A), (R @ Q @ R.T)[square].ravel()).reshape(
+                k, k
+            )
         else:
             infinite[states, states] = 1
     return a, P, infinite
@@ -72,7 +74,9 @@ def run_filter(model, params, kappa=1.0, gain=None):
         rows.append((forecast, predicted, predicted_cov, a, P, T))
         a, P, infinite = T @ a + np.nan_to_num(c), T @ P @ T.T + R @ Q @ R.T, T @ infinite @ T.T
     names = ("forecasts", "predicted", "predicted_cov", "filtered", "filtered_cov", "transition")
-    arrays = {name: np.array(column).real for name, column in zip(names, zip(*rows, strict=True), strict=True)}
+    arrays = {
+        name: np.array(column).real for name, column in zip(names, zip(*rows, strict=True), strict=True)
+    }
     return SimpleNamespace(llf=llf, **arrays)
 
 

@@ -16,7 +16,9 @@ from ssfilters.io.dates import date_text
 from ssfilters.io.tables import read_csv
 from ssfilters.models.named import FORMS, named_model
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 _FILTERS: dict[str, Any] = {"scaled": GainScaled, "kalman": Kalman}
 
@@ -32,7 +34,9 @@ def _series(source: str, column: str | None, log: bool) -> pd.Series:
     elif source in datasets.names():
         frame = pd.DataFrame(datasets.load(source))
     else:
-        raise ValueError(f"{source!r} is neither a file nor one of the datasets: {', '.join(datasets.names())}.")
+        raise ValueError(
+            f"{source!r} is neither a file nor one of the datasets: {', '.join(datasets.names())}."
+        )
     if column not in frame and (column is not None or frame.shape[1] > 1):
         raise ValueError(f"Choose a column of {source} with --column: {', '.join(frame.columns)}.")
     series = frame[column or frame.columns[0]]
@@ -47,7 +51,9 @@ def _numbers(values: Any) -> dict[str, float | None]:
 
 @app.command()
 def fit(
-    source: Annotated[str, typer.Argument(metavar="FILE_OR_DATASET", help="A CSV file, or a dataset's name.")],
+    source: Annotated[
+        str, typer.Argument(metavar="FILE_OR_DATASET", help="A CSV file, or a dataset's name.")
+    ],
     column: Annotated[str | None, typer.Option(help="The column to fit, if there are several.")] = None,
     model: Annotated[str, typer.Option(help=f"{FORMS}.")] = "level",
     filter_name: Annotated[str, typer.Option("--filter", help=" or ".join(_FILTERS) + ".")] = "scaled",
@@ -61,12 +67,22 @@ def fit(
     results = _FILTERS[filter_name](named_model(model, _series(source, column, log))).fit()
     table = pd.DataFrame(columns=["mean", "se", "lower", "upper"])
     if forecast:
-        table = results.get_forecast(forecast).summary_frame().set_axis(table.columns, axis=1).rename(index=date_text)
+        table = (
+            results.get_forecast(forecast)
+            .summary_frame()
+            .set_axis(table.columns, axis=1)
+            .rename(index=date_text)
+        )
     if as_json:
         rows = [{"date": date, **_numbers(row)} for date, row in table.iterrows()]
         facts = {"llf": results.llf, "aic": results.aic, "nobs": results.nobs, "converged": results.converged}
         estimates = {"params": _numbers(results.params), "bse": _numbers(results.bse)}
-        print(json.dumps({**estimates, **facts, "kappa_identified": results.kappa_identified, "forecast": rows}, indent=2))
+        print(
+            json.dumps(
+                {**estimates, **facts, "kappa_identified": results.kappa_identified, "forecast": rows},
+                indent=2,
+            )
+        )
         return
     print(results.summary())
     if forecast:

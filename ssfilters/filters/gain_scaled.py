@@ -24,7 +24,9 @@ def declare_scale(given: float | None, bounds: tuple[float, float]) -> Parameter
     """Return the declaration of a gain scale: estimated within bounds, or fixed."""
     lower, upper = bounds
     if not 0 <= lower < upper <= 2:
-        raise ValueError(f"kappa_bounds must rise within [0, 2], where the covariance is valid, not {bounds}.")
+        raise ValueError(
+            f"kappa_bounds must rise within [0, 2], where the covariance is valid, not {bounds}."
+        )
     if given is None:
         lower, upper = max(lower, min(_MARGIN, upper / 2)), min(upper, max(2 - _MARGIN, 1 + lower / 2))
         return Parameter(min(max(1.0, lower), upper), (lower, upper))
@@ -35,23 +37,30 @@ def declare_scale(given: float | None, bounds: tuple[float, float]) -> Parameter
 
 def scale_search(count: int) -> GainSearch:
     """Return the search over this many gain scales."""
-    return GainSearch(nested=[1.0] * count, starts=[[0.5] * count, [1.5] * count], units=[1.0] * count)
+    return GainSearch(nested=[1.0] * count, starts=[[0.3] * count, [1.6] * count], units=[1.0] * count)
 
 
 def explain_scale(kappa: float, results: FilterResults, estimated: bool) -> str:
     """Say in words what a gain scale means."""
     gain = results._steady_figures[0][1]
     meaning = (
-        f"κ = {kappa:.3g}: each correction is {'that of' if kappa == 1 else f'{kappa:.3g} times that of'} the "
+        f"κ = {kappa:.3g}: each correction is "
+        f"{'that of' if kappa == 1 else f'{kappa:.3g} times that of'} the "
         f"Kalman filter, and the estimate of {results.model._labels.series[0]} moves by {gain:.0%} of each "
         "surprise (the effective gain)."
     )
     if not estimated or abs(kappa - 1) < _FAR:
         return meaning
     if kappa < 1:
-        return f"{meaning} The model chases noise: surprises reverse more than it allows. It may lack observation noise, or have too large a Q."
+        return (
+            f"{meaning} The model chases noise: surprises reverse more than it allows. It may lack "
+            "observation noise, or have too large a Q."
+        )
     beyond = " No Kalman filter of this model has a gain above 1." if gain > 1 + 1e-9 else ""
-    return f"{meaning} The model reacts too slowly: surprises carry on in the same direction. It may lack a trend or an autoregressive term, or have too small a Q.{beyond}"
+    return (
+        f"{meaning} The model reacts too slowly: surprises carry on in the same direction. It may lack a "
+        f"trend or an autoregressive term, or have too small a Q.{beyond}"
+    )
 
 
 class GainScaled(Filter):
@@ -87,7 +96,11 @@ class GainScaled(Filter):
         if given.ndim and given.shape != (len(names),):
             raise ValueError(f"kappa needs one value for each of the {len(names)} states, not {given.size}.")
         values = np.broadcast_to(given, len(names))
-        super().__init__(model, {n: declare_scale(v, kappa_bounds) for n, v in zip(names, values, strict=True)}, diffuse=diffuse)
+        super().__init__(
+            model,
+            {n: declare_scale(v, kappa_bounds) for n, v in zip(names, values, strict=True)},
+            diffuse=diffuse,
+        )
 
     def rule(self, values: dict[str, float], system: System) -> Rule:
         """Return the constant scale."""

@@ -74,4 +74,8 @@ def jacobian(
             with np.errstate(invalid="ignore"):
                 columns[j] = (4 * near - 3 * here - far) / (2 * step)
     zero = np.zeros_like(next(iter(columns.values())) if columns else function(point))
-    return np.stack([columns.get(j, zero) for j in range(point.size)], -1) if point.size else zero[..., None][..., :0]
+    return (
+        np.stack([columns.get(j, zero) for j in range(point.size)], -1)
+        if point.size
+        else zero[..., None][..., :0]
+    )

@@ -1,5 +1,6 @@
 """Minimisation that does not depend on units, and that reports convergence only when it has it."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ TOLERANCE = 2e-3
 # A change in the criterion that is too small to tell two estimates apart.
 NEGLIGIBLE = 1e-6
 _ROUNDS = 8
+# The shortest move, in standard errors, that a search without gradients tries.
+_FINEST_POLL = 1 / 64
 # A standard deviation moves on a log scale down to this share of its value, and then through zero.
 _KNEE = 0.3
 
@@ -29,6 +32,8 @@ class Objective:
     value: Callable[[Array], float]
     # The value with its exact gradient. Without it, the criterion is differenced.
     gradient: Callable[[Array], tuple[float, Array]] | None = None
+    # A criterion with kinks or jumps may have no gradient at its minimum.
+    smooth: bool = True
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,9 @@ class Optimum:
         """Say why the search did not converge, and what to try."""
         j = int(np.argmax(np.abs(self.slopes)))
         cause = f"it reached its limit of {self.iterations} iterations" if self.exhausted else "it stalled"
-        advice = "a larger maxiter, or start_params=results.params" if self.exhausted else "other start_params"
+        advice = (
+            "a larger maxiter, or start_params=results.params" if self.exhausted else "other start_params"
+        )
         return (
             f"The fit did not converge: {cause}. The largest gradient is that of {names[j]!r} "
             f"({abs(self.slopes[j]):.2g} per standard error). Try {advice}, or hold that parameter fixed."
@@ -108,6 +115,10 @@ class _Chart:
             point[stopped] = limits[stopped]
         return self._unfold(point)[1]
 
+    def value(self, x: Array) -> float:
+        """Return the criterion at x."""
+        return self._value(self._point(x))
+
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """Return the criterion and its gradient at x."""
         point, exact = self._point(x), self._objective.gradient
@@ -140,29 +151,35 @@ class _Chart:
 
 
 def _descend(chart: _Chart, value: float, iterations: int, precision: float) -> tuple[Array, float, int]:
-    best = [value, np.zeros(len(chart.bounds))]
+    least, best = value, np.zeros(len(chart.bounds))
 
     def relative(x: Array) -> tuple[float, Array]:
+        nonlocal least, best
         found, gradient = chart.evaluate(x)
         if not math.isfinite(found + gradient.sum()):
             # A finite wall, rising away from the best point, sends the line search back.
-            away = x - best[1]
-            return 1.0 + float(away @ away), 2 * away
-        if found <= best[0]:
-            best[:] = found, x.copy()
+            return 1.0 + float((x - best) @ (x - best)), 2 * (x - best)
+        if found <= least:
+            least, best = found, x.copy()
         return found - value, gradient
 
-    outcome = optimize.fmin_l_bfgs_b(
-        relative,
-        best[1],
-        bounds=chart.bounds if np.isfinite(chart.bounds).any() else None,
-        m=30,
-        factr=1e12 * precision**2 * 1e3,
-        pgtol=precision,
-        maxiter=iterations,
-        maxls=12,
-    )
-    return chart.params(np.asarray(best[1])), float(best[0]), max(int(outcome[2]["nit"]), 1)
+    bounds = chart.bounds if np.isfinite(chart.bounds).any() else None
+    options = {"m": 30, "factr": 1e15 * precision**2, "pgtol": precision, "maxiter": iterations, "maxls": 12}
+    outcome = optimize.fmin_l_bfgs_b(relative, best, bounds=bounds, **options)
+    return chart.params(best), least, max(int(outcome[2]["nit"]), 1)
+
+
+def _poll(chart: _Chart, value: float, sweeps: int) -> tuple[Array, float, int]:
+    """Compass search: move along any coordinate that gains, and halve the step when none does."""
+    best, step, used = np.zeros(len(chart.bounds)), 1.0, 0
+    while step >= _FINEST_POLL and used < sweeps:
+        before, used = value, used + 1
+        for j, sign in itertools.product(range(best.size), (1, -1)):
+            trial = np.clip(moved(best, j, sign * step), chart.bounds[:, 0], chart.bounds[:, 1])
+            if (found := chart.value(trial)) < value - NEGLIGIBLE:
+                best, value = trial, found
+        step *= 1.0 if value < before else 0.5
+    return chart.params(best), value, used
 
 
 def _settle_zeros(objective: Objective, params: Array, value: float, free: Mask) -> tuple[Array, float]:
@@ -199,23 +216,30 @@ def minimize(
 
     Each round runs L-BFGS-B in a chart fitted to the current point, and then settles which variances
     are zero. `sizes` gives a large but plausible value for each variance. The search ends when a fresh
-    chart shows a small projected gradient.
+    chart shows a small projected gradient or, for a criterion with kinks, when no move along a
+    coordinate gains. A `precision` above `TOLERANCE` asks for a rough minimum, which is not checked.
     """
     params, value = start, objective.value(start)
     slopes, used, scales = np.where(free, np.inf, 0.0), 0, None
     if not math.isfinite(value):
         return Optimum(params, value, slopes, used)
-    stalled = False
+    stalled, rough = False, precision > TOLERANCE
     for round_ in range(_ROUNDS + 1):
         zeros = free & objective.space.variance & (params == 0)
         lifted = _lift_zero(objective, params, value, zeros, sizes) if round_ or zeros[free].all() else None
         if lifted is not None:
             params, value, zeros, stalled = lifted, objective.value(lifted), zeros & (lifted == 0), False
+        if rough and round_ and lifted is None:
+            break
         chart = _Chart(objective, params, free & ~zeros, scales)
         scales = np.where(chart.scales > 0, chart.scales, 0.1)
         last = stalled or used >= maxiter or round_ == _ROUNDS
         if round_ or last or not chart.free.any():
             slopes = chart.slopes()
+            if not objective.smooth and np.abs(slopes).max(initial=0.0) > TOLERANCE:
+                params, value, taken = _poll(chart, value, maxiter - used)
+                used += taken
+                return Optimum(params, value, slopes * (used >= maxiter), used, used >= maxiter)
             if last or (lifted is None and np.abs(slopes).max(initial=0.0) <= min(30 * precision, TOLERANCE)):
                 break
         before = value

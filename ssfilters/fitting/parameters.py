@@ -52,7 +52,11 @@ class Parameter:
             raise ValueError(f"The value {value} is outside the bounds {self.bounds}.")
         if math.isfinite(lower) and math.isfinite(upper):
             return math.asin(2 * (value - lower) / (upper - lower) - 1)
-        return math.sqrt(min(value - lower, upper - value)) if upper - lower > min(value - lower, upper - value) else value
+        return (
+            math.sqrt(min(value - lower, upper - value))
+            if upper - lower > min(value - lower, upper - value)
+            else value
+        )
 
 
 @dataclass(frozen=True)

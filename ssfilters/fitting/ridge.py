@@ -56,7 +56,7 @@ def _companions(experiment: Experiment, root: Array, params: Array, j: int, othe
             bounds = limits[0][others], limits[1][others]
             weights = optimize.lsq_linear(basis, target, bounds=bounds, method="bvls").x
         if 0.5 * np.sum((basis @ weights - target) ** 2) <= SAME:
-            involved = np.arange(params.size) == j
+            involved: Mask = np.arange(params.size) == j
             involved[others] = np.abs(weights) > _INVOLVED * np.linalg.norm(target)
             return involved
     return None
@@ -67,17 +67,21 @@ def find_ridge(experiment: Experiment, params: Array, held: Mask) -> tuple[Mask,
 
     The second set takes the parameters in `held` as fixed.
     """
-    root = np.linalg.qr(experiment.jacobian(params), mode="r")
+    root = np.asarray(np.linalg.qr(experiment.jacobian(params), mode="r"))
     open_, anchors = np.zeros(params.size, bool), np.zeros(params.size, bool)
     for j in np.flatnonzero(experiment.free & (experiment.units > 0)).tolist()[::-1]:
         involved = _companions(experiment, root, params, j, experiment.free)
         if involved is not None:
             open_ |= involved
-            anchors[j] = _companions(experiment, root, params, j, experiment.free & ~held & ~anchors) is not None
+            anchors[j] = (
+                _companions(experiment, root, params, j, experiment.free & ~held & ~anchors) is not None
+            )
     return open_, anchors
 
 
-def _match(experiment: Experiment, start: Array, free: Mask, target: Array, pull: Array) -> tuple[Array, float]:
+def _match(
+    experiment: Experiment, start: Array, free: Mask, target: Array, pull: Array
+) -> tuple[Array, float]:
     space, scales = experiment.space, experiment.scales[free]
     # The optimiser sizes its first step by the distance from zero.
     lower, upper = ((limit - start)[free] / scales + 1 for limit in (space.lower, space.upper))
@@ -98,14 +102,15 @@ def _match(experiment: Experiment, start: Array, free: Mask, target: Array, pull
     return place(x), 0.5 * float(np.sum(experiment.residuals(place(x)) ** 2))
 
 
-def reaches(experiment: Experiment, baseline: Array) -> bool:
-    """Say whether the reference filter can be had with the gain parameters as they are in `baseline`."""
-    free = experiment.free & (experiment.units == 0)
-    return _match(experiment, baseline, free, baseline, np.zeros(baseline.size))[1] <= SAME
+def nearest(experiment: Experiment, baseline: Array) -> Array | None:
+    """Return the reference filter's parameters whose gain is nearest the baseline's, or None if it is that.
 
-
-def nearest(experiment: Experiment, start: Array, baseline: Array) -> Array:
-    """Follow the ridge from `start` until the gain parameters are as near as can be to the baseline's."""
-    units = experiment.units
-    pull = np.divide(np.sqrt(2 * SAME), units, out=np.zeros(units.size), where=units > 0)
-    return _match(experiment, start, experiment.free, baseline, pull)[0]
+    The search first holds the baseline's gain, which presses the others against the bounds that block
+    the way. It then lets the gain go under a weak pull, so it never has to follow the ridge's curve.
+    """
+    units, none = experiment.units, np.zeros(baseline.size)
+    closest, distance = _match(experiment, baseline, experiment.free & (units == 0), baseline, none)
+    if distance <= SAME:
+        return None
+    pull = np.divide(np.sqrt(2 * SAME), units, out=none, where=units > 0)
+    return _match(experiment, closest, experiment.free, baseline, pull)[0]

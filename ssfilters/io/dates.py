@@ -40,10 +40,16 @@ def regular_grid(index: Any) -> Any:
         return None
     if isinstance(index, pd.PeriodIndex):
         size = (index.asi8[-1] - index.asi8[0]) + 1
-        return pd.period_range(index[0], index[-1], name=index.name) if size * _LEAST_FILL <= len(index) else None
+        return (
+            pd.period_range(index[0], index[-1], name=index.name)
+            if size * _LEAST_FILL <= len(index)
+            else None
+        )
     if isinstance(index, pd.DatetimeIndex):
         frequency = index.freq or _frequency(index)
-        if isinstance(frequency, pd.Timedelta) and (index[-1] - index[0]) / frequency * _LEAST_FILL > len(index):
+        if isinstance(frequency, pd.Timedelta) and (index[-1] - index[0]) / frequency * _LEAST_FILL > len(
+            index
+        ):
             return None
         grid = pd.date_range(index[0], index[-1], freq=frequency, name=index.name, unit=index.unit)
     elif pd.api.types.is_integer_dtype(index):

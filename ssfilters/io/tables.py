@@ -11,7 +11,9 @@ from ssfilters.io.dates import fill_gaps
 def read_csv(path: Path) -> Any:
     """Return a file's columns of numbers. Its header is its first row, and any dates are its first column."""
     try:
-        frame = pd.read_csv(path, float_precision="round_trip", skip_blank_lines=False).dropna(axis=1, how="all")
+        frame = pd.read_csv(path, float_precision="round_trip", skip_blank_lines=False).dropna(
+            axis=1, how="all"
+        )
     except (UnicodeDecodeError, pd.errors.ParserError, pd.errors.EmptyDataError) as error:
         raise ValueError(f"{path} is not a UTF-8 CSV file: {error}") from None
     if frame.empty or pd.to_numeric(frame.columns, errors="coerce").notna().any():
@@ -22,7 +24,9 @@ def read_csv(path: Path) -> Any:
         if not pd.api.types.is_numeric_dtype(first) or str(first.name).lower() in ("date", "year", "time"):
             dates = pd.to_datetime(first.astype(str), format="ISO8601", errors="coerce")
             if dates.isna().any():
-                raise ValueError(f"{path}: {first[dates.isna()].iloc[0]!r} is not a date written as YYYY-MM-DD.")
+                raise ValueError(
+                    f"{path}: {first[dates.isna()].iloc[0]!r} is not a date written as YYYY-MM-DD."
+                )
             if dates.duplicated().any():
                 raise ValueError(f"{path}: the date {first[dates.duplicated()].iloc[0]} occurs twice.")
             frame = frame.iloc[:, 1:].set_axis(pd.DatetimeIndex(dates)).sort_index()

@@ -7,12 +7,40 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba import extending
+from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+class _CompactLower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+
+
+class _CompactLowering(typed_passes.NativeLowering):
+    _name = "compact_lowering"
+    lowering_class = _CompactLower
+
+
+class _CompactCompiler(compiler.CompilerBase):
+    """Keeps LLVM from unrolling and vectorising loops. On rows this short, that costs time twice."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        native = typed_passes.NativeLowering
+        pipeline.passes = [
+            (_CompactLowering if step is native else step, text) for step, text in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)(_CompactLowering)
+
 # Kernels allocate nothing, so they run without reference counts, which would cost more than their arithmetic.
-ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
+ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}, "pipeline_class": _CompactCompiler}
 _OPTIONS = {**ARITHMETIC, "_nrt": False, "no_cfunc_wrapper": True}
 
 _SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
@@ -32,6 +60,11 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a kernel that is so small that it belongs inside its caller."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def shared(function: Function) -> Function:
+    """Let compiled code call a function that stays plain Python for everyone else."""
+    return cast(Function, extending.register_jitable(function))
 
 
 def entry(function: Function) -> Function:

@@ -10,7 +10,7 @@ scaled update exactly, for all the series jointly, since later series' rows neve
 
 import math
 
-from ssfilters.arrays import Vector
+from ssfilters.arrays import Flags, Mask, Vector
 from ssfilters.kernels.compilation import inlined, kernel
 from ssfilters.kernels.core import UNRESOLVED, Core
 from ssfilters.kernels.lanes import LANES, fma, load, store, times
@@ -22,6 +22,13 @@ MISSING, REGULAR, DIFFUSE, SINGULAR = 0, 1, 2, 3
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _SINGULAR_SHARE = 1e-13
+
+
+def counted_values(kinds: Flags, burn: int) -> Mask:
+    """Say which innovations belong in diagnostics: regular, past the burn-in, and not at a diffuse date."""
+    counted: Mask = (kinds == REGULAR) & ~(kinds == DIFFUSE).any(axis=1, keepdims=True)
+    counted[:burn] = False
+    return counted
 
 
 @kernel

@@ -138,12 +138,20 @@ def allocate_core(shape: Shape) -> Core:
 
 @instruction
 def at(typing: Any, stack: Any, t: Any) -> Any:
-    """Return the matrix or vector of date t. Numba lets no function without reference counts return a view."""
+    """Return the matrix or vector of date t.
+
+    Numba lets no function without reference counts return a view.
+    """
     kind = stack.copy(ndim=stack.ndim - 1)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole, part = context.make_array(stack)(context, builder, arguments[0]), context.make_array(kind)(context, builder)
-        (dates, *shape), (_, *strides) = (cgutils.unpack_tuple(builder, v) for v in (whole.shape, whole.strides))
+        whole, part = (
+            context.make_array(stack)(context, builder, arguments[0]),
+            context.make_array(kind)(context, builder),
+        )
+        (dates, *shape), (_, *strides) = (
+            cgutils.unpack_tuple(builder, v) for v in (whole.shape, whole.strides)
+        )
         offset = builder.select(builder.icmp_signed(">", dates, dates.type(1)), arguments[1], dates.type(0))
         for length in shape:
             offset = builder.mul(offset, length)

@@ -75,6 +75,7 @@ class Drive(Record):
     burn: int
     rule: int
     observe: int
+    correct: int
     advance: int
     model: int
     ones: Vector
@@ -237,6 +238,8 @@ def drive_filter(drive: Drive, start: int, stop: int) -> float:
             _drop_rounding(step.filtered_cov)
         if drive.rule and not resolving:
             call(drive.rule, step)
+        if drive.correct:
+            call(drive.correct, drive.model)
         _copy_vector(step.filtered_state, core.mean)
         _copy(step.filtered_cov, core.cov)
         _copy(step.filtered_cov, step.previous_cov)

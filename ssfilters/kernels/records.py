@@ -171,3 +171,8 @@ class Plugin:
     def address(self) -> int:
         """Where the machine code starts."""
         return int(self._compiled.address)
+
+
+def plugin(record: type[Record]) -> Callable[[Callable[[Any], None]], Plugin]:
+    """Return the decorator that makes a `Plugin` of a function of this kind of record."""
+    return lambda function: Plugin(function, record)

@@ -60,15 +60,22 @@ class Attachment(NamedTuple):
     observe: Plugin
     advance: Plugin
     record: Record
+    # For a model that brings its own update.
+    correct: Plugin | None = None
 
 
 class Dynamics(Protocol):
     """How a nonlinear model predicts, at fixed parameters."""
 
     periods: Array
+    # Whether each date has a Z and a T that describe it, as smoothing needs.
+    linearizes: bool
 
-    def attach(self, core: Core, step: Step) -> Attachment:
-        """Build the plug-ins' record on a runner's memory."""
+    def attach(self, core: Core, step: Step, dates: int) -> Attachment:
+        """Build the plug-ins' record on a runner's memory, for this many dates from the core's clock."""
+
+    def evaluate(self, name: str, states: Array, t: int) -> Array:
+        """Apply the "transition" or the "observation" function to each row."""
 
     def load(self, record: Record) -> None:
         """Put the parameters' values in a record that `attach` built."""
@@ -153,7 +160,7 @@ class Runner:
         self.step = _step(m, p, rule)
         self.history = _history(dates, m, p, len(rule.reports), detail)
         self.shocks = np.zeros((dates if draws else 0, p))
-        self.attachment = attached = dynamics.attach(core, self.step) if dynamics else None
+        self.attachment = attached = dynamics.attach(core, self.step, dates) if dynamics else None
         ones, gain = aligned_zeros(2, core.mean.size)
         ones += 1.0
         self.drive = Drive(
@@ -166,6 +173,7 @@ class Runner:
             burn=burn,
             rule=rule.correct.address if rule.correct else 0,
             observe=attached.observe.address if attached else 0,
+            correct=attached.correct.address if attached and attached.correct else 0,
             advance=attached.advance.address if attached else 0,
             model=attached.record.address if attached else 0,
             ones=ones,
@@ -181,7 +189,9 @@ class Runner:
     def carry(self) -> Carry:
         """Copy the state that the filter has reached."""
         step = self.step
-        return Carry(*(a.copy() for a in (self.core.moments, step.previous_cov, step.transition, step.memory)))
+        return Carry(
+            *(a.copy() for a in (self.core.moments, step.previous_cov, step.transition, step.memory))
+        )
 
     def restore(self, carry: Carry) -> None:
         """Go back to a copied state."""

@@ -28,7 +28,10 @@ def _product(first: Matrix, second: Matrix, out: Matrix) -> None:
 
 @entry
 def smooth_backward(loops: Stack, shifts: Matrix, weights: Stack, r: Matrix, n: Stack, work: Matrix) -> None:
-    """Fill r[t] and N[t] for each date t from L, u and U. Their last entries, one past the dates, are given."""
+    """Fill r[t] and N[t] for each date t from L, u and U.
+
+    Their last entries, one past the dates, are given.
+    """
     size = work.shape[0]
     for t in range(loops.shape[0] - 1, -1, -1):
         loop, later = loops[t], n[t + 1]

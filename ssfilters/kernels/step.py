@@ -106,3 +106,33 @@ def constant_scale(step: Step) -> None:
     for i in range(step.scale.size):
         step.scale[i] = step.settings[i]
     apply_scale(step)
+
+
+@kernel
+def invert_in_place(matrix: Matrix, used: Vector) -> None:
+    """Invert a covariance over the rows that `used` marks, by Gauss-Jordan sweeps. The others become zero."""
+    size = used.size
+    for i in range(size):
+        for j in range(size):
+            matrix[i, j] *= used[i] * used[j]
+    for k in range(size):
+        inverse = 1.0 / matrix[k, k] if matrix[k, k] > 0.0 else 0.0
+        matrix[k, k] = 1.0
+        for j in range(size):
+            matrix[k, j] *= inverse
+        for i in range(size):
+            if i != k:
+                weight, matrix[i, k] = matrix[i, k], 0.0
+                for j in range(size):
+                    matrix[i, j] -= weight * matrix[k, j]
+
+
+@kernel
+def multiply_into(first: Matrix, second: Matrix, out: Matrix) -> None:
+    """out ← first·second, for small dense matrices."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            total = 0.0
+            for k in range(second.shape[0]):
+                total += first[i, k] * second[k, j]
+            out[i, j] = total

@@ -1,6 +1,7 @@
 """What the package's own models share: declared parameters, and verbs that run on its engine."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ def as_endog(endog: Any, keep_dates: bool = False) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"endog must hold numbers: {error}") from None
     if data.ndim not in (1, 2) or data.size == 0:
-        raise ValueError(f"endog must have a row for each date and a column for each series, not the shape {data.shape}.")
+        raise ValueError(
+            f"endog must have a row for each date and a column for each series, not the shape {data.shape}."
+        )
     return data if keep_dates else fill_gaps(data)
 
 
@@ -62,7 +65,7 @@ class Model(MLEModel):
         self._param_names = [*named, *(name for cov in covariances for name in cov.names)]
         self._start_params = np.r_[[p.start for p in named.values()], *(cov.start for cov in covariances)]
         ends = np.cumsum([len(named), *(len(cov.names) for cov in covariances)]).tolist()
-        self._spans = [slice(first, stop) for first, stop in zip(ends, ends[1:], strict=False)]
+        self._spans = [slice(first, stop) for first, stop in pairwise(ends)]
 
     @property
     def _space(self) -> Space:
@@ -73,13 +76,23 @@ class Model(MLEModel):
             space = space.extended(cov.names, [(least, np.inf)] * len(cov.names), cov.kind != "full")
             full += range(span.start, span.stop) if cov.kind == "full" else []
         places = np.array(full, dtype=np.intp)
-        mapping = parameters.Mapping(self.transform_params, self.untransform_params, len(space.names), places, places)
+        mapping = parameters.Mapping(
+            self.transform_params, self.untransform_params, len(space.names), places, places
+        )
         return Space(space.names, space.lower, space.upper, space.variance, mapping if full else None)
 
     def _map(self, values: Any, verb: str) -> Array:
         values = np.array(values, ndmin=1) * 1.0
         named = [getattr(p, verb)(value) for p, value in zip(self._named.values(), values, strict=False)]
-        return np.r_[named, *(getattr(cov, verb)(values[s]) for cov, s in zip(self._covariances, self._spans, strict=True))]
+        return np.asarray(
+            np.r_[
+                named,
+                *(
+                    getattr(cov, verb)(values[s])
+                    for cov, s in zip(self._covariances, self._spans, strict=True)
+                ),
+            ]
+        )
 
     def transform_params(self, unconstrained: Any) -> Array:
         """Map free numbers to parameters."""
@@ -103,11 +116,6 @@ class Model(MLEModel):
         if names is not None and len(set(names)) != count:
             raise ValueError(f"state_names must hold {count} different names, not {list(names)}.")
         return [f"state.{i}" for i in range(count)] if names is None else [str(name) for name in names]
-
-    def _change_variances(self) -> Array:
-        """Return each series' mean squared change, which is the scale that searches start from."""
-        changes = [np.diff(column[np.isfinite(column)]) for column in self.endog.T]
-        return np.array([np.mean(change**2) if change.any() else 1.0 for change in changes])
 
     fit = _through_kalman("fit")
     filter = _through_kalman("filter")

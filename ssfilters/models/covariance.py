@@ -33,7 +33,9 @@ class Estimate:
 
 
 def as_covariances(name: str, given: Any, size: int, dates: int | None) -> Array:
-    """Return a checked stack, time first, from one variance, a diagonal, a matrix, or matrices with time last."""
+    """Return a checked stack, time first, from one variance, a diagonal, a matrix, or matrices with time
+    last.
+    """
     values = np.asarray(given, dtype=float)
     if values.ndim == 0 or values.shape == (size,):
         values = np.diag(np.broadcast_to(values, size))

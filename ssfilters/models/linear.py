@@ -13,6 +13,8 @@ from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.core import MATRICES
 from ssfilters.models.base import Model, as_endog, as_matrices
 from ssfilters.models.covariance import Covariance, Estimate, as_covariances, check_covariances
+from ssfilters.models.noises import Noises
+from ssfilters.statespace.criteria import mean_squared_changes
 
 _DIMENSIONS = {"obs_intercept": 1, "state_intercept": 1}
 
@@ -36,7 +38,9 @@ def _shock_guess(design: Array, transition: Array, selection: Array, changes: Ar
     effect, reach = np.zeros(selection.shape[1]), selection[..., 0]
     typical = np.sqrt(np.mean(design**2, axis=-1)) if design.shape[-1] > 1 else design[..., 0]
     for lag in range(len(reach) + 1):
-        effect = np.where(effect > 0, effect, 10.0**lag * ((typical @ reach) ** 2 / changes[:, None]).sum(axis=0))
+        effect = np.where(
+            effect > 0, effect, 10.0**lag * ((typical @ reach) ** 2 / changes[:, None]).sum(axis=0)
+        )
         if effect.all():
             break
         reach = transition[..., 0] @ reach
@@ -66,6 +70,14 @@ class LinearModel(Model):
         Regressors, a row for each date. Their coefficients β are estimated for each series.
     inputs, input_matrix
         Known controls, a row for each date, and B. The row of date t moves the state from t to t + 1.
+    cross_cov
+        Cov(η, ε) at one date, shocks × series, where that date's η moves the state to the next. A
+        `Parameter` estimates every entry.
+    obs_ar, state_ar
+        Autoregressive coefficients of ε and of η: one number, one for each element, or a row of lags for
+        each. A `Parameter` estimates one lag for each. `obs_cov` and `state_cov` are then the
+        covariances of those processes' white shocks. Such noises, like correlated ones, become further
+        states after the model's own.
     state_names
         Names for the states.
     """
@@ -88,9 +100,16 @@ class LinearModel(Model):
         exog: Any = None,
         inputs: Any = None,
         input_matrix: Any = None,
+        cross_cov: Any = None,
+        obs_ar: Any = None,
+        state_ar: Any = None,
         state_names: Sequence[str] | None = None,
     ) -> None:
-        self._arguments = {name: value for name, value in locals().items() if name not in ("self", "endog", "exog", "__class__")}
+        self._arguments = {
+            name: value
+            for name, value in locals().items()
+            if name not in ("self", "endog", "exog", "__class__")
+        }
         given_dates, endog = len(endog), as_endog(endog)
         exog = self._regressors(exog, endog, given_dates)
         dates, m = len(endog), 1 if np.ndim(transition) == 0 else len(transition)
@@ -101,26 +120,38 @@ class LinearModel(Model):
         self._fixed = fixed = {
             "design": as_matrices("design", design, (p, m), dates),
             "transition": as_matrices("transition", transition, (m, m), dates),
-            "selection": as_matrices("selection", np.eye(m) if selection is None else selection, (m, r), dates),
-            "obs_intercept": as_matrices("obs_intercept", 0 if obs_intercept is None else obs_intercept, (p,), dates),
-            "state_intercept": as_matrices("state_intercept", 0 if state_intercept is None else state_intercept, (m,), dates)
+            "selection": as_matrices(
+                "selection", np.eye(m) if selection is None else selection, (m, r), dates
+            ),
+            "obs_intercept": as_matrices(
+                "obs_intercept", 0 if obs_intercept is None else obs_intercept, (p,), dates
+            ),
+            "state_intercept": as_matrices(
+                "state_intercept", 0 if state_intercept is None else state_intercept, (m,), dates
+            )
             + _control(inputs, input_matrix, m, dates),
         }
-        super().__init__(endog, k_states=m, k_posdef=r, exog=exog)
+        self._noises = noises = Noises(m, r, p, cross_cov, obs_ar, state_ar)
+        super().__init__(endog, k_states=noises.states, k_posdef=noises.shocks, exog=exog)
         self.k_exog = 0 if exog is None else self.exog.shape[1]
-        self._state_names = self._name_states(state_names, m)
-        changes = self._change_variances()
+        self._state_names = self._name_states(state_names, m) + noises.state_names(self._series)
+        changes = mean_squared_changes(self.endog)
         guess = _shock_guess(fixed["design"], fixed["transition"], fixed["selection"], changes)
-        shocks = self._state_names if selection is None and state_names else [str(i) for i in range(r)]
+        shocks = self._state_names[:m] if selection is None and state_names else [str(i) for i in range(r)]
         covariances = [
             Covariance("obs_cov", obs_cov, self._series, changes / 3, dates, self._date),
             Covariance("state_cov", state_cov, shocks, guess, dates, self._date),
         ]
-        self._declare(self._coefficients(), covariances)
-        for name, matrix in fixed.items():
+        self._declare(self._coefficients() | noises.parameters, covariances)
+        for name, matrix in noises.augment(fixed).items():
             self.ssm[name] = matrix
-        self._set_start(initial_state, initial_cov)
         self.update(self.start_params)
+        check_covariances(
+            "The joint covariance of state_cov, obs_cov and cross_cov",
+            np.moveaxis(self.ssm.state_cov, -1, 0),
+            self._date,
+        )
+        self._set_start(initial_state, initial_cov)
 
     @staticmethod
     def _regressors(exog: Any, endog: Any, given_dates: int) -> Any:
@@ -138,26 +169,32 @@ class LinearModel(Model):
         return np.asarray(exog, dtype=float).reshape(given_dates, -1)
 
     def _coefficients(self) -> dict[str, Parameter]:
-        named = {}
+        named: dict[str, Parameter] = {}
         for series, column in zip(self._series, self.endog.T, strict=True) if self.k_exog else ():
             seen = np.isfinite(column)
             slopes = np.linalg.lstsq(np.diff(self.exog[seen], axis=0), np.diff(column[seen]))[0]
             suffix = f".{series}" if self.k_endog > 1 else ""
-            named |= {f"beta.{x}{suffix}": Parameter(float(b)) for x, b in zip(self.exog_names, slopes, strict=True)}
+            named |= {
+                f"beta.{x}{suffix}": Parameter(float(b)) for x, b in zip(self.exog_names, slopes, strict=True)
+            }
         return named
 
     def _set_start(self, mean: Any, cov: Any) -> None:
-        m = self.k_states
+        m = self._noises.own
         constant = as_matrices("initial_state", 0 if mean is None else mean, (m,), None)[:, 0]
         if cov is not None:
             covs = as_covariances("initial_cov", cov, m, None)
             check_covariances("initial_cov", covs)
-            self.ssm.initialize_known(constant, covs[0])
+            self.ssm.initialization = start = Initialization(self.k_states)
+            start.set((0, m), "known", constant=constant, stationary_cov=covs[0])
+            start.set((m, self.k_states), "stationary")
             return
         if mean is not None:
-            raise ValueError("initial_state needs initial_cov, which says how sure it is. Zero means exactly.")
+            raise ValueError(
+                "initial_state needs initial_cov, which says how sure it is. Zero means exactly."
+            )
         stationary = stationary_states(self.ssm.transition)
-        places, start = np.flatnonzero(stationary), Initialization(m)
+        places, start = np.flatnonzero(stationary), Initialization(self.k_states)
         adjacent = places.size > 0 and places[-1] - places[0] + 1 == places.size
         if adjacent:
             start.set((int(places[0]), int(places[-1]) + 1), "stationary")
@@ -166,13 +203,16 @@ class LinearModel(Model):
         self.ssm.initialization = self._default_start = start
         self._stationary_states = stationary
 
-    def update(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Array:
+    def update(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
+    ) -> Array:
         """Put parameters in the matrices."""
         values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
-        self.ssm["obs_cov"], self.ssm["state_cov"] = self._covariance_matrices(values)
+        slopes = self.k_endog * self.k_exog
+        self._noises.update(self.ssm, values[slopes : len(self._named)], *self._covariance_matrices(values))
         if self.k_exog:
-            slopes = values[: len(self._named)].reshape(self.k_endog, self.k_exog)
-            self.ssm["obs_intercept"] = self._fixed["obs_intercept"] + slopes @ self.exog.T
+            effects = values[:slopes].reshape(self.k_endog, self.k_exog) @ self.exog.T
+            self.ssm["obs_intercept"] = self._fixed["obs_intercept"] + effects
         return values
 
     def _dated_arguments(self) -> dict[str, Array]:
@@ -182,7 +222,7 @@ class LinearModel(Model):
         dated = {}
         for name in MATRICES:
             values, axes = np.asarray(given[name]), _DIMENSIONS.get(name, 2)
-            values = values[None] if axes == values.ndim == 1 and len(getattr(self.ssm, name)) == 1 else values
+            values = values[None] if axes == values.ndim == 1 and len(self._fixed[name]) == 1 else values
             if values.ndim > axes and values.shape[-1] == self.nobs:
                 dated[name] = values
         if self._arguments["inputs"] is not None:
@@ -194,7 +234,9 @@ class LinearModel(Model):
         for name, values in self._dated_arguments().items():
             if name not in options:
                 shape = (dates, len(values)) if name == "inputs" else (*values.shape[:-1], dates)
-                raise ValueError(f"{name} changes with the date, so pass its values for the new dates with shape {shape}.")
+                raise ValueError(
+                    f"{name} changes with the date, so pass its values for the new dates with shape {shape}."
+                )
             if isinstance(self._arguments[name], Estimate) and not isinstance(options[name], Estimate):
                 options = {**options, name: Estimate("scalar", options[name])}
         return {**self._arguments, **options}
@@ -205,17 +247,25 @@ class LinearModel(Model):
             if name == "inputs" and name in options:
                 joined[name] = np.vstack([old.T, np.reshape(options[name], (-1, len(old)))])
             elif name in options:
-                joined[name] = np.concatenate([old, np.reshape(options[name], (*old.shape[:-1], -1))], axis=-1)
+                joined[name] = np.concatenate(
+                    [old, np.reshape(options[name], (*old.shape[:-1], -1))], axis=-1
+                )
         return joined
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """Return the same model for other data. Whatever changes by date must be given anew."""
         if self.k_exog and exog is None:
-            raise ValueError(f"The model has regressors, so pass exog with shape ({len(endog)}, {self.k_exog}).")
+            raise ValueError(
+                f"The model has regressors, so pass exog with shape ({len(endog)}, {self.k_exog})."
+            )
         return type(self)(endog, exog=exog, **self._with_dated(options, len(endog)))
 
-    def _get_extension_time_varying_matrices(self, params: Array, exog: Any, steps: int, extend_kwargs: Any = None, **options: Any) -> dict[str, Any]:
-        given = {name: value for name, value in options.items() if name not in ("transformed", "includes_fixed")}
+    def _get_extension_time_varying_matrices(
+        self, params: Array, exog: Any, steps: int, extend_kwargs: Any = None, **options: Any
+    ) -> dict[str, Any]:
+        given = {
+            name: value for name, value in options.items() if name not in ("transformed", "includes_fixed")
+        }
         later = self.clone(np.zeros((steps, self.k_endog)), exog, **given)
         later.update(params)
         return {name: getattr(later.ssm, name) for name in MATRICES}
@@ -232,4 +282,4 @@ def _control(inputs: Any, matrix: Any, states: int, dates: int) -> Array | float
         raise ValueError(f"inputs need an input_matrix with shape {(states, len(controls))}.")
     if not np.isfinite(controls).all():
         raise ValueError("inputs hold NaN or infinity.")
-    return as_matrices("input_matrix", matrix, (states, len(controls)), None)[..., 0] @ controls
+    return np.asarray(as_matrices("input_matrix", matrix, (states, len(controls)), None)[..., 0] @ controls)

@@ -20,7 +20,9 @@ def named_model(name: str, endog: Any, exog: Any = None) -> Any:
         if kind in trends and not numbers:
             return UnobservedComponents(endog, trends[kind], exog=exog)
         if kind == "seasonal" and len(numbers) <= 1:
-            return UnobservedComponents(endog, "local linear trend", seasonal=_period(numbers, endog), exog=exog)
+            return UnobservedComponents(
+                endog, "local linear trend", seasonal=_period(numbers, endog), exog=exog
+            )
         if kind in ("arima", "sarima", "") and len(numbers) in (3, 6, 7):
             season = (*numbers[3:6], _period(numbers[6:], endog)) if len(numbers) > 3 else (0, 0, 0, 0)
             trend = "c" if numbers[1] + season[1] == 0 else None

@@ -15,7 +15,11 @@ def _band(ax: Any, frame: Any, colour: str, label: str, level: float) -> None:
 def plot_prediction(observed: Any, frame: Any, level: float, forecast: bool, ax: Any = None) -> Any:
     """Draw a series with its one-step predictions, or with its forecast."""
     figure, (ax,) = panels(ax=ax)
-    style = {"linewidth": 1.1} if forecast else {"linestyle": "none", "marker": ".", "markersize": 3.5, "zorder": 3}
+    style = (
+        {"linewidth": 1.1}
+        if forecast
+        else {"linestyle": "none", "marker": ".", "markersize": 3.5, "zorder": 3}
+    )
     ax.plot(positions(observed.index), observed, color=DATA, label="observed", **style)
     _band(ax, frame, RED if forecast else BLUE, "forecast" if forecast else "one-step prediction", level)
     ax.set_title(f"{plain(observed.name)}: {'forecast' if forecast else 'fit'}", loc="left")
@@ -25,7 +29,10 @@ def plot_prediction(observed: Any, frame: Any, level: float, forecast: bool, ax:
 
 def draw_gain(ax: Any, scales: Any, effective: Any) -> None:
     """Draw frames of gain scales and of effective gains on one axis."""
-    for frame, label, style in ((scales, "scale on the Kalman gain", "-"), (effective, "effective gain", "-.")):
+    for frame, label, style in (
+        (scales, "scale on the Kalman gain", "-"),
+        (effective, "effective gain", "-."),
+    ):
         for name in list(frame)[:6]:
             suffix = f": {plain(name)}" if frame.shape[1] > 1 else ""
             ax.plot(positions(frame.index), frame[name], linestyle=style, linewidth=1.3, label=label + suffix)

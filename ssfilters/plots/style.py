@@ -6,19 +6,31 @@ import numpy as np
 import pandas as pd
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
-DATA, BLUE, RED, GREEN, ORANGE, PINK, SKY = "#333333", "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+DATA, BLUE, RED, GREEN, ORANGE, PINK, SKY = (
+    "#333333",
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
 COLOURS = (BLUE, RED, GREEN, ORANGE, PINK, SKY, DATA)
 GUIDE = {"color": "#777777", "linewidth": 0.9, "linestyle": "--"}
 
 
-def panels(rows: int = 1, columns: int = 1, ax: Any = None, height: float = 3.6, **options: Any) -> tuple[Any, list[Any]]:
+def panels(
+    rows: int = 1, columns: int = 1, ax: Any = None, height: float = 3.6, **options: Any
+) -> tuple[Any, list[Any]]:
     """Return a figure and its axes in reading order: the given one, or new ones."""
     if ax is not None:
         return ax.figure, [ax]
     from matplotlib import pyplot
 
     size = (9.0 if columns == 1 else 11.0, height * rows)
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+    figure, axes = pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)
         axis.grid(alpha=0.25, linewidth=0.6)

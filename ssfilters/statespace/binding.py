@@ -1,7 +1,6 @@
 """How a filter stands in for its model: the data, the dates, and the members that reach the matrices."""
 
 import copy
-from functools import cached_property
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -19,7 +18,17 @@ from ssfilters.statespace.reader import Reader, copy_model
 from ssfilters.statespace.realization import Labels
 
 _SHARED = ("data", "endog", "exog", "nobs", "k_endog", "k_states", "k_constant", "_data_attr")
-_READABLE = {*MATRICES, "k_endog", "k_states", "k_posdef", "nobs", "endog", "shapes", "time_invariant", "initialization"}
+_READABLE = {
+    *MATRICES,
+    "k_endog",
+    "k_states",
+    "k_posdef",
+    "nobs",
+    "endog",
+    "shapes",
+    "time_invariant",
+    "initialization",
+}
 
 
 class _Matrices:
@@ -37,7 +46,8 @@ class _Matrices:
     def __getattr__(self, name: str) -> Any:
         if name not in _READABLE:
             raise AttributeError(
-                f"A filter's ssm holds its matrices alone, and has no {name!r}: statsmodels' recursions would "
+                f"A filter's ssm holds its matrices alone, and has no {name!r}: statsmodels' "
+                "recursions would "
                 "ignore the filter's gain. Use the filter's own loglike, filter, smooth or simulate."
             )
         return getattr(self._owner._current_model().ssm, name)
@@ -51,12 +61,18 @@ class _DateNames:
         t += self._first
         if self._index is None:
             return f"step {t}"
-        return date_text(self._index[t]) if t < len(self._index) else f"step {t - len(self._index) + 1} of the forecast"
+        return (
+            date_text(self._index[t])
+            if t < len(self._index)
+            else f"step {t - len(self._index) + 1} of the forecast"
+        )
 
 
 def _no_option(name: str) -> Any:
     def refuse(self: Any, *arguments: Any, **options: Any) -> NoReturn:
-        raise NotImplementedError(f"{name} has no meaning here: a filter runs its own engine, which has no such option.")
+        raise NotImplementedError(
+            f"{name} has no meaning here: a filter runs its own engine, which has no such option."
+        )
 
     refuse.__doc__ = "Not available: the engine has no such option."
     return refuse
@@ -82,6 +98,9 @@ def _setting(name: str) -> property:
 class BoundModel(MLEModel):
     """An `MLEModel` with the data and dates of another, of which it keeps a private copy."""
 
+    endog: Array
+    _fixed_params: dict[str, float] | None
+
     def _bind(self, model: Any, diffuse: str) -> None:
         # statsmodels' constructor would parse the dates again, and repeat its warnings.
         self._reader = Reader(model, diffuse)
@@ -95,7 +114,9 @@ class BoundModel(MLEModel):
 
     def _share(self) -> None:
         shared = vars(self.model).items()
-        self.__dict__.update({name: value for name, value in shared if name in _SHARED or name.startswith("_index")})
+        self.__dict__.update(
+            {name: value for name, value in shared if name in _SHARED or name.startswith("_index")}
+        )
 
     def _restart(self, resume: Carry | None) -> None:
         """Start from this state, or from the model's own start, and forget all that was worked out."""
@@ -159,7 +180,9 @@ class BoundModel(MLEModel):
 
     def predict(self, *arguments: Any, **options: Any) -> NoReturn:
         """Not available: predictions belong to results."""
-        raise NotImplementedError("Predictions belong to results. Call filter.fit().predict(), or filter.filter(params).predict().")
+        raise NotImplementedError(
+            "Predictions belong to results. Call filter.fit().predict(), or filter.filter(params).predict()."
+        )
 
     @classmethod
     def from_formula(cls, *arguments: Any, **options: Any) -> NoReturn:
@@ -210,18 +233,28 @@ class BoundModel(MLEModel):
 
     def _get_prediction_index(self, start: Any, end: Any, index: Any = None, silent: bool = False) -> Any:
         generated, unlabelled = self._index_generated, self._index_none
-        if generated and not unlabelled and max((p for p in (start, end) if isinstance(p, int)), default=0) >= self.nobs:
+        if (
+            generated
+            and not unlabelled
+            and max((p for p in (start, end) if isinstance(p, int)), default=0) >= self.nobs
+        ):
             # Labels that cannot be continued give way to positions.
             generated = False
-        return get_prediction_index(start, end, self.nobs, self._index, index, silent, unlabelled, generated, self.data)
+        return get_prediction_index(
+            start, end, self.nobs, self._index, index, silent, unlabelled, generated, self.data
+        )
 
     def _without_data(self) -> Self:
         other = copy.copy(self)
         other._reader = copy.copy(self._reader)
+        vars(other._reader).pop("space", None)
         other._reader.model = model = copy_model(self.model)
         data = model.data
         data._cache = {name: getattr(data, name) for name in ("ynames", "xnames", "row_labels")}
-        model.endog = model.exog = model.ssm.endog = None
+        model.endog = model.exog = model.ssm.endog = model.orig_endog = model.orig_exog = None
         data.endog = data.exog = data.orig_endog = data.orig_exog = None
+        for holder in ("_spec", "_spec_arima", "_params"):
+            # SARIMAX's specification keeps the data too, and only its constructor reads it.
+            vars(model).pop(holder, None)
         other._share()
         return other

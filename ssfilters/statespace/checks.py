@@ -11,14 +11,15 @@ def check_finite(endog: Array, labels: Labels) -> None:
     if np.isinf(endog).any():
         t, i = np.argwhere(np.isinf(endog))[0].tolist()
         raise ValueError(
-            f"{labels.series[i]!r} is infinite at {labels.date(t)}. Correct the value, or mark it as missing with NaN."
+            f"{labels.series[i]!r} is infinite at {labels.date(t)}. Correct the value, or mark it as "
+            "missing with NaN."
         )
 
 
 def check_fittable(endog: Array, labels: Labels, parameters: int, variances: bool) -> None:
     """Refuse data from which the parameters cannot be estimated."""
     seen = ~np.isnan(endog)
-    for name, column, rows in zip(labels.series, endog.T, seen.T, strict=True):
+    for name, rows in zip(labels.series, seen.T, strict=True):
         if not rows.any() and (parameters or not seen.any()):
             raise ValueError(f"{name!r} has no observations: all its values are missing.")
     if seen.sum() < parameters:

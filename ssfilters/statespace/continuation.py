@@ -21,21 +21,36 @@ class ContinuedResults(MLEResults):
         model = self.model
         names = list(model._labels.series)
         if getattr(model.model, "simple_differencing", False):
-            raise NotImplementedError("A model with simple_differencing=True has dropped the data needed to go on.")
+            raise NotImplementedError(
+                "A model with simple_differencing=True has dropped the data needed to go on."
+            )
         if isinstance(endog, pd.DataFrame) and sorted(map(str, endog.columns)) == sorted(names):
             endog = endog.rename(columns=str)[names]
         values = np.asarray(endog, dtype=float)
-        if values.size == 0 or values.ndim > 2 or values.size % len(names) or (values.ndim == 2 and values.shape[1] != len(names)):
-            raise ValueError(f"New data need one or more rows of {len(names)} series, not the shape {values.shape}.")
+        if (
+            values.size == 0
+            or values.ndim > 2
+            or values.size % len(names)
+            or (values.ndim == 2 and values.shape[1] != len(names))
+        ):
+            raise ValueError(
+                f"New data need one or more rows of {len(names)} series, not the shape {values.shape}."
+            )
         values = values.reshape(-1, len(names))
         exog = future_exog(model.model, exog, len(values))
         if not model._pandas or model._index_generated:
             return values, exog
         index = model._get_prediction_index(self.nobs, self.nobs + len(values) - 1)[3]
-        if isinstance(endog, pd.Series | pd.DataFrame) and len(endog) == len(index) and not endog.index.equals(index):
+        if (
+            isinstance(endog, pd.Series | pd.DataFrame)
+            and len(endog) == len(index)
+            and not endog.index.equals(index)
+        ):
             raise ValueError(
-                f"New data must have the dates that follow the sample, {date_text(index[0])} to {date_text(index[-1])}, "
-                f"but they run from {date_text(endog.index[0])} to {date_text(endog.index[-1])}. Fill gaps with NaN."
+                f"New data must have the dates that follow the sample, {date_text(index[0])} to "
+                f"{date_text(index[-1])}, "
+                f"but they run from {date_text(endog.index[0])} to {date_text(endog.index[-1])}. Fill "
+                "gaps with NaN."
             )
         frame = pd.DataFrame(values, index=index, columns=np.atleast_1d(model.endog_names))
         exog = None if exog is None else pd.DataFrame(exog, index=index, columns=model.model.exog_names)
@@ -55,16 +70,33 @@ class ContinuedResults(MLEResults):
         note = " They and the estimates are those of the data that were fitted, not of these."
         results.cov_kwds = {"description": self.cov_kwds["description"].removesuffix(note) + note}
         results.converged, results._fit_options = self.converged, self._fit_options
+        results._criterion = self._criterion
         return results
 
-    def apply(self, endog: Any, exog: Any = None, refit: bool = False, fit_kwargs: Any = None, copy_initialization: bool = False, **options: Any) -> Any:
+    def apply(
+        self,
+        endog: Any,
+        exog: Any = None,
+        refit: bool = False,
+        fit_kwargs: Any = None,
+        copy_initialization: bool = False,
+        **options: Any,
+    ) -> Any:
         """Run the filter with these parameters on other data, or refit it there."""
         other = self.model.clone(endog, exog=exog, **options)
         if copy_initialization:
             other._restart(self.filter_results._realization.start)
         return self._carried_to(other, refit, fit_kwargs)
 
-    def append(self, endog: Any, exog: Any = None, refit: bool = False, fit_kwargs: Any = None, copy_initialization: bool = False, **options: Any) -> Any:
+    def append(
+        self,
+        endog: Any,
+        exog: Any = None,
+        refit: bool = False,
+        fit_kwargs: Any = None,
+        copy_initialization: bool = False,
+        **options: Any,
+    ) -> Any:
         """Return results for the sample and the data that follow it."""
         model, old = self.model, self.filter_results._endog
         endog, exog = self._following(endog, exog)
@@ -81,11 +113,15 @@ class ContinuedResults(MLEResults):
         return self._carried_to(other, refit, fit_kwargs)
 
     def extend(self, endog: Any, exog: Any = None, fit_kwargs: Any = None, **options: Any) -> Any:
-        """Return results for the data that follow the sample alone, from the state that the filter reached."""
+        """Return results for the data that follow the sample alone, from the state that the
+        filter reached.
+        """
         model, output = self.model, self.filter_results
         endog, exog = self._following(endog, exog)
         other = model.clone(endog, exog=exog, **{**trend_options(model.model), **options})
         carry = output._carry._replace(moments=output._carry.moments.copy())
-        output._realization.moments(carry).mean[:] += pending_intercept(model.model, model._model_values(self._values), exog)
+        output._realization.moments(carry).mean[:] += pending_intercept(
+            model.model, model._model_values(self._values), exog
+        )
         other._restart(carry)
         return self._carried_to(other, False, fit_kwargs)

@@ -23,7 +23,10 @@ class MatrixDerivatives:
         self._reader, count = reader, values.size
         self._sizes = np.where(values != 0, np.abs(values), 0.1)
         wobble = np.cos(np.arange(count) + 1.0)
-        first, second = values + self._sizes * (0.02 + 0.01 * wobble), values + self._sizes * (0.05 - 0.01 * wobble)
+        first, second = (
+            values + self._sizes * (0.02 + 0.01 * wobble),
+            values + self._sizes * (0.05 - 0.01 * wobble),
+        )
         self._complex = np.ones(count, bool)
         if not reader.trusted:
             self._complex[:] = [self._takes_complex(first, j) for j in range(count)]
@@ -53,7 +56,7 @@ class MatrixDerivatives:
         if not self._complex[j]:
             step = 1e-6 * (abs(values[j]) or self._sizes[j])
             ahead, behind = (self._reader.flat(moved(values, j, sign * step)) for sign in (1, -1))
-            return (ahead - behind) / (2 * step)
+            return np.asarray((ahead - behind) / (2 * step))
         stepped = values.astype(complex)
         stepped[j] += _COMPLEX_STEP * 1j
         return self._reader.flat(stepped, "imag") / _COMPLEX_STEP

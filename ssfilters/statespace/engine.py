@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Mask
 from ssfilters.kernels.conditioning import DIFFUSE, LOG_TWO_PI, REGULAR
 from ssfilters.kernels.core import MATRICES, UNRESOLVED, Shape, System, allocate_core, split_system
 from ssfilters.kernels.driver import History
@@ -122,10 +122,12 @@ class Engine:
             self.derivatives = MatrixDerivatives(self.reader, params[: self.count])
         return self.derivatives
 
-    def sets_variance(self, params: Array) -> list[bool]:
+    def sets_variance(self, params: Array) -> Mask:
         """Say which of the model's parameters move obs_cov or state_cov."""
         self.load(params)
-        return [bool(self._covariance_mask[places].any()) for places in self.differentiate(params).touches]
+        return np.array(
+            [self._covariance_mask[places].any() for places in self.differentiate(params).touches], bool
+        )
 
     def load(self, params: Array) -> None:
         """Fill the core's system."""
@@ -158,7 +160,11 @@ class Engine:
         core, rule = self.core, self.gain.rule(self._gain_values(params), self.core.system)
         dynamics, runner = self.reader.dynamics(params[: self.count]), self._runners.get(detail)
         sizes = (rule.correct, np.size(rule.settings), np.size(rule.memory))
-        if runner is None or sizes != (runner.rule.correct, runner.step.settings.size, runner.step.memory.size):
+        if runner is None or sizes != (
+            runner.rule.correct,
+            runner.step.settings.size,
+            runner.step.memory.size,
+        ):
             runner = Runner(core, rule, self.endog, dynamics=dynamics, detail=detail, burn=self.burn)
             self._runners[detail] = runner
         elif dynamics and runner.attachment:

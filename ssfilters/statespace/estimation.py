@@ -1,7 +1,7 @@
 """The search behind `fit`: its starts, the nested Kalman fit, and the rule for a ridge."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +13,13 @@ from ssfilters.fitting.optimizer import NEGLIGIBLE, Objective, Optimum, minimize
 from ssfilters.fitting.parameters import Space
 from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
 from ssfilters.statespace.checks import too_few
+from ssfilters.statespace.criteria import Criterion
 from ssfilters.statespace.engine import Engine, Gain
 from ssfilters.statespace.identification import steady_experiment
 
 # The projected gradient at which a start that may lose is stopped.
-_ROUGH = 1e-2
+ROUGH = 1e-2
+_FINE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,17 @@ class GainSearch:
         Further values to start from.
     units
         For those that may lie on a ridge with the variances, a change in each that would matter.
+    grid
+        For one parameter in which the likelihood is rough, rising values that span its range.
+    smooth
+        Whether the likelihood has derivatives everywhere.
     """
 
     nested: Sequence[float] | None = None
     starts: Sequence[Sequence[float]] = ()
     units: Sequence[float] | None = None
+    grid: Sequence[float] = ()
+    smooth: bool = True
 
 
 @dataclass(frozen=True)
@@ -77,15 +85,29 @@ def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
 class Search:
     """Fits one filter to whatever data its engine holds."""
 
-    def __init__(self, engine: Engine, space: Space, gain: GainSearch, free: Mask, maxiter: int) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        space: Space,
+        gain: GainSearch,
+        free: Mask,
+        maxiter: int,
+        criterion: Criterion | None = None,
+    ) -> None:
         self.engine, self.space, self.plan, self.free, self.maxiter = engine, space, gain, free, maxiter
-        self.objective = likelihood_objective(engine, space)
+        self.criterion = criterion
+        objective = (
+            likelihood_objective(engine, space) if criterion is None else criterion.objective(engine, space)
+        )
+        self.objective = replace(objective, smooth=gain.smooth)
         self.own = np.zeros(free.size, bool)
         self.own[engine.count : engine.count + engine.gain.count] = True
         self.variances = free & space.variance & ~self.own
         self.sizes = np.ones(free.size)
+        self.sizes[self.own] = 1.0 if gain.units is None else gain.units
 
-    def _with_gain(self, params: Array, values: Sequence[float]) -> Array:
+    def with_gain(self, params: Array, values: Sequence[float]) -> Array:
+        """Return the parameters with the gain's free ones set to these values, within their bounds."""
         other = params.copy()
         other[self.own] = values
         return np.where(self.free, np.clip(other, self.space.lower, self.space.upper), params)
@@ -107,7 +129,7 @@ class Search:
         other = np.where(self.variances, params * np.mean(errors**2 / variances), params)
         return other if self.objective.value(other) < self.objective.value(params) else params
 
-    def descend(self, start: Array, free: Mask | None = None, precision: float = 1e-5) -> Optimum:
+    def descend(self, start: Array, free: Mask | None = None, precision: float = _FINE) -> Optimum:
         """Run the optimiser from one start."""
         chosen = self.free if free is None else free
         return minimize(self.objective, start, chosen, self.sizes, self.maxiter, precision)
@@ -124,42 +146,77 @@ class Search:
             working = self.space.to_working(start)
             yield np.where(mapped, self.space.from_working(np.where(mapped, 0.1 * working, working)), start)
 
-    def _best(self, first: Optimum, starts: Iterator[Array]) -> Optimum:
+    def _best(self, first: Optimum, starts: Iterable[Array], precision: float = _FINE) -> Optimum:
         best = first
         for start in starts:
             if first.exhausted:
                 break
-            found = self.descend(start, precision=_ROUGH)
-            if found.value < best.value - 100 * NEGLIGIBLE or (found.value < best.value and not best.converged):
-                best = self.descend(found.params)
+            found = self.descend(start, precision=ROUGH)
+            if precision == ROUGH:
+                best = found if found.value < best.value else best
+            elif found.value < best.value - 100 * NEGLIGIBLE or (
+                found.value < best.value and not best.converged
+            ):
+                found = self.descend(found.params)
+                # A search that cannot converge has usually run into a singularity of the likelihood.
+                best = found if found.converged or not best.converged else best
         return best
 
     def plain(self, start: Array, several: bool) -> Optimum:
         """Fit without a nested model to lean on."""
         first = self.rescaled(start, strict=True)
         positive = self.variances & (first > 0)
-        self.sizes = np.where(positive, first, first[positive].max() if positive.any() else 1.0)
+        self.adopt_sizes(np.where(positive, first, first[positive].max() if positive.any() else 1.0))
         found = self.descend(first if several else start)
         return self._best(found, self._other_starts(first, found)) if several else found
+
+    def adopt_sizes(self, sizes: Array) -> None:
+        """Take these as large but plausible values of the model's variances."""
+        self.sizes = np.where(self.own, self.sizes, sizes)
+
+    def measure_sizes(self, params: Array) -> None:
+        """Take the variances' sizes from a fitted point, where some may be zero."""
+        self.adopt_sizes(
+            np.where(
+                params > 0, params, natural_scales(self.objective, params, self.variances & (params == 0))
+            )
+        )
+
+    def lifted(self, params: Array) -> Array:
+        """Return the parameters with no free variance at or near zero, where a search would leave it."""
+        return np.where(self.variances, np.maximum(params, 0.03 * self.sizes), params)
 
     def kalman(self) -> "Search":
         """Return the search for the Kalman filter on the same data."""
         engine = self.engine.sibling(Gain.kalman(self.engine.gain.count, self.engine.reader.model.k_states))
         engine.endog = self.engine.endog
-        return Search(engine, self.space, GainSearch(), self.free & ~self.own, self.maxiter)
+        return Search(engine, self.space, GainSearch(), self.free & ~self.own, self.maxiter, self.criterion)
 
     def nests(self, start: Array) -> bool:
         """Say whether the free parameters can turn the filter into Kalman's."""
         nested = self.plan.nested
         if nested is None or not (self.own & self.free).any():
             return False
-        return np.array_equal(self._with_gain(start, nested)[self.own], nested)
+        return np.array_equal(self.with_gain(start, nested)[self.own], nested)
 
-    def beyond(self, baseline: Optimum, given: Array | None = None) -> Optimum:
+    def _scan(self, start: Array) -> list[Array]:
+        """Return the best two points of a profile over the grid, to start from."""
+        if not (len(self.plan.grid) and (self.own & self.free).any()):
+            return []
+        held, profile = self.free & ~self.own, [Optimum(start, math.inf, start, 0)]
+        for value in self.plan.grid:
+            tries = (self.with_gain(params, [value]) for params in (start, profile[-1].params))
+            profile.append(self.descend(min(tries, key=self.objective.value), held, ROUGH))
+        return [found.params for found in sorted(profile, key=lambda found: found.value)[:2]]
+
+    def beyond(self, baseline: Optimum, given: Array | None = None, precision: float = _FINE) -> Optimum:
         """Free the gain, from the Kalman fit and from other values."""
-        lifted = np.where(self.variances, np.maximum(baseline.params, 0.03 * self.sizes), baseline.params)
-        starts = (self.rescaled(self._with_gain(lifted, values)) for values in self.plan.starts)
-        return self._best(self.descend(baseline.params), starts if given is None else iter([given]))
+        lifted = self.lifted(baseline.params)
+        first = self.descend(baseline.params, precision=precision)
+        if given is not None:
+            return self._best(first, [given], precision)
+        starts = [self.rescaled(self.with_gain(lifted, values)) for values in self.plan.starts]
+        return self._best(first, starts + self._scan(baseline.params), precision)
 
     def run(self, start: Array, given: bool, resolve_ridge: bool) -> Estimate:
         """Fit. With a start `given` by the user, no others are tried but the Kalman fit."""
@@ -167,12 +224,14 @@ class Search:
             return Estimate(Optimum(start, self.objective.value(start), np.zeros(start.size), 0))
         if not self.nests(start):
             found = self.plain(start, several=not given)
-            others = () if given or not (self.own & self.free).any() else self.plan.starts
-            return Estimate(self._best(found, (self._with_gain(found.params, values) for values in others)))
+            if given or not (self.own & self.free).any():
+                return Estimate(found)
+            starts = [self.with_gain(found.params, values) for values in self.plan.starts]
+            return Estimate(self._best(found, starts + self._scan(found.params)))
         assert self.plan.nested is not None
         kalman = self.kalman()
-        baseline = kalman.plain(self._with_gain(start, self.plan.nested), several=True)
-        self.sizes = kalman.sizes
+        baseline = kalman.plain(self.with_gain(start, self.plan.nested), several=True)
+        self.adopt_sizes(kalman.sizes)
         self.engine.derivatives = kalman.engine.derivatives
         raw = Estimate(self.beyond(baseline, start if given else None), baseline)
         return self.resolve(raw) if resolve_ridge and math.isfinite(raw.optimum.value) else raw
@@ -201,8 +260,7 @@ class Search:
         if experiment is None or not found.open.any():
             return replace(raw, identification=found)
         optimum = baseline
-        if not ridge.reaches(experiment, baseline.params):
-            end = ridge.nearest(experiment, params, baseline.params)
+        if (end := ridge.nearest(experiment, baseline.params)) is not None:
             held = self.space.on_boundary(end) & found.open & ~self.own
             anchors = ridge.find_ridge(experiment, end, held)[1]
             refit = self.descend(end, self.free & ~held & ~anchors)

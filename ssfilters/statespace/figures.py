@@ -21,7 +21,9 @@ class PlottedResults(MLEResults):
 
     def _gain_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         model = self.model
-        return self._frame(self.gain_scale, model.state_names), self._frame(self.effective_gain, model._labels.series)
+        return self._frame(self.gain_scale, model.state_names), self._frame(
+            self.effective_gain, model._labels.series
+        )
 
     def plot_fit(self, variable: int | str = 0, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot a series with its one-step predictions and their intervals."""
@@ -30,7 +32,15 @@ class PlottedResults(MLEResults):
         skip = max(self.nobs_diffuse if self.nobs_diffuse < self.nobs else 0, self.loglikelihood_burn)
         return series.plot_prediction(self._observed(number), frame.iloc[skip:], 1 - alpha, False, ax)
 
-    def plot_forecast(self, steps: int = 8, variable: int | str = 0, alpha: float = 0.05, history: int | None = None, ax: Any = None, **options: Any) -> Any:
+    def plot_forecast(
+        self,
+        steps: int = 8,
+        variable: int | str = 0,
+        alpha: float = 0.05,
+        history: int | None = None,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
         """Plot a forecast after the last `history` observations. Options go to `get_forecast`."""
         number = self.model._series_number(variable)
         frame = self.get_forecast(steps, **options).summary_frame(number, alpha)

@@ -13,11 +13,12 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.fitting.optimizer import Optimum
+from ssfilters.diagnostics.criteria import CriteriaTable
 from ssfilters.fitting.parameters import Parameter, Space
 from ssfilters.kernels.core import Fault, System
 from ssfilters.kernels.runner import KALMAN, Rule
 from ssfilters.statespace.checks import check_fittable
+from ssfilters.statespace.criteria import CRITERIA, Criterion, IdentificationError, choose_criterion
 from ssfilters.statespace.engine import Engine, Gain
 from ssfilters.statespace.estimation import GainSearch, Search
 from ssfilters.statespace.information import Information
@@ -25,14 +26,14 @@ from ssfilters.statespace.reader import copy_model
 from ssfilters.statespace.realization import explain_fault
 from ssfilters.statespace.regrid import on_regular_grid
 from ssfilters.statespace.results import FilterResults
-from ssfilters.statespace.simulation import SimulatedModel
+from ssfilters.statespace.simulation import SimulatingModel
 
 _MAXITER = 1000
 # Arguments of statsmodels' fit that only choose how it prints, stores or differentiates.
 _IDLE_OPTIONS = {"disp", "full_output", "low_memory", "optim_score", "optim_complex_step", "optim_hessian"}
 
 
-class Filter(SimulatedModel):
+class Filter(SimulatingModel):
     """A model with a gain rule. By itself the rule is Kalman's; a subclass overrides `rule`.
 
     Parameters
@@ -47,17 +48,23 @@ class Filter(SimulatedModel):
     """
 
     _results_class: ClassVar[type[FilterResults]] = FilterResults
-    _scales_by_state = False
+    _scales_by_state = _own_are_variances = False
 
-    def __init__(self, model: Any, parameters: Mapping[str, Parameter | float] | None = None, *, diffuse: str = "exact") -> None:
+    def __init__(
+        self, model: Any, parameters: Mapping[str, Parameter | float] | None = None, *, diffuse: str = "exact"
+    ) -> None:
         if isinstance(model, Filter):
             raise TypeError("A filter takes a model, not another filter. Pass other_filter.model.")
         self._declared = dict(parameters or {})
-        self._estimated = {name: given for name, given in self._declared.items() if isinstance(given, Parameter)}
+        self._estimated = {
+            name: given for name, given in self._declared.items() if isinstance(given, Parameter)
+        }
         self._bind(on_regular_grid(model), diffuse)
         self._scaled = bool(self.model.ssm.filter_concentrated)
         if clash := set(self._reader.names) & set(self._estimated):
-            raise ValueError(f"The model and the filter both have a parameter named {clash.pop()!r}. Rename the model's.")
+            raise ValueError(
+                f"The model and the filter both have a parameter named {clash.pop()!r}. Rename the model's."
+            )
 
     def rule(self, values: dict[str, float], system: System) -> Rule:
         """Return the gain rule for these values of the filter's parameters, and this system."""
@@ -78,7 +85,10 @@ class Filter(SimulatedModel):
     def _named(self, own: Array) -> dict[str, float]:
         """Return all the rule's parameters by name, given the estimated ones."""
         estimates = dict(zip(self._estimated, own.tolist(), strict=True))
-        return {name: estimates[name] if isinstance(given, Parameter) else given for name, given in self._declared.items()}
+        return {
+            name: estimates[name] if isinstance(given, Parameter) else given
+            for name, given in self._declared.items()
+        }
 
     def _rule_at(self, own: Array, system: System) -> Rule:
         return self.rule(self._named(own), system)
@@ -86,12 +96,16 @@ class Filter(SimulatedModel):
     @cached_property
     def _engine(self) -> Engine:
         if self.endog is None:
-            raise ValueError("These results were saved without their data. They can forecast and be extended.")
+            raise ValueError(
+                "These results were saved without their data. They can forecast and be extended."
+            )
         return Engine(self._reader, self._gain(), self.endog, self._scaled, self._resume)
 
     @property
     def _space(self) -> Space:
-        space = self._reader.space.extended(list(self._estimated), [p.limits for p in self._estimated.values()], False)
+        space = self._reader.space.extended(
+            list(self._estimated), [p.limits for p in self._estimated.values()], self._own_are_variances
+        )
         return space.extended(["scale"], [(0.0, math.inf)], True) if self._scaled else space
 
     @property
@@ -101,7 +115,11 @@ class Filter(SimulatedModel):
     @property
     def _rough(self) -> Mask:
         """The parameters in which the likelihood has no useful derivative."""
-        return np.zeros(len(self.param_names), bool)
+        return self._own & (not self._gain_search().smooth)
+
+    @property
+    def _period(self) -> int:
+        return int(getattr(self.model, "seasonal_periods", 0) or 0)
 
     @property
     def _free(self) -> Mask:
@@ -113,7 +131,11 @@ class Filter(SimulatedModel):
         if hasattr(model, "trend_specification"):
             season = [f"seasonal({model.seasonal_periods})"] if model.seasonal else []
             return [model.trend_specification or "UnobservedComponents", *season]
-        orders = "".join(str(order) for order in (getattr(model, "order", ""), getattr(model, "seasonal_order", "")) if any(order))
+        orders = "".join(
+            str(order)
+            for order in (getattr(model, "order", ""), getattr(model, "seasonal_order", ""))
+            if any(order)
+        )
         return [type(model).__name__ + orders.replace(" ", "")]
 
     @property
@@ -124,19 +146,41 @@ class Filter(SimulatedModel):
     @property
     def start_params(self) -> Array:
         """Where the search begins."""
-        return np.r_[self._reader.start_params, [p.start for p in self._estimated.values()], [1.0] * self._scaled]
+        return np.asarray(
+            np.r_[
+                self._reader.start_params, [p.start for p in self._estimated.values()], [1.0] * self._scaled
+            ]
+        )
+
+    def transform_jacobian(self, unconstrained: Any, approx_centered: bool = False) -> Array:
+        """Return the derivatives of `transform_params`."""
+        return self._chain(unconstrained, transformed=False, includes_fixed=True)
 
     def transform_params(self, unconstrained: Any) -> Array:
-        """Map free numbers to parameters: by the model's own transform, and by a sine within the filter's bounds."""
+        """Map free numbers to parameters: by the model's own transform, and by a sine within the filter's
+        bounds.
+        """
         free, count = np.array(unconstrained, ndmin=1) * 1.0, len(self._reader.names)
         own = [p.constrain(value) for p, value in zip(self._estimated.values(), free[count:], strict=False)]
-        return np.r_[self.model.transform_params(free[:count]) if count else [], own, free[count + len(own) :] ** 2]
+        return np.asarray(
+            np.r_[
+                self.model.transform_params(free[:count]) if count else [], own, free[count + len(own) :] ** 2
+            ]
+        )
 
     def untransform_params(self, constrained: Any) -> Array:
         """Invert `transform_params`."""
         params, count = np.array(constrained, ndmin=1) * 1.0, len(self._reader.names)
-        own = [p.unconstrain(value) for p, value in zip(self._estimated.values(), params[count:], strict=False)]
-        return np.r_[self.model.untransform_params(params[:count]) if count else [], own, params[count + len(own) :] ** 0.5]
+        own = [
+            p.unconstrain(value) for p, value in zip(self._estimated.values(), params[count:], strict=False)
+        ]
+        return np.asarray(
+            np.r_[
+                self.model.untransform_params(params[:count]) if count else [],
+                own,
+                params[count + len(own) :] ** 0.5,
+            ]
+        )
 
     def _validate_can_fix_params(self, param_names: set[str]) -> None:
         for name in param_names - set(self.param_names):
@@ -149,11 +193,15 @@ class Filter(SimulatedModel):
         if not isinstance(params, np.ndarray | list | tuple) and hasattr(params, "keys"):
             params, includes_fixed = self._by_name(params, includes_fixed)
         values = np.array(params, dtype=float, ndmin=1)
-        fixed = len(self._fixed_params) if self._has_fixed_params and not includes_fixed else 0
+        fixed = len(self._fixed_params or ()) if self._has_fixed_params and not includes_fixed else 0
         if values.shape != (count - fixed,):
             names = np.array(self.param_names)[self._free | includes_fixed].tolist()
             raise ValueError(f"Expected {len(names)} parameters, {names}, but got {values.size}.")
-        return np.asarray(self.handle_params(values, transformed, includes_fixed)) if fixed or not transformed else values
+        return (
+            np.asarray(self.handle_params(values, transformed, includes_fixed))
+            if fixed or not transformed
+            else values
+        )
 
     def _by_name(self, params: Any, includes_fixed: bool) -> tuple[Any, bool]:
         known, given = self.param_names, list(params.keys())
@@ -171,14 +219,20 @@ class Filter(SimulatedModel):
             raise explain_fault(self._engine.core, self._labels)
         return value
 
-    def update(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Array:
+    def update(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
+    ) -> Array:
         """Put parameters in the model's matrices."""
         values = self._complete(params, transformed, includes_fixed)
         self._engine.load(values)
         return values
 
-    def loglike(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Any:
-        """Return the log-likelihood: the sum of the filter's one-step log densities. −∞ if the data are impossible."""
+    def loglike(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
+    ) -> Any:
+        """Return the log-likelihood: the sum of the filter's one-step log densities. −∞ if the data are
+        impossible.
+        """
         if np.iscomplexobj(params):
             real = np.real(params)
             slope = self.score(real, transformed, includes_fixed) @ np.imag(params)
@@ -186,7 +240,9 @@ class Filter(SimulatedModel):
         loglike = self._engine.loglike(self._complete(params, transformed, includes_fixed))
         return loglike if loglike > -math.inf else self._checked(loglike, Fault.IMPOSSIBLE)
 
-    def loglikeobs(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Any:
+    def loglikeobs(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
+    ) -> Any:
         """Return each date's log density."""
         return self._checked(self._engine.loglikeobs(self._complete(params, transformed, includes_fixed)))
 
@@ -201,39 +257,69 @@ class Filter(SimulatedModel):
             return np.eye(len(self.param_names))[:, self._free | includes_fixed]
         free = np.array(params, dtype=float, ndmin=1)
         steps = np.diag(1e-6 * np.where(free != 0, np.abs(free), 1.0))
-        ahead, behind = (np.array([self._complete(free + s, False, includes_fixed) for s in sign * steps]) for sign in (1, -1))
+        ahead, behind = (
+            np.array([self._complete(free + s, False, includes_fixed) for s in sign * steps])
+            for sign in (1, -1)
+        )
         return np.asarray((ahead - behind).T / (2 * np.diag(steps)))
 
-    def score(self, params: Any, transformed: bool = True, includes_fixed: bool = False, **ignored: Any) -> Array:
-        """Return the log-likelihood's gradient: exact for a constant scale on a linear model, else differenced."""
+    def score(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, **ignored: Any
+    ) -> Array:
+        """Return the log-likelihood's gradient: exact for a constant scale on a linear model, else
+        differenced.
+        """
         if self._engine.exact:
-            score = self._checked(self._engine.gradient(self._complete(params, transformed, includes_fixed))[1])
+            score = self._checked(
+                self._engine.gradient(self._complete(params, transformed, includes_fixed))[1]
+            )
         else:
             score = self._information(params, transformed, includes_fixed).score()
         plain = transformed and (includes_fixed or not self._has_fixed_params)
         return np.asarray(score if plain else score @ self._chain(params, transformed, includes_fixed))
 
-    def score_obs(self, params: Any, method: str = "approx", transformed: bool = True, includes_fixed: bool = False, **ignored: Any) -> Array:
+    def score_obs(
+        self,
+        params: Any,
+        method: str = "approx",
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        **ignored: Any,
+    ) -> Array:
         """Return each date's gradient."""
-        return self._information(params, transformed, includes_fixed).score_obs() @ self._chain(params, transformed, includes_fixed)
+        return self._information(params, transformed, includes_fixed).score_obs() @ self._chain(
+            params, transformed, includes_fixed
+        )
 
-    def hessian(self, params: Any, transformed: bool = True, includes_fixed: bool = False, **options: Any) -> Array:
-        """Return the Hessian per date, as statsmodels does: by differences (`method="approx"`), `"oim"` or `"opg"`."""
+    def hessian(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, **options: Any
+    ) -> Array:
+        """Return the Hessian per date, as statsmodels does: by differences (`method="approx"`), `"oim"` or
+        `"opg"`.
+        """
         method = options.get("method", options.get("hessian_method", "approx"))
         if method not in ("approx", "oim", "opg"):
             raise ValueError(f"method must be 'approx', 'oim' or 'opg', not {method!r}.")
         if method == "approx" and not transformed:
-            raise NotImplementedError("The Hessian is given for the parameters as the summary shows them: transformed=True.")
+            raise NotImplementedError(
+                "The Hessian is given for the parameters as the summary shows them: transformed=True."
+            )
         at = self._information(params, transformed, includes_fixed)
-        matrix = at.hessian() if method == "approx" else -at.expected() if method == "oim" else -at.outer_product()
+        matrix = (
+            at.hessian() if method == "approx" else -at.expected() if method == "oim" else -at.outer_product()
+        )
         chain = self._chain(params, transformed, includes_fixed)
         return np.asarray(chain.T @ matrix @ chain / (self.nobs - self.loglikelihood_burn))
 
-    def observed_information_matrix(self, params: Any, transformed: bool = True, includes_fixed: bool = False, **ignored: Any) -> Array:
+    def observed_information_matrix(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, **ignored: Any
+    ) -> Array:
         """Return Harvey's information matrix per date."""
         return -self.hessian(params, transformed, includes_fixed, method="oim")
 
-    def opg_information_matrix(self, params: Any, transformed: bool = True, includes_fixed: bool = False, **ignored: Any) -> Array:
+    def opg_information_matrix(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, **ignored: Any
+    ) -> Array:
         """Return the mean outer product of the dates' gradients."""
         return -self.hessian(params, transformed, includes_fixed, method="opg")
 
@@ -241,15 +327,27 @@ class Filter(SimulatedModel):
         """Return Harvey's information matrix of the whole sample."""
         return np.asarray(self.observed_information_matrix(params) * (self.nobs - self.loglikelihood_burn))
 
-    def filter(self, params: Any = (), transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False, cov_type: str | None = None, cov_kwds: Any = None, return_ssm: bool = False, low_memory: bool = False) -> Any:
+    def filter(
+        self,
+        params: Any = (),
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        complex_step: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Any = None,
+        return_ssm: bool = False,
+        low_memory: bool = False,
+    ) -> Any:
         """Return results at these parameters. They smooth when asked, so `smooth` is the same."""
-        results = self._results_class(self, self._complete(params, transformed, includes_fixed), cov_type, cov_kwds)
+        results = self._results_class(
+            self, self._complete(params, transformed, includes_fixed), cov_type, cov_kwds
+        )
         return results.filter_results if return_ssm else results
 
     smooth = filter
 
-    def _search(self, free: Mask, maxiter: int = _MAXITER) -> Search:
-        return Search(self._engine, self._space, self._gain_search(), free, maxiter)
+    def _search(self, free: Mask, maxiter: int = _MAXITER, criterion: Criterion | None = None) -> Search:
+        return Search(self._engine, self._space, self._gain_search(), free, maxiter, criterion)
 
     def _with_scale(self) -> Self:
         other = copy.copy(self)
@@ -269,6 +367,8 @@ class Filter(SimulatedModel):
         maxiter: int = _MAXITER,
         resolve_ridge: bool = True,
         estimate_scale: bool | None = None,
+        weights: Any = None,
+        lags: int | None = None,
         return_params: bool = False,
         **options: Any,
     ) -> Any:
@@ -279,7 +379,9 @@ class Filter(SimulatedModel):
         start_params
             Where to begin. Without it, several starts are tried where one may not do.
         criterion
-            What to optimise.
+            `"likelihood"`; `"innovation"`, the weighted mean squared innovation; `"matching"`, the gap
+            between the innovations' covariance and the predicted one; or `"whiteness"`, which adds their
+            autocorrelations. The last three have sandwich standard errors.
         cov_type
             `"opg"` (the default), `"oim"`, `"approx"`, `"robust"`, `"robust_approx"` or `"none"`.
         maxiter
@@ -290,38 +392,75 @@ class Filter(SimulatedModel):
         estimate_scale
             Whether to fit a common factor `scale` on all covariances. By default it is fitted when a
             parameter of the gain is free and no variance is, or the gain would make up for their size.
+        weights
+            For `"innovation"`, each series' weight. By default, one over its mean squared change.
+        lags
+            For `"whiteness"`, the last lag. By default 10, or two seasons, but at most a fifth of the dates.
         """
-        if criterion != "likelihood":
-            raise ValueError(f"criterion must be 'likelihood', not {criterion!r}.")
+        if criterion not in CRITERIA:
+            raise ValueError(f"criterion must be one of {CRITERIA}, not {criterion!r}.")
+        if criterion != "likelihood" and cov_type not in (None, "none"):
+            raise ValueError(
+                f"cov_type={cov_type!r} rests on the likelihood. {criterion!r} has its own sandwich."
+            )
         if unknown := set(options) - _IDLE_OPTIONS - {"method"}:
             raise TypeError(f"fit() got unknown keyword arguments: {sorted(unknown)}.")
         if options.get("method", "lbfgs") != "lbfgs":
-            warnings.warn("method is ignored: a filter always fits by L-BFGS-B on scaled parameters.", stacklevel=2)
+            warnings.warn(
+                "method is ignored: a filter always fits by L-BFGS-B on scaled parameters.", stacklevel=2
+            )
         free, engine = self._free, self._engine
         check_fittable(self.endog, self._labels, int(free.sum()), variances=False)
         start = self._start(start_params, transformed, includes_fixed)
-        variances = bool((free[: engine.count] & engine.sets_variance(start)).any() or (self._scaled and free[-1]))
-        wants_scale = (free & self._own).any() and not variances if estimate_scale is None else estimate_scale
+        variances = bool(
+            (free[: engine.count] & engine.sets_variance(start)).any() or (self._scaled and free[-1])
+        )
+        needs_scale = (free & self._own).any() and not variances and criterion != "matching"
+        wants_scale = needs_scale if estimate_scale is None else estimate_scale
         fitted = self._with_scale() if wants_scale and not self._scaled else self
         check_fittable(self.endog, self._labels, int(free.sum()), variances or fitted._scaled)
         start = start if fitted is self else np.append(start, 1.0)
         with fitted.fix_params(self._fixed_params or {}):
             fitted._checked(fitted._engine.loglike(start))
-            estimate = fitted._search(fitted._free, maxiter).run(start, start_params is not None, resolve_ridge)
-            results = fitted.filter(estimate.optimum.params, includes_fixed=True, cov_type=cov_type, cov_kwds=cov_kwds)
-        results._take(estimate, {"criterion": criterion, "maxiter": maxiter, "resolve_ridge": resolve_ridge})
+            chosen = None
+            if criterion != "likelihood":
+                lags = min(max(10, 2 * self._period), max(self.nobs // 5, 1)) if lags is None else lags
+                chosen = choose_criterion(
+                    criterion, fitted._engine, fitted._space, start, fitted._free, weights, lags
+                )
+            search = fitted._search(fitted._free, maxiter, chosen)
+            estimate = search.run(start, start_params is not None, resolve_ridge)
+            results = fitted.filter(
+                estimate.optimum.params, includes_fixed=True, cov_type=cov_type, cov_kwds=cov_kwds
+            )
+        settings = {"maxiter": maxiter, "resolve_ridge": resolve_ridge, "weights": weights, "lags": lags}
+        results._take(estimate, chosen, {"criterion": criterion, **settings})
         if not results.converged:
             warnings.warn(results._failure, ConvergenceWarning, stacklevel=2)
         return results._values if return_params else results
+
+    def compare_criteria(self, **options: Any) -> CriteriaTable:
+        """Fit by all four criteria, and set their estimates side by side. Options go to `fit`."""
+        fits, refusals = {}, {}
+        for criterion in CRITERIA:
+            try:
+                fits[criterion] = self.fit(criterion=criterion, **options)
+            except IdentificationError as error:
+                refusals[criterion] = str(error)
+        return CriteriaTable(fits, refusals)
 
     def _start(self, given: Any, transformed: bool, includes_fixed: bool) -> Array:
         start = self.start_params if given is None else self._complete(given, transformed, includes_fixed)
         space, free = self._space, self._free
         start[~free] = list((self._fixed_params or {}).values())
-        bad = ~np.isfinite(space.to_working(start)) & free | ~((space.lower <= start) & (start <= space.upper))
+        bad = ~np.isfinite(space.to_working(start)) & free | ~(
+            (space.lower <= start) & (start <= space.upper)
+        )
         for j in np.flatnonzero(bad):
             kind = "start value" if free[j] else "fixed value"
-            raise ValueError(f"The {kind} {start[j]:g} of {space.names[j]!r} is outside the range that it may take.")
+            raise ValueError(
+                f"The {kind} {start[j]:g} of {space.names[j]!r} is outside the range that it may take."
+            )
         return start
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
@@ -329,19 +468,43 @@ class Filter(SimulatedModel):
         try:
             model = self.model.clone(endog, exog=exog, **options)
         except NotImplementedError:
-            raise NotImplementedError(f"New data need the model's clone method, which {type(self.model).__name__} lacks.") from None
+            raise NotImplementedError(
+                f"New data need the model's clone method, which {type(self.model).__name__} lacks."
+            ) from None
         other = copy.copy(self)
         other._bind(on_regular_grid(model), "exact" if self._reader.exact else "inherit")
         return other
 
-    def simulate(self, params: Any, nsimulations: int, measurement_shocks: Any = None, state_shocks: Any = None, initial_state: Any = None, anchor: Any = None, repetitions: int | None = None, exog: Any = None, transformed: bool = True, includes_fixed: bool = False, **options: Any) -> Any:
+    def simulate(
+        self,
+        params: Any,
+        nsimulations: int,
+        measurement_shocks: Any = None,
+        state_shocks: Any = None,
+        initial_state: Any = None,
+        anchor: Any = None,
+        repetitions: int | None = None,
+        exog: Any = None,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        **options: Any,
+    ) -> Any:
         """Draw paths from the filter's density: each innovation comes from its prediction, and is fed back.
 
         Seed them with `rng`. A value that resolves a diffuse direction has no distribution, so it is
         the observed one. `initial_state` starts the filter from a state known exactly.
         """
         results = self.filter(params, transformed, includes_fixed)
-        return results.simulate(nsimulations, measurement_shocks, state_shocks, initial_state, anchor, repetitions, exog, **options)
+        return results.simulate(
+            nsimulations,
+            measurement_shocks,
+            state_shocks,
+            initial_state,
+            anchor,
+            repetitions,
+            exog,
+            **options,
+        )
 
     def _twin(self, params: Array, what: str) -> tuple[Any, Array]:
         """Return a statsmodels model and its parameters that equal this filter, or say why there is none."""
@@ -351,21 +514,34 @@ class Filter(SimulatedModel):
                 f"{what} rests on the Kalman gain and a linear model with its own variances, so it has no "
                 "meaning for this filter. Use ssfilters.Kalman on a linear model."
             )
-        model, moments, values = copy_model(self.model), realization.moments(realization.start), self._model_values(params)
+        model, moments, values = (
+            copy_model(self.model),
+            realization.moments(realization.start),
+            self._model_values(params),
+        )
         model.update(values, transformed=True, includes_fixed=True)
         infinite = np.diag(moments.diffuse.any(axis=1) * 1.0)
         if self._resume or not self._reader.exact or moments.unresolved:
-            model.ssm.initialization = Initialization.from_components(self.k_states, a=moments.mean, Pstar=moments.cov, Pinf=infinite)
+            model.ssm.initialization = Initialization.from_components(
+                self.k_states, a=moments.mean, Pstar=moments.cov, Pinf=infinite
+            )
         model.loglikelihood_burn = realization.burn
         return model, values
 
-    def impulse_responses(self, params: Any, steps: int = 1, impulse: Any = 0, *arguments: Any, **options: Any) -> Any:
+    def impulse_responses(
+        self, params: Any, steps: int = 1, impulse: Any = 0, *arguments: Any, **options: Any
+    ) -> Any:
         """Return the responses to a shock of the state. Only for the Kalman gain."""
         flags = [options.pop("transformed", True), options.pop("includes_fixed", False)]
         model, values = self._twin(self._complete(params, *flags), "A response to the state's shocks")
         return MLEModel.impulse_responses(model, values, steps, impulse, *arguments, **options)
 
     def simulation_smoother(self, simulation_output: Any = None, **options: Any) -> Any:
-        """Return statsmodels' simulation smoother at the parameters last evaluated. Only for the Kalman gain."""
+        """Return statsmodels' simulation smoother at the parameters last evaluated.
+
+        Only for the Kalman gain.
+        """
         params = self.start_params if self._engine.params is None else self._engine.params
-        return MLEModel.simulation_smoother(self._twin(params, "simulation_smoother")[0], simulation_output, **options)
+        return MLEModel.simulation_smoother(
+            self._twin(params, "simulation_smoother")[0], simulation_output, **options
+        )

@@ -1,5 +1,6 @@
 """A model's matrices beyond its sample, and the model for data that follow it."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,18 @@ def future_exog(model: Any, exog: Any, steps: int) -> Array | None:
         if exog is not None:
             raise ValueError("exog was given, but the model has no regressors.")
         return None
-    needed = f"The model has regressors, so it needs their future values: pass exog with shape ({steps}, {count})"
+    needed = (
+        f"The model has regressors, so it needs their future values: pass exog with shape ({steps}, {count})"
+    )
     if exog is None:
         raise ValueError(f"{needed}.")
     names = list(model.exog_names or [])
     if sorted(map(str, getattr(exog, "columns", []))) == sorted(map(str, names)):
         exog = exog.rename(columns=str)[[str(name) for name in names]]
     values = np.asarray(exog, dtype=float)
-    if values.shape != (steps, count) and not (values.ndim < 2 and values.size == steps * count and 1 in (steps, count)):
+    if values.shape != (steps, count) and not (
+        values.ndim < 2 and values.size == steps * count and 1 in (steps, count)
+    ):
         raise ValueError(f"{needed}, not {values.shape}.")
     if not np.isfinite(values).all():
         raise ValueError("exog holds NaN or infinity. A forecast needs every future value of the regressors.")
@@ -67,20 +72,21 @@ def future_matrices(
         raise TypeError(f"Unknown keyword arguments: {sorted(unknown)}.")
     if isinstance(model, VARMAX) and exog is not None:
         options.setdefault("state_intercept", _varmax_intercepts(model, values, exog)[1:].T)
-    elif exog is not None or set(options) - set(MATRICES) or set(realization.varying) - set(options):
-        try:
-            model.update(values, transformed=True, includes_fixed=True) if model.endog is not None else None
+    elif (
+        exog is not None or set(realization.varying) - set(options) or (options and hasattr(model, "_space"))
+    ):
+        with contextlib.suppress(NotImplementedError):
             options = model._get_extension_time_varying_matrices(
                 values, exog, steps, extend_kwargs, transformed=True, includes_fixed=True, **options
             )
-        except NotImplementedError:
-            pass
     matrices = {}
     for name, known in realization.matrices.items():
         shape = (*known.shape[1:], steps)
         if name not in options:
             if len(known) > 1:
-                raise ValueError(f"{name} changes with the date, so pass its future values with shape {shape}.")
+                raise ValueError(
+                    f"{name} changes with the date, so pass its future values with shape {shape}."
+                )
             matrices[name] = known
             continue
         given = np.real(np.asarray(options[name])).astype(float)

@@ -7,10 +7,10 @@ import numpy as np
 from ssfilters.arrays import Array, Mask
 from ssfilters.fitting.differences import STEP, jacobian
 from ssfilters.fitting.parameters import Space
-from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
+from ssfilters.kernels.conditioning import counted_values
 from ssfilters.statespace.engine import Engine
 from ssfilters.statespace.estimation import likelihood_objective, natural_scales
-from ssfilters.statespace.smoothing import generalized_inverse
+from ssfilters.theory.steady import generalized_inverse
 
 
 class Information:
@@ -52,8 +52,7 @@ class Information:
     def expected(self) -> Array:
         """Return Harvey's information, Σ v̇'F⁻¹v̇ + ½ tr(F⁻¹ḞF⁻¹Ḟ), past the diffuse dates."""
         history = self.engine.history(self.params)
-        counted = (history.kinds == REGULAR) & ~(history.kinds == DIFFUSE).any(axis=1, keepdims=True)
-        counted[: self.engine.burn] = False
+        counted = counted_values(history.kinds, self.engine.burn)
         inverse = generalized_inverse(history.error_covs * (counted[:, :, None] & counted[:, None, :]))
 
         def moments(params: Array) -> Array:
@@ -63,7 +62,7 @@ class Information:
         slopes = self.differentiate(moments)
         means, covs = slopes[:, :, 0], np.einsum("tij,tjka->tika", inverse, slopes[:, :, 1:])
         information: Array = np.einsum("tia,tij,tjb->ab", means, inverse, means, optimize=True)
-        return information + 0.5 * np.einsum("tija,tjib->ab", covs, covs, optimize=True)
+        return np.asarray(information + 0.5 * np.einsum("tija,tjib->ab", covs, covs, optimize=True))
 
 
 def invert_information(information: Array, free: Mask) -> tuple[Array, Mask]:

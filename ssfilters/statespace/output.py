@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
+from ssfilters.kernels.conditioning import counted_values
 from ssfilters.kernels.core import MATRICES
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.runner import Carry, Detail
 from ssfilters.statespace.engine import date_densities
 from ssfilters.statespace.realization import Labels, Realization, Run
-from ssfilters.statespace.smoothing import Smoothed, generalized_inverse, smooth
+from ssfilters.statespace.smoothing import Smoothed, smooth
+from ssfilters.theory.steady import generalized_inverse
 
-# The share of the machine's memory past which covariances by date are refused.
+# The size past which covariances by date are refused.
 _COVARIANCE_BYTES = 8 << 30
 
 
@@ -29,7 +30,9 @@ class FilterOutput:
     filter_concentrated = False
     memory_no_forecast_mean = memory_no_forecast_cov = memory_no_filtered_mean = False
 
-    def __init__(self, realization: Realization, endog: Array, labels: Labels, offset: float, pending: bool) -> None:
+    def __init__(
+        self, realization: Realization, endog: Array, labels: Labels, offset: float, pending: bool
+    ) -> None:
         self._realization, self._labels, self._offset, self._pending = realization, labels, offset, pending
         self._data: Array | None = endog
         self.nobs, self.k_endog = endog.shape
@@ -57,7 +60,9 @@ class FilterOutput:
     @property
     def _endog(self) -> Array:
         if self._data is None:
-            raise ValueError("These results were saved without their data. They can forecast and be extended.")
+            raise ValueError(
+                "These results were saved without their data. They can forecast and be extended."
+            )
         return self._data
 
     @cached_property
@@ -69,7 +74,8 @@ class FilterOutput:
         size = 8 * 10 * self.nobs * self.k_states**2
         if size > _COVARIANCE_BYTES:
             raise MemoryError(
-                f"Covariances of {self.k_states} states at {self.nobs} dates need about {size / 2**30:.0f} GB. "
+                f"Covariances of {self.k_states} states at {self.nobs} dates need about "
+                f"{size / 2**30:.0f} GB. "
                 "Apply the results to a shorter stretch of the data."
             )
         return self._realization.run(self._endog, Detail.COVARIANCES, self._labels)
@@ -90,20 +96,31 @@ class FilterOutput:
         start = self._realization.start
         if date == 0:
             return start
-        return self._realization.window(0, date, start).run(self._endog[:date], Detail.NOTHING, self._labels).carry
+        return (
+            self._realization.window(0, date, start)
+            .run(self._endog[:date], Detail.NOTHING, self._labels)
+            .carry
+        )
+
+    def _require_linearization(self) -> None:
+        if (dynamics := self._realization.dynamics) is not None and not dynamics.linearizes:
+            raise NotImplementedError(
+                "This filter has no transition or design matrix, so it gives predicted and filtered "
+                "states alone."
+            )
 
     @cached_property
     def _smoothed(self) -> Smoothed:
+        self._require_linearization()
         final = self._realization.moments(self._full.carry).cov
         return smooth(self._full.history, final, self._realization.rule.correct is None)
 
     @cached_property
     def _counted(self) -> Mask:
-        """Which values belong in residual diagnostics: observed, past the burn-in, and not at a diffuse date."""
-        kinds = self._history.kinds
-        counted: Mask = (kinds == REGULAR) & ~(kinds == DIFFUSE).any(axis=1, keepdims=True)
-        counted[: self.loglikelihood_burn] = False
-        return counted
+        """Which values belong in residual diagnostics: observed, past the burn-in, and not at a
+        diffuse date.
+        """
+        return counted_values(self._history.kinds, self.loglikelihood_burn)
 
     @property
     def endog(self) -> Array:
@@ -219,6 +236,7 @@ class FilterOutput:
     @property
     def kalman_gain(self) -> Array:
         """T G, with G the gain that the filter used: what an innovation adds to the next prediction."""
+        self._require_linearization()
         return time_last(self._full.history.transitions @ self._full.history.gains)
 
     @property
@@ -248,6 +266,7 @@ class FilterOutput:
 
     def _observed(self, states: Array, covs: Array) -> tuple[Array, Array]:
         """Return the series' mean and its covariance, without their noise, given moments of the states."""
+        self._require_linearization()
         history = self._full.history
         shift = history.designs @ (states - history.predicted_states)[..., None]
         return history.forecasts + shift[..., 0], history.designs @ covs @ history.designs.mT
@@ -271,7 +290,9 @@ class FilterOutput:
     def smoothed_state_disturbance_cov(self) -> Array:
         """Their covariances."""
         loadings = self._shock_loadings
-        return time_last(self._realization.matrices["state_cov"] - loadings @ self._smoothed.weights @ loadings.mT)
+        return time_last(
+            self._realization.matrices["state_cov"] - loadings @ self._smoothed.weights @ loadings.mT
+        )
 
     @cached_property
     def _noise(self) -> tuple[Array, Array, Array]:
@@ -303,4 +324,6 @@ class FilterOutput:
             )
         history = self._full.history
         weighted = history.precisions @ np.nan_to_num(history.errors)[..., None]
-        return (weighted - (history.transitions @ history.gains).mT @ self._smoothed.scores[..., None])[..., 0].T
+        return (weighted - (history.transitions @ history.gains).mT @ self._smoothed.scores[..., None])[
+            ..., 0
+        ].T

@@ -37,7 +37,9 @@ def look_ahead(realization: Realization, steps: int, labels: Labels, signal: boo
     blank = np.full((steps, series), np.nan)
     history = realization.run(blank, Detail.COVARIANCES, labels, shocks=np.zeros_like(blank)).history
     covs, spread = history.error_covs.copy(), np.zeros((states, states))
-    for t, (design, transition, gain) in enumerate(zip(history.designs, history.transitions, history.gains, strict=True)):
+    for t, (design, transition, gain) in enumerate(
+        zip(history.designs, history.transitions, history.gains, strict=True)
+    ):
         covs[t] += design @ spread @ design.T
         spread = transition @ (spread + gain @ history.error_covs[t] @ gain.T) @ transition.T
     means, paths = history.forecasts, None
@@ -64,18 +66,30 @@ def in_sample(output: FilterOutput, information_set: str, signal: bool) -> Outlo
         means, covs = output._history.forecasts, output._history.error_covs
     else:
         history = output._full.history
-        moments = output._smoothed[:2] if information_set == "smoothed" else (history.filtered_states, history.filtered_covs)
+        moments = (
+            output._smoothed[:2]
+            if information_set == "smoothed"
+            else (history.filtered_states, history.filtered_covs)
+        )
         means, covs = output._observed(*moments)
         covs = covs + matrices["obs_cov"]
-    return Outlook(means - matrices["obs_intercept"], covs - matrices["obs_cov"]) if signal else Outlook(means, covs)
+    return (
+        Outlook(means - matrices["obs_intercept"], covs - matrices["obs_cov"])
+        if signal
+        else Outlook(means, covs)
+    )
 
 
 class Prediction(mlemodel.PredictionResults):
     """statsmodels' prediction results. Simulated dates take their intervals from the paths' quantiles."""
 
-    def __init__(self, results: Any, outlook: Outlook, labels: Any, information_set: str, signal: bool) -> None:
+    def __init__(
+        self, results: Any, outlook: Outlook, labels: Any, information_set: str, signal: bool
+    ) -> None:
         means, covs = outlook.means.T, time_last(outlook.covs)
-        raw = SimpleNamespace(endog=means * np.nan, results=FilterOutput, forecasts=means, forecasts_error_cov=covs)
+        raw = SimpleNamespace(
+            endog=means * np.nan, results=FilterOutput, forecasts=means, forecasts_error_cov=covs
+        )
         super().__init__(results, raw, row_labels=labels)
         self.information_set, self.signal_only, self._paths = information_set, signal, outlook.paths
 

@@ -95,7 +95,10 @@ class Reader:
         for states, block in self._start_blocks():
             span = slice(states[0], states[-1] + 1)
             if block.initialization_type == "known":
-                mean[span], cov[span, span] = getattr(block.constant, part), getattr(block.stationary_cov, part)
+                mean[span], cov[span, span] = (
+                    getattr(block.constant, part),
+                    getattr(block.stationary_cov, part),
+                )
             elif block.initialization_type == "approximate_diffuse" and not self.exact:
                 mean[span] = getattr(block.constant, part)
                 cov[states, states] = block.approximate_diffuse_variance if part == "real" else 0.0
@@ -169,8 +172,12 @@ class Reader:
                 return bool(np.any((transform(np.where(inputs, second, first)) != images[0])[~plain]))
 
             alone = np.eye(count, dtype=bool)
-            used = ~plain | ([plain[j] and matters(alone[j]) for j in range(count)] if matters(plain) else False)
-            mapping = Mapping(transform, self._unconstrain, count, np.flatnonzero(~plain), np.flatnonzero(used))
+            used = ~plain | (
+                [plain[j] and matters(alone[j]) for j in range(count)] if matters(plain) else False
+            )
+            mapping = Mapping(
+                transform, self._unconstrain, count, np.flatnonzero(~plain), np.flatnonzero(used)
+            )
         return Space(self.names, np.where(variance, 0.0, -np.inf), np.full(count, np.inf), variance, mapping)
 
     def _constrain(self, free: Array) -> Array:
@@ -189,7 +196,7 @@ class Reader:
             # statsmodels' values cost more than a whole fit, and can be several powers of ten too large.
             changes = np.diff(model.endog[np.isfinite(model.endog)])
             shares = [0.01 if "trend" in n else 0.1 if "seasonal" in n else 1.0 for n in self.names]
-            return np.array(shares) * (float(np.mean(changes**2)) / 3 if changes.size else 1.0)
+            return np.asarray(np.array(shares) * (float(np.mean(changes**2)) / 3 if changes.size else 1.0))
         with warnings.catch_warnings():
             # They are about the start values alone, which the search replaces.
             warnings.simplefilter("ignore")

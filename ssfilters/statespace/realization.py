@@ -55,7 +55,9 @@ def describe_bad_cov(name: str, covs: Array, t: int, date: Any) -> str:
         return f"{name} holds NaN or infinity{where}. Check it, and the parameters that set it."
     if not np.allclose(cov, cov.T, rtol=1e-10, atol=0):
         return f"{name} is not symmetric{where}. Check its off-diagonal entries."
-    advice = "A variance cannot be negative." if (np.diag(cov) < 0).any() else "Check its off-diagonal entries."
+    advice = (
+        "A variance cannot be negative." if (np.diag(cov) < 0).any() else "Check its off-diagonal entries."
+    )
     least = np.linalg.eigvalsh(cov)[0]
     return f"{name} is not positive semidefinite{where} (smallest eigenvalue {least:.3g}). {advice}"
 
@@ -74,7 +76,9 @@ class Moments(NamedTuple):
         """Split the vector, whose layout `allocate_core` sets."""
         width = int(np.sqrt(moments.size / 2))
         rows, m = moments.reshape(-1, width), states
-        return cls(rows[0, :m], rows[3 : 3 + m, :m], rows[3 + width : 3 + width + m, :m], rows[1, :m], rows[2])
+        return cls(
+            rows[0, :m], rows[3 : 3 + m, :m], rows[3 + width : 3 + width + m, :m], rows[1, :m], rows[2]
+        )
 
     @property
     def unresolved(self) -> bool:
@@ -135,7 +139,9 @@ class Realization:
         if begin(core, self.start.moments):
             raise explain_fault(core, labels)
         endog = np.array(endog, dtype=float, order="C")
-        runner = Runner(core, self.rule, endog, dynamics=self.dynamics, detail=detail, burn=self.burn, draws=draws)
+        runner = Runner(
+            core, self.rule, endog, dynamics=self.dynamics, detail=detail, burn=self.burn, draws=draws
+        )
         runner.restore(self.start)
         return runner
 
@@ -149,7 +155,9 @@ class Realization:
             raise explain_fault(runner.core, labels)
         return Run(loglike, runner.history, runner.carry())
 
-    def paths(self, shocks: Array, labels: Labels, anchors: Array | None = None, signal: bool = False) -> Array:
+    def paths(
+        self, shocks: Array, labels: Labels, anchors: Array | None = None, signal: bool = False
+    ) -> Array:
         """Return one simulated path for each (dates × series) block of standard normal innovations.
 
         A diffuse value has no distribution. It is taken from `anchors`, or else it is the prediction.

@@ -20,7 +20,9 @@ def on_regular_grid(model: Any) -> Any:
         return model
     exog, gaps = model.data.orig_exog, len(grid) > len(endog)
     advice = "Put the data on a regular index first, for instance with y.asfreq(...)."
-    if gaps and (getattr(model, "simple_differencing", False) or (isinstance(model, VARMAX) and exog is not None)):
+    if gaps and (
+        getattr(model, "simple_differencing", False) or (isinstance(model, VARMAX) and exog is not None)
+    ):
         raise ValueError(f"The dates have gaps, which this model cannot treat as missing values. {advice}")
     if exog is not None:
         # A regressor has no effect at a date with nothing observed.
@@ -30,5 +32,7 @@ def on_regular_grid(model: Any) -> Any:
         return model.clone(fill_gaps(endog), exog=exog)
     except NotImplementedError:
         if gaps:
-            raise ValueError(f"The dates have gaps, and the model has no clone method to fill them. {advice}") from None
+            raise ValueError(
+                f"The dates have gaps, and the model has no clone method to fill them. {advice}"
+            ) from None
         return model

@@ -18,14 +18,19 @@ class ResidualResults(MLEResults):
         errors = self.filter_results.standardized_forecasts_error[series]
         kept = np.flatnonzero(~np.isnan(errors))
         if kept.size < 4:
-            raise ValueError(f"Only {kept.size} innovations are past the diffuse start, which is too few to test.")
+            raise ValueError(
+                f"Only {kept.size} innovations are past the diffuse start, which is too few to test."
+            )
         kept = np.arange(kept[0], kept[-1] + 1) if keep_gaps else kept
         errors, dates = errors[None, kept], self.data.dates
-        period = getattr(self.model.model, "seasonal_periods", 0)
         return SimpleNamespace(
             standardized_forecasts_error=errors,
             filter_results=SimpleNamespace(standardized_forecasts_error=errors),
-            model=SimpleNamespace(k_endog=1, seasonal_periods=period, endog_names=[self.model._labels.series[series]]),
+            model=SimpleNamespace(
+                k_endog=1,
+                seasonal_periods=self.model._period,
+                endog_names=[self.model._labels.series[series]],
+            ),
             data=SimpleNamespace(dates=None if dates is None else dates[kept]),
             nobs=kept.size,
             loglikelihood_burn=0,
@@ -41,18 +46,24 @@ class ResidualResults(MLEResults):
         """Return Jarque and Bera's statistic, its p-value, the skew and the kurtosis of each series."""
         return self._each(MLEResults.test_normality, method)
 
-    def test_heteroskedasticity(self, method: str | None = None, alternative: str = "two-sided", use_f: bool = True) -> Array:
+    def test_heteroskedasticity(
+        self, method: str | None = None, alternative: str = "two-sided", use_f: bool = True
+    ) -> Array:
         """Compare the variance of the last third of the innovations with that of the first third."""
         return self._each(MLEResults.test_heteroskedasticity, method, alternative, use_f)
 
-    def test_serial_correlation(self, method: str | None = None, df_adjust: bool = False, lags: Any = None) -> Array:
+    def test_serial_correlation(
+        self, method: str | None = None, df_adjust: bool = False, lags: Any = None
+    ) -> Array:
         """Return Ljung and Box's statistics and p-values, by series and lag."""
         if lags is None:
             fewest = int(self.filter_results._counted.sum(axis=0).min())
-            lags = max(1, min(2 * (getattr(self.model.model, "seasonal_periods", 0) or 5), fewest // 5))
+            lags = max(1, min(2 * (self.model._period or 5), fewest // 5))
         return self._each(MLEResults.test_serial_correlation, method, df_adjust, lags)
 
-    def plot_diagnostics(self, variable: int | str = 0, lags: int = 10, fig: Any = None, figsize: Any = None, **options: Any) -> Any:
+    def plot_diagnostics(
+        self, variable: int | str = 0, lags: int = 10, fig: Any = None, figsize: Any = None, **options: Any
+    ) -> Any:
         """Plot one series' standardised innovations, their histogram, a Q-Q plot and their correlogram."""
         options["acf_kwargs"] = {"missing": "conservative", **(options.get("acf_kwargs") or {})}
         stand_in = self._stand_in(self.model._series_number(variable), keep_gaps=True)

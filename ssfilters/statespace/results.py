@@ -1,10 +1,7 @@
 """The results of a filter."""
 
-import copy
 import datetime
-from dataclasses import replace
 from functools import cached_property
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,9 +13,10 @@ from ssfilters.kernels.conditioning import MISSING
 from ssfilters.kernels.runner import Carry
 from ssfilters.statespace import prediction
 from ssfilters.statespace.continuation import ContinuedResults
+from ssfilters.statespace.criteria import Criterion
+from ssfilters.statespace.diagnosis import DiagnosedResults
 from ssfilters.statespace.estimation import Estimate
 from ssfilters.statespace.figures import PlottedResults
-from ssfilters.statespace.future import future_matrices, pending_intercept
 from ssfilters.statespace.output import FilterOutput
 from ssfilters.statespace.realization import Realization
 from ssfilters.statespace.residuals import ResidualResults
@@ -28,13 +26,30 @@ from ssfilters.statespace.uncertainty import COVARIANCE_TYPES, UncertainResults
 if TYPE_CHECKING:
     from ssfilters.statespace.filter import Filter
 
-_BY_DATE = (
-    "filtered_state filtered_state_cov predicted_state predicted_state_cov forecasts forecasts_error "
-    "forecasts_error_cov standardized_forecasts_error forecasts_error_diffuse_cov predicted_diffuse_state_cov "
-    "scaled_smoothed_estimator scaled_smoothed_estimator_cov smoothing_error smoothed_state smoothed_state_cov "
-    "smoothed_state_autocov smoothed_measurement_disturbance smoothed_state_disturbance "
-    "smoothed_measurement_disturbance_cov smoothed_state_disturbance_cov llf_obs nobs_diffuse"
-).split()
+_BY_DATE = [
+    "filtered_state",
+    "filtered_state_cov",
+    "predicted_state",
+    "predicted_state_cov",
+    "forecasts",
+    "forecasts_error",
+    "forecasts_error_cov",
+    "standardized_forecasts_error",
+    "forecasts_error_diffuse_cov",
+    "predicted_diffuse_state_cov",
+    "scaled_smoothed_estimator",
+    "scaled_smoothed_estimator_cov",
+    "smoothing_error",
+    "smoothed_state",
+    "smoothed_state_cov",
+    "smoothed_state_autocov",
+    "smoothed_measurement_disturbance",
+    "smoothed_state_disturbance",
+    "smoothed_measurement_disturbance_cov",
+    "smoothed_state_disturbance_cov",
+    "llf_obs",
+    "nobs_diffuse",
+]
 
 
 class _States:
@@ -60,7 +75,7 @@ class _States:
         return pd.DataFrame(values.reshape(-1, model.k_states), index=index, columns=model.state_names)
 
 
-class FilterResults(UncertainResults, ResidualResults, ContinuedResults, PlottedResults):
+class FilterResults(UncertainResults, ResidualResults, ContinuedResults, PlottedResults, DiagnosedResults):
     """statsmodels' `MLEResults` for a filter's own gain. Figures by date are computed when first asked for.
 
     Attributes
@@ -74,7 +89,9 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
     mle_settings: dict[str, Any] | None = None
     use_t = False
 
-    def __init__(self, model: "Filter", params: Array, cov_type: str | None = None, cov_kwds: Any = None) -> None:
+    def __init__(
+        self, model: "Filter", params: Array, cov_type: str | None = None, cov_kwds: Any = None
+    ) -> None:
         # statsmodels' constructor would compute every array at once.
         self.model, self.data, self._values = model, model.data, params
         self.cov_type = "opg" if cov_type is None else cov_type
@@ -97,18 +114,30 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
         self.df_resid = self.nobs_effective - self.df_model
         self.converged, self._resolved = False, False
         self._failure: str | None = None
-        self._identified, self._covariances, self._cache = None, {}, {}
+        self._identified, self._covariances = None, {}
+        self._cache: dict[str, Any] = {}
         self._summary: Any = None
         self._fit_options: dict[str, Any] = {}
         # statsmodels' summary reads this to warn of a singular covariance, which the notes cover.
         self._rank = params.size
 
-    def _take(self, estimate: Estimate, options: dict[str, Any]) -> None:
+    def _take(self, estimate: Estimate, criterion: Criterion | None, options: dict[str, Any]) -> None:
         """Note how the parameters were fitted."""
         optimum = estimate.optimum
-        self.converged, self._identified, self._fit_options = optimum.converged, estimate.identification, options
-        self._resolved = options["resolve_ridge"]
-        self.mle_retvals = {"converged": self.converged, "iterations": optimum.iterations, "fopt": optimum.value, "gopt": optimum.slopes}
+        self.converged, self._identified, self._fit_options = (
+            optimum.converged,
+            estimate.identification,
+            options,
+        )
+        self._resolved, self._criterion = options["resolve_ridge"], criterion
+        if criterion is not None:
+            self._use_sandwich(criterion)
+        self.mle_retvals = {
+            "converged": self.converged,
+            "iterations": optimum.iterations,
+            "fopt": optimum.value,
+            "gopt": optimum.slopes,
+        }
         self.mle_settings = {"optimizer": "lbfgs", **options}
         self._failure = None if self.converged else optimum.describe_failure(self.model.param_names)
 
@@ -121,6 +150,11 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
     def llf(self) -> float:
         """The log-likelihood."""
         return float(self._llf)
+
+    @property
+    def criterion(self) -> str | None:
+        """What the fit optimised, or None if the parameters were given."""
+        return self._fit_options.get("criterion")
 
     @property
     def kappa_identified(self) -> bool:
@@ -156,13 +190,19 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
     @property
     def _designs(self) -> Array:
         output = self.filter_results
-        return np.asarray(output._realization.matrices["design"] if self.model._reader.linear else output._full.history.designs)
+        return np.asarray(
+            output._realization.matrices["design"]
+            if self.model._reader.linear
+            else output._full.history.designs
+        )
 
     @property
     def effective_gain(self) -> Any:
         """The share of each series' innovation that its filtered value takes up: the diagonal of Z G."""
         history = self.filter_results._history
-        shares = np.einsum("tij,tji->ti", np.broadcast_to(self._designs, history.gains.mT.shape), history.gains)
+        shares = np.einsum(
+            "tij,tji->ti", np.broadcast_to(self._designs, history.gains.mT.shape), history.gains
+        )
         return self.model._by_date(np.where(history.kinds == MISSING, np.nan, shares))
 
     @cached_property
@@ -172,8 +212,12 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
         values = last_gain(self.filter_results._history, self._designs)
         errors = np.full(values.shape, np.nan)
         if self.cov_type != "none" and self._varied.any() and self.model._reader.linear and self._own_errors:
-            slopes = self._information().differentiate(lambda at: last_gain(engine.history(at), engine.core.system.design))
-            errors = np.sqrt(np.abs(np.einsum("kia,ab,kib->ki", slopes, self._conditional(self.cov_type)[0], slopes)))
+            slopes = self._information().differentiate(
+                lambda at: last_gain(engine.history(at), engine.core.system.design)
+            )
+            errors = np.sqrt(
+                np.abs(np.einsum("kia,ab,kib->ki", slopes, self._conditional(self.cov_type)[0], slopes))
+            )
             errors[errors < 1e-7 * np.abs(values)] = np.nan
         return [
             (title + (f" {name}" if len(series) > 1 else ""), float(values[k, i]), float(errors[k, i]))
@@ -181,14 +225,28 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
             for i, name in enumerate(series)
         ]
 
-    def summary(self, alpha: float = 0.05, start: Any = None, title: Any = None, model_name: Any = None, display_params: bool = True, **options: Any) -> Any:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        start: Any = None,
+        title: Any = None,
+        model_name: Any = None,
+        display_params: bool = True,
+        **options: Any,
+    ) -> Any:
         """Return statsmodels' summary, with the effective gain and notes on what the estimates mean."""
         if self._summary is not None:
             return self._summary
-        named = {name: value for name, value in (("start", start), ("title", title), ("model_name", model_name)) if value}
+        named = {
+            name: value
+            for name, value in (("start", start), ("title", title), ("model_name", model_name))
+            if value
+        }
         return build_summary(self, alpha, display_params, **named, **options)
 
-    def _ahead(self, first: int, stop: int, exog: Any, options: dict[str, Any], start: Carry | None = None) -> Realization:
+    def _ahead(
+        self, first: int, stop: int, exog: Any, options: dict[str, Any], start: Carry | None = None
+    ) -> Realization:
         """Return the filter from date `first` to `stop`, which may lie past the sample."""
         output, model = self.filter_results, self.model
         start = output._carry_at(first) if start is None else start
@@ -211,8 +269,12 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
         A model with matrices that change by date takes their future values as keyword arguments.
         """
         if information_set not in ("predicted", "filtered", "smoothed"):
-            raise ValueError(f"information_set must be 'predicted', 'filtered' or 'smoothed', not {information_set!r}.")
-        first, last, beyond, labels = self.model._get_prediction_index(0 if start is None else start, end, index)
+            raise ValueError(
+                f"information_set must be 'predicted', 'filtered' or 'smoothed', not {information_set!r}."
+            )
+        first, last, beyond, labels = self.model._get_prediction_index(
+            0 if start is None else start, end, index
+        )
         stop, split = last + beyond + 1, self.nobs
         if isinstance(dynamic, str | datetime.date | pd.Period):
             split = self.model._position(dynamic)
@@ -223,13 +285,19 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
         split = min(split, self.nobs)
         if information_set == "smoothed" and split < min(stop, self.nobs):
             raise ValueError("Smoothed predictions use all the data, so they cannot be dynamic.")
-        known = prediction.in_sample(self.filter_results, information_set, signal_only) if first < split else None
+        known = (
+            prediction.in_sample(self.filter_results, information_set, signal_only) if first < split else None
+        )
         ahead = None
         if stop > split:
             realization = self._ahead(split, stop, exog, options)
-            ahead = prediction.look_ahead(realization, stop - split, self.model._labels_from(split), signal_only)
+            ahead = prediction.look_ahead(
+                realization, stop - split, self.model._labels_from(split), signal_only
+            )
         outlook = prediction.join(known, ahead, first, split, stop)
-        return mlemodel.PredictionResultsWrapper(prediction.Prediction(self, outlook, labels, information_set, signal_only))
+        return mlemodel.PredictionResultsWrapper(
+            prediction.Prediction(self, outlook, labels, information_set, signal_only)
+        )
 
     def get_forecast(self, steps: Any = 1, signal_only: bool = False, **options: Any) -> Any:
         """Forecast a number of steps, or up to a date, with intervals."""
@@ -243,14 +311,43 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
         """Return the means of `get_forecast`."""
         return self.get_forecast(steps, signal_only, **options).predicted_mean
 
-    def simulate(self, nsimulations: int, measurement_shocks: Any = None, state_shocks: Any = None, initial_state: Any = None, anchor: Any = None, repetitions: int | None = None, exog: Any = None, **options: Any) -> Any:
+    def simulate(
+        self,
+        nsimulations: int,
+        measurement_shocks: Any = None,
+        state_shocks: Any = None,
+        initial_state: Any = None,
+        anchor: Any = None,
+        repetitions: int | None = None,
+        exog: Any = None,
+        **options: Any,
+    ) -> Any:
         """Draw paths from the filter's density, given the data before `anchor`. See `Filter.simulate`."""
         if measurement_shocks is not None or state_shocks is not None:
             twin = self._twin("Simulation from given shocks")
-            return twin.simulate(nsimulations, measurement_shocks, state_shocks, initial_state, anchor, repetitions, exog, **options)
+            return twin.simulate(
+                nsimulations,
+                measurement_shocks,
+                state_shocks,
+                initial_state,
+                anchor,
+                repetitions,
+                exog,
+                **options,
+            )
         first = self.model._anchor(anchor)
         output = self.filter_results
-        return self.model._draw(output._realization, self._values, output._carry_at(first), first, nsimulations, initial_state, repetitions, exog, options)
+        return self.model._draw(
+            output._realization,
+            self._values,
+            output._carry_at(first),
+            first,
+            nsimulations,
+            initial_state,
+            repetitions,
+            exog,
+            options,
+        )
 
     def _twin(self, what: str) -> Any:
         """Return statsmodels' own results, which are right only for the Kalman gain."""
@@ -259,28 +356,38 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
 
     def impulse_responses(self, steps: int = 1, impulse: Any = 0, *arguments: Any, **options: Any) -> Any:
         """Return the responses to a shock of the state. Only for the Kalman gain."""
-        return self.model.impulse_responses(self._values, steps, impulse, *arguments, **{"includes_fixed": True, **options})
+        return self.model.impulse_responses(
+            self._values, steps, impulse, *arguments, **{"includes_fixed": True, **options}
+        )
 
     def news(self, comparison: Any, *arguments: Any, **options: Any) -> Any:
         """Split a change of forecast among new data. Only for the Kalman gain."""
         other = comparison._twin("news") if isinstance(comparison, FilterResults) else comparison
         return self._twin("news").news(other, *arguments, **options)
 
-    def get_smoothed_decomposition(self, decomposition_of: str = "smoothed_state", state_index: Any = None) -> Any:
+    def get_smoothed_decomposition(
+        self, decomposition_of: str = "smoothed_state", state_index: Any = None
+    ) -> Any:
         """Split the smoothed states among the observations. Only for the Kalman gain and a proper start."""
         twin = self._twin("get_smoothed_decomposition")
         if self.k_diffuse_states:
             raise NotImplementedError(
-                "statsmodels cannot decompose under an exact diffuse start. Build the filter with diffuse='inherit'."
+                "statsmodels cannot decompose under an exact diffuse start. Build the filter with "
+                "diffuse='inherit'."
             )
         return twin.get_smoothed_decomposition(decomposition_of, state_index)
 
     def initialize(self, *arguments: Any, **options: Any) -> None:
         """Results cannot be bound to another model."""
-        raise NotImplementedError("Results cannot be bound to another model or parameters. Call filter.smooth(params).")
+        raise NotImplementedError(
+            "Results cannot be bound to another model or parameters. Call filter.smooth(params)."
+        )
 
     def remove_data(self) -> None:
-        """Drop the data and all figures by date. The results keep their summary, and still forecast and extend."""
+        """Drop the data and all figures by date.
+
+        The results keep their summary, and still forecast and extend.
+        """
         if self._summary is None:
             self._summary = self.summary()
             self.filter_results._forget()

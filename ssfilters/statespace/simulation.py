@@ -14,13 +14,22 @@ from ssfilters.statespace.future import future_matrices, pending_intercept
 from ssfilters.statespace.realization import Realization
 
 
-class SimulatedModel(BoundModel):
+class SimulatingModel(BoundModel):
     """The part of a filter that looks past its data."""
 
     def _model_values(self, params: Array) -> Array:
         return params[: len(self._reader.names)]
 
-    def _spanning(self, whole: Realization, params: Array, first: int, stop: int, start: Carry, exog: Any, options: dict[str, Any]) -> Realization:
+    def _spanning(
+        self,
+        whole: Realization,
+        params: Array,
+        first: int,
+        stop: int,
+        start: Carry,
+        exog: Any,
+        options: dict[str, Any],
+    ) -> Realization:
         """Return the filter from date `first`, where its state is `start`, to `stop`."""
         start = start._replace(moments=start.moments.copy())
         inside, steps = whole.window(first, min(stop, self.nobs), start), stop - self.nobs
@@ -44,7 +53,18 @@ class SimulatedModel(BoundModel):
             matrices["state_intercept"][-steps - 1] += pending
         return replace(inside, matrices=matrices)
 
-    def _draw(self, whole: Realization, params: Array, start: Carry, first: int, steps: int, initial_state: Any, repetitions: int | None, exog: Any, options: dict[str, Any]) -> Any:
+    def _draw(
+        self,
+        whole: Realization,
+        params: Array,
+        start: Carry,
+        first: int,
+        steps: int,
+        initial_state: Any,
+        repetitions: int | None,
+        exog: Any,
+        options: dict[str, Any],
+    ) -> Any:
         seeds = [options.pop(name, None) for name in ("rng", "random_state", "seed")]
         seed = next((given for given in seeds if given is not None), None)
         rng = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
@@ -55,7 +75,9 @@ class SimulatedModel(BoundModel):
         if initial_state is not None:
             moments = realization.moments(realization.start)
             if np.size(initial_state) != self.k_states:
-                raise ValueError(f"initial_state must hold {self.k_states} values, not {np.size(initial_state)}.")
+                raise ValueError(
+                    f"initial_state must hold {self.k_states} values, not {np.size(initial_state)}."
+                )
             moments.mean[:], moments.cov[:], moments.counters[UNRESOLVED] = np.ravel(initial_state), 0.0, 0
         anchors = np.full((steps, self.k_endog), np.nan)
         if first < self.nobs:
@@ -63,8 +85,13 @@ class SimulatedModel(BoundModel):
         shocks = rng.standard_normal((count, steps, self.k_endog))
         paths = np.moveaxis(realization.paths(shocks, self._labels_from(first), anchors), 0, -1)
         if not self._pandas:
-            return paths if repetitions is not None else paths[:, 0, 0] if self.k_endog == 1 else paths[..., 0]
-        index, names = self._get_prediction_index(first, first + steps - 1)[3], np.atleast_1d(self.endog_names)
+            return (
+                paths if repetitions is not None else paths[:, 0, 0] if self.k_endog == 1 else paths[..., 0]
+            )
+        index, names = (
+            self._get_prediction_index(first, first + steps - 1)[3],
+            np.atleast_1d(self.endog_names),
+        )
         columns = names if repetitions is None else pd.MultiIndex.from_product([names, range(count)])
         frame = pd.DataFrame(paths.reshape(steps, -1), index=index, columns=columns)
         return frame.iloc[:, 0] if repetitions is None and self.k_endog == 1 else frame

@@ -11,8 +11,7 @@ from ssfilters.arrays import Array
 from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.smoother import smooth_backward
-
-_ROUNDING = 1e-12
+from ssfilters.theory.steady import generalized_inverse
 
 
 class Smoothed(NamedTuple):
@@ -23,15 +22,6 @@ class Smoothed(NamedTuple):
     scores: Array
     weights: Array
     autocovs: Array
-
-
-def generalized_inverse(covs: Array) -> Array:
-    """Invert covariances on their range. The rank is judged on the correlations, so units do not matter."""
-    spread = np.sqrt(np.abs(np.diagonal(covs, axis1=-2, axis2=-1)))
-    spread = np.where(spread > 0, spread, np.inf)
-    outer = spread[..., :, None] * spread[..., None, :]
-    inverse: Array = np.linalg.pinv(covs / outer, rcond=_ROUNDING, hermitian=True) / outer
-    return inverse
 
 
 def nearest_semidefinite(covs: Array, reference: Array) -> Array:
@@ -70,7 +60,12 @@ def _updates(history: History) -> tuple[Array, Array, Array, Array]:
     weights = (scale * (2 - scale))[..., None] * weighted @ history.designs
     covs = history.predicted_covs
     moved = history.filtered_states - history.predicted_states
-    return shifts, weights, moved - (covs @ shifts[..., None])[..., 0], covs - history.filtered_covs - covs @ weights @ covs
+    return (
+        shifts,
+        weights,
+        moved - (covs @ shifts[..., None])[..., 0],
+        covs - history.filtered_covs - covs @ weights @ covs,
+    )
 
 
 def _unusual(history: History, shift: Array, shrinkage: Array) -> np.ndarray:
@@ -87,7 +82,9 @@ def _diffuse_update(history: History, t: int, usual: tuple[Array, Array] | None)
     if (kinds == DIFFUSE).any():
         used = (kinds == DIFFUSE) | (kinds == REGULAR)
         design = history.designs[t][used]
-        series = _inverse_series(history.error_covs[t][np.ix_(used, used)], design @ factor, int(np.sum(kinds == DIFFUSE)))
+        series = _inverse_series(
+            history.error_covs[t][np.ix_(used, used)], design @ factor, int(np.sum(kinds == DIFFUSE))
+        )
         return design.T @ series @ history.errors[t][used], design.T @ series @ design
     if usual is not None:
         return np.array([1, 0, 0])[:, None] * usual[0], np.array([1, 0, 0])[:, None, None] * usual[1]
@@ -108,9 +105,14 @@ def _smooth_diffuse(history: History, updates: list[tuple[Array, Array]], out: S
         loop = transition - transition @ (cov @ weights[0] + infinite @ weights[1])
         loop1 = -transition @ (cov @ weights[1] + infinite @ weights[2])
         if t + 1 < len(out.states):
-            later, later_infinite = history.predicted_covs[t + 1], history.diffuse[t + 1] @ history.diffuse[t + 1].T
+            later, later_infinite = (
+                history.predicted_covs[t + 1],
+                history.diffuse[t + 1] @ history.diffuse[t + 1].T,
+            )
             kept = np.eye(len(cov)) - later @ n0 - later_infinite @ n1
-            out.autocovs[t] = kept @ (loop @ cov + loop1 @ infinite) - (later @ n1 + later_infinite @ n2) @ loop @ infinite
+            out.autocovs[t] = (
+                kept @ (loop @ cov + loop1 @ infinite) - (later @ n1 + later_infinite @ n2) @ loop @ infinite
+            )
         r0, r1 = shifts[0] + loop.T @ r0, shifts[1] + loop.T @ r1 + loop1.T @ r0
         cross0, cross1 = loop1.T @ n0 @ loop, loop1.T @ n1 @ loop
         n2 = weights[2] + loop.T @ n2 @ loop + cross1 + cross1.T + loop1.T @ n0 @ loop1
@@ -128,13 +130,16 @@ def smooth(history: History, final_cov: Array, kalman: bool) -> Smoothed:
     covs, filtered = history.predicted_covs, history.filtered_covs
     shifts, weights, extra_shift, extra_shrinkage = _updates(history)
     unusual = np.zeros(dates, bool) if kalman else _unusual(history, extra_shift, extra_shrinkage)
-    updates = [_diffuse_update(history, t, None if unusual[t] else (shifts[t], weights[t])) for t in range(diffuse)]
+    updates = [
+        _diffuse_update(history, t, None if unusual[t] else (shifts[t], weights[t])) for t in range(diffuse)
+    ]
     inverse = generalized_inverse(covs[unusual])
     shifts[unusual] += (inverse @ extra_shift[unusual][..., None])[..., 0]
     weights[unusual] += inverse @ extra_shrinkage[unusual] @ inverse
     loops = history.transitions - history.transitions @ covs @ weights
     scores, spreads = np.zeros((dates + 1, m)), np.zeros((dates + 1, m, m))
-    smooth_backward(*(a[diffuse:] for a in (loops, shifts, weights, scores, spreads)), np.zeros((m, m)))
+    past = slice(diffuse, None)
+    smooth_backward(loops[past], shifts[past], weights[past], scores[past], spreads[past], np.zeros((m, m)))
     # Starting from the filtered moments spares a cancellation when a prediction is very vague.
     ahead = history.transitions @ filtered
     later = np.concatenate([covs[1:], final_cov[None]])

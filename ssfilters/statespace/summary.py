@@ -19,12 +19,21 @@ def last_gain(history: Any, design: Array) -> Array:
     """Return Z G's diagonal and F's at the last date on which each series was regular."""
     dates = len(history.kinds) - 1 - np.argmax(history.kinds[::-1] == REGULAR, axis=0)
     return np.array(
-        [[design[t % len(design), i] @ history.gains[t, :, i], history.error_covs[t, i, i]] for i, t in enumerate(dates)]
+        [
+            [design[t % len(design), i] @ history.gains[t, :, i], history.error_covs[t, i, i]]
+            for i, t in enumerate(dates)
+        ]
     ).T
 
 
 def _number(value: float) -> str:
-    return "" if math.isnan(value) else f"{value:.6g}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+    return (
+        ""
+        if math.isnan(value)
+        else f"{value:.6g}"
+        if value == 0 or 1e-3 <= abs(value) < 1e6
+        else f"{value:.3e}"
+    )
 
 
 def _row(value: float, error: float, null: float | None, alpha: float, remark: str) -> list[str]:
@@ -56,7 +65,13 @@ def _parameter_table(results: Any, alpha: float) -> SimpleTable:
     stub = max(len(name) for name in names)
     widths = [11, 10, 7, 6, 10, 10]
     widths[0] += max(0, _WIDTH - stub - sum(widths) - len(widths))
-    layout = {"colsep": " ", "table_dec_above": "=", "table_dec_below": "=", "header_align": "r", "data_aligns": "r"}
+    layout = {
+        "colsep": " ",
+        "table_dec_above": "=",
+        "table_dec_below": "=",
+        "header_align": "r",
+        "data_aligns": "r",
+    }
     return SimpleTable(rows, headers, names, txt_fmt={**layout, "colwidths": [stub, *widths]})
 
 
@@ -67,7 +82,19 @@ def _listed(results: Any, mask: Any) -> str:
 def findings(results: Any) -> list[str]:
     """Return what the fit shows and where its figures need care, a paragraph each."""
     notes = [] if results._failure is None else [results._failure]
+    if results.criterion not in (None, "likelihood"):
+        notes.append(
+            f"The estimates minimise the {results.criterion} criterion. The log-likelihood, AIC, BIC "
+            "and HQIC "
+            "are not maximised, so do not use them to compare models."
+        )
     notes += results.model._explain(results)
+    if results.converged and (results.model._rough & results._free).any():
+        notes.append(
+            f"The criterion is not smooth in {_listed(results, results.model._rough)}, so converged "
+            "means that "
+            "no move of one parameter gains. Use profile() for an interval."
+        )
     if (open_ := results._identification.open).any():
         notes.append(
             f"The data do not identify {_listed(results, open_)} separately: other values give the same "

@@ -1,7 +1,8 @@
 """The covariance of the estimates, with no figure where none is valid."""
 
+import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.statespace.criteria import Criterion, IdentificationError
 from ssfilters.statespace.estimation import Identification
 from ssfilters.statespace.information import Information, invert_information
 
@@ -46,6 +48,17 @@ def _covariance(cov_type: str) -> Any:
     return property(get, doc=COVARIANCE_TYPES[cov_type])
 
 
+def _on_arrays(name: str) -> Any:
+    def test(self: "UncertainResults", *arguments: Any, **options: Any) -> Any:
+        plain = copy.copy(self)
+        plain._unlabelled = True
+        self.data.param_names = self.model.param_names
+        return getattr(MLEResults, name)(plain, *arguments, **options)
+
+    test.__doc__ = getattr(MLEResults, name).__doc__
+    return test
+
+
 class UncertainResults(MLEResults):
     """The part of a filter's results that concerns its parameters' errors.
 
@@ -53,10 +66,13 @@ class UncertainResults(MLEResults):
     or without effect. The others' errors take those as held.
     """
 
+    _unlabelled = False
+    _criterion: Criterion | None = None
     _values: Array
     _free: Mask
     _covariances: dict[str, tuple[Array, Mask]]
     _identified: Identification | None
+    cov_type: str
 
     def _labelled(self, values: Array) -> Any:
         names = list(self.model.param_names)
@@ -71,7 +87,7 @@ class UncertainResults(MLEResults):
     @property
     def params(self) -> Any:
         """The parameters, by name and by position."""
-        return self._labelled(self._values)
+        return self._values if self._unlabelled else self._labelled(self._values)
 
     @property
     def _identification(self) -> Identification:
@@ -98,14 +114,45 @@ class UncertainResults(MLEResults):
         if cov_type == "none" or not varied.any():
             return np.zeros((size, size)), varied
         information = self._information()
+        if self._criterion is not None:
+            if cov_type != "sandwich":
+                raise NotImplementedError(
+                    f"The {cov_type!r} covariance holds at the likelihood's maximum, and these estimates are "
+                    f"those of the {self._criterion.name} criterion. Use cov_params()."
+                )
+            curvature, spread = self._criterion.sandwich(
+                self.model._engine, self._values, information.differentiate
+            )
+            inverse, undetermined = invert_information(curvature, varied)
+            return inverse @ spread @ inverse, undetermined
         if cov_type == "opg":
             return invert_information(information.outer_product(), varied)
         curvature = -information.hessian() if "approx" in cov_type else information.expected()
         inverse, undetermined = invert_information(curvature, varied)
-        return inverse @ information.outer_product() @ inverse if "robust" in cov_type else inverse, undetermined
+        return (
+            inverse @ information.outer_product() @ inverse if "robust" in cov_type else inverse,
+            undetermined,
+        )
+
+    def _use_sandwich(self, criterion: Criterion) -> None:
+        """Take the criterion's own standard errors, and refuse estimates that it does not determine."""
+        undetermined = self._conditional("sandwich")[1]
+        if self.converged and undetermined.any():
+            names = np.array(self.model.param_names)[undetermined].tolist()
+            raise IdentificationError(
+                f"The {criterion.name} criterion cannot identify {', '.join(names)}: it is flat along a "
+                "combination of them. Hold some fixed, or use criterion='likelihood'."
+            )
+        if self.cov_type != "none":
+            self.cov_type = "sandwich"
+            self.cov_kwds["description"] = (
+                "Standard errors are the criterion's sandwich, with Newey-West weights."
+            )
 
     def _conditional(self, cov_type: str) -> tuple[Array, Mask]:
-        """Return the covariance with zeros for what is held, and the parameters that it leaves undetermined."""
+        """Return the covariance with zeros for what is held, and the parameters that it
+        leaves undetermined.
+        """
         if cov_type not in self._covariances:
             self._covariances[cov_type] = self._estimate_covariance(cov_type)
         return self._covariances[cov_type]
@@ -127,7 +174,14 @@ class UncertainResults(MLEResults):
         """The covariance of `cov_type`."""
         return self._labelled(self._reported(self.cov_type))
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None) -> Any:
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
         """Return the estimates' covariance, or that of linear combinations of them."""
         if r_matrix is None and column is None and cov_p is None:
             return self.cov_params_default
@@ -165,3 +219,12 @@ class UncertainResults(MLEResults):
         """Return normal confidence intervals."""
         limits = self._values[:, None] + np.outer(self._errors, ndtri([alpha / 2, 1 - alpha / 2]))
         return pd.DataFrame(limits, index=self.model.param_names) if self.model._pandas else limits
+
+    def t_test_pairwise(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Not available: it tests the terms of a formula."""
+        raise NotImplementedError(
+            "This test is for the terms of a formula, which a filter lacks. Use t_test or wald_test."
+        )
+
+    t_test, wald_test = _on_arrays("t_test"), _on_arrays("wald_test")
+    wald_test_terms = t_test_pairwise

@@ -1,0 +1,74 @@
+"""The likelihood and the fit beside statsmodels' at its defaults, as ratios of least times in one run.
+
+A timed fit includes building the filter and its standard errors. statsmodels' optimum is scored on the
+same exact diffuse likelihood.
+"""
+
+import tracemalloc
+
+import numpy as np
+
+import ssfilters as ssf
+from benchmarks.measure import Row, at_least, at_most, geometric_mean, race, versus
+from benchmarks.workloads import WORKLOADS, structural
+
+
+def _speed():
+    likelihoods, fits = [], []
+    for name, build in WORKLOADS.items():
+        model, params = build()
+        kalman, params = ssf.Kalman(model), np.array(params)
+        ours, theirs = race(lambda: kalman.loglike(params), lambda: model.loglike(params))
+        likelihoods.append(theirs / ours)
+        yield at_least(f"likelihood: {name}", theirs / ours, 1, detail=versus(ours, theirs))
+        ours, scaled, theirs = race(
+            lambda: ssf.Kalman(model).fit().bse,
+            lambda: ssf.GainScaled(model).fit().bse,
+            lambda: model.fit(disp=False),
+            rounds=2,
+        )
+        fits.append((theirs / ours, theirs / scaled))
+        yield at_least(f"fit: {name}", theirs / ours, 1, detail=versus(ours, theirs))
+        gain = kalman.fit().llf - kalman.loglike(model.fit(disp=False, return_params=True))
+        yield at_least(f"log-likelihood above statsmodels' optimum: {name}", gain, -1e-6, unit="")
+    yield at_least("likelihood, geometric mean", geometric_mean(likelihoods), 5)
+    yield at_least("fit, geometric mean", geometric_mean([fit[0] for fit in fits]), 10)
+    yield Row(
+        "fit with κ too, against statsmodels' without, geometric mean",
+        f"{geometric_mean([fit[1] for fit in fits]):.3g}×",
+    )
+
+
+def _peak(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _scaling():
+    for period in (1, 12):
+        costs = []
+        for dates in (250_000, 1_000_000):
+            model, params = structural(dates, period)
+            model.endog[::100] = np.nan
+            kalman = ssf.Kalman(model)
+            costs.append(race(lambda: kalman.score(params))[0] / dates)
+        name = (
+            f"time per date of the gradient at n = 10⁶ over n = 250,000, with gaps, {model.k_states} states"
+        )
+        yield at_most(name, costs[1] / costs[0], 1.25)
+    models = [structural(dates, 52)[0] for dates in (40_000, 80_000)]
+    small, large = (
+        _peak(lambda: ssf.Kalman(model).fit(start_params=[1.0, 0.25, 9e-4, 0.04])) for model in models
+    )
+    growth = (large - small) / 40_000
+    yield at_most(
+        "a fit's memory per further date, 53 states (one covariance is 22,472 bytes)", growth, 1000, " bytes"
+    )
+
+
+def run():
+    yield from _speed()
+    yield from _scaling()

@@ -1,0 +1,61 @@
+"""Timing beside a peer, and the rows that every benchmark prints."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Row(NamedTuple):
+    """One measured figure. `holds` is None where there is no target."""
+
+    name: str
+    measured: str
+    target: str = ""
+    holds: bool | None = None
+
+
+def at_least(name, value, target, unit="×", detail=""):
+    return Row(name, f"{value:.3g}{unit} {detail}".strip(), f"≥ {target:g}{unit}", bool(value >= target))
+
+
+def at_most(name, value, target, unit="", detail=""):
+    return Row(name, f"{value:.3g}{unit} {detail}".strip(), f"≤ {target:g}{unit}", bool(value <= target))
+
+
+def within(name, value, low, high, detail=""):
+    return Row(name, f"{value:.3g} {detail}".strip(), f"{low:g} to {high:g}", bool(low <= value <= high))
+
+
+def race(*functions, seconds=1.0, rounds=3):
+    """Return each function's least time. They take turns, so that a change in the machine's load hits all."""
+    least = np.full(len(functions), np.inf)
+    for _ in range(rounds):
+        for i, function in enumerate(functions):
+            stop = time.perf_counter() + seconds / rounds / len(functions)
+            while True:
+                start = time.perf_counter()
+                function()
+                now = time.perf_counter()
+                least[i] = min(least[i], now - start)
+                if now > stop:
+                    break
+    return least
+
+
+def duration(seconds):
+    return (
+        f"{seconds:.3g} s"
+        if seconds >= 1
+        else f"{1e3 * seconds:.3g} ms"
+        if seconds >= 1e-3
+        else f"{1e6 * seconds:.3g} µs"
+    )
+
+
+def versus(ours, theirs):
+    return f"({duration(ours)} against {duration(theirs)})"
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))

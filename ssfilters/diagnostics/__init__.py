@@ -1,0 +1,1 @@
+"""Small result objects, each with its figures, a summary and a plot."""

@@ -1,0 +1,46 @@
+"""The bootstrap test that the Kalman gain is the right one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssfilters.arrays import Array
+from ssfilters.diagnostics.text import Text, paragraphs
+from ssfilters.plots.style import BLUE, RED, legend, panels
+
+# Ratios closer than this are ties: the searches behind them stop at about this precision.
+_TIE = 1e-3
+
+
+@dataclass(frozen=True)
+class GainTest:
+    """The likelihood ratio against the Kalman fit, and its `replicates` on series simulated from that fit."""
+
+    hypothesis: str
+    statistic: float
+    replicates: Array
+
+    @property
+    def pvalue(self) -> float:
+        """The share of ratios, the data's own among them, that are at least as large as the data's."""
+        return float((1 + np.sum(self.replicates >= self.statistic - _TIE)) / (1 + len(self.replicates)))
+
+    def summary(self) -> Text:
+        """Return the outcome in words."""
+        verdict = "The data reject" if self.pvalue <= 0.05 else "The data do not reject"
+        return paragraphs(
+            f"Test of {self.hypothesis}: likelihood ratio {self.statistic:.3f}, p = {self.pvalue:.3g} from "
+            f"{len(self.replicates)} series simulated from the Kalman fit. {verdict} the Kalman gain "
+            "at the 5% level."
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the simulated ratios and the data's."""
+        figure, (ax,) = panels(ax=ax)
+        ax.hist(self.replicates, bins=25, color=BLUE, alpha=0.7, label="simulated from the Kalman fit")
+        ax.axvline(self.statistic, color=RED, label=f"the data (p = {self.pvalue:.3g})")
+        ax.set(xlabel="likelihood ratio", ylabel="series")
+        ax.set_title(f"Test of {self.hypothesis}", loc="left")
+        legend(ax)
+        return figure

@@ -1,0 +1,1 @@
+"""Judging filters against each other, and against the truth."""

@@ -1,0 +1,197 @@
+"""The best filter that is linear in its last estimates and observations, for any system that can be
+simulated.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from ssfilters.arrays import Array, Mask
+from ssfilters.filters.gain_scaled import declare_scale
+from ssfilters.filters.lyapunov import check_decay, lyapunov_scale
+from ssfilters.kernels import regression
+from ssfilters.kernels.core import CLOCK, Core, System
+from ssfilters.kernels.records import Record
+from ssfilters.kernels.runner import Attachment, Carry, Rule
+from ssfilters.kernels.step import Step
+from ssfilters.models.base import Model
+from ssfilters.models.simulated import SimulatedModel, Trajectories, gaussian_trajectories
+from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.results import FilterResults
+from ssfilters.theory.steady import generalized_inverse
+
+
+def _regressions(
+    dates: Iterator[tuple[Array, Array]], seen: Mask, lags: tuple[int, int], decay: float | None
+) -> Iterator[tuple[Any, ...]]:
+    """Carry the filter along the simulated paths, and yield each date's row of `Regressions`."""
+    features, last = None, None
+    for t, (states, series) in enumerate(dates):
+        (paths, m), p = states.shape, series.shape[1]
+        estimates = (lags[0] + 1) * m
+        features = np.zeros((paths, estimates + lags[1] * p)) if features is None else features
+        joint, used = np.hstack([states, series]), seen[t] if t < len(seen) else np.ones(p, bool)
+        mean = joint.mean(axis=0)
+        joint -= mean
+        cov, cross = joint.T @ joint / paths, joint.T @ features / paths
+        slopes = cross @ generalized_inverse(features.T @ features / paths)
+        explained = slopes @ cross.T
+        rest = cov - explained
+        gain = rest[:m, m:] @ generalized_inverse(rest[m:, m:] * np.outer(used, used))
+        added, shift = gain @ rest[m:, :m], features @ slopes.T
+        newest = shift[:, :m] + (joint - shift)[:, m:] @ gain.T
+        observations = np.hstack([joint[:, m:] * used, features[:, estimates:]])[:, : lags[1] * p]
+        features = np.hstack([newest, features[:, : estimates - m], observations])
+        scale, prior, removable = 1.0, np.trace(cov[:m, :m]), np.trace(explained[:m, :m] + added)
+        if decay is not None:
+            scale = lyapunov_scale(prior if last is None else last, prior, removable, decay, 1.0)[0]
+            last = prior - scale * (2 - scale) * removable
+        yield mean, cov, slopes, explained, added, gain, cov[m:, :m] @ generalized_inverse(cov[:m, :m]), scale
+
+
+class _Table:
+    """The regressions, simulated once and lengthened when a forecast needs more dates."""
+
+    linearizes = False
+
+    def __init__(
+        self,
+        trajectories: Trajectories,
+        seen: Mask,
+        lags: tuple[int, int],
+        decay: float | None,
+        paths: int,
+        seed: int,
+    ) -> None:
+        self._recipe, self.periods = (trajectories, seen, lags, decay, paths, seed), np.zeros(seen.shape[1])
+        self._rows: list[tuple[Any, ...]] = []
+        self._source: Iterator[tuple[Any, ...]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_source": None}
+
+    def attach(self, core: Core, step: Step, dates: int) -> Attachment:
+        trajectories, seen, lags, decay, paths, seed = self._recipe
+        if (needed := max(int(core.counters[CLOCK]) + dates, len(seen))) > len(self._rows):
+            if self._source is None:
+                self._rows, self._source = (
+                    [],
+                    _regressions(trajectories(np.random.default_rng(seed), paths), seen, lags, decay),
+                )
+            # If the simulation raises, its generator is spent, and the next call must begin again.
+            source, self._source = self._source, None
+            self._rows += list(itertools.islice(source, needed - len(self._rows)))
+            self._source = source
+        columns: list[Any] = [np.array(column) for column in zip(*self._rows, strict=True)]
+        columns += [(lags[0] + 1) * core.states, np.zeros(core.states + core.series)]
+        record = regression.Regressions(core, step, *columns)
+        return Attachment(
+            regression.predict_from_features, regression.keep_features, record, regression.regress_on_newest
+        )
+
+    def load(self, record: Record) -> None:
+        """The table has no parameters."""
+
+
+class _Tabulated(Model):
+    """A system's data, predicted by its table."""
+
+    def __init__(self, system: Any, params: Any, *recipe: Any) -> None:
+        self._system, self._params, self._recipe = system, params, recipe
+        super().__init__(system.data.orig_endog, k_states=system.k_states)
+        self._state_names = list(system.state_names)
+        self._declare({}, [])
+        self.ssm.initialize_known(np.zeros(self.k_states), np.zeros((self.k_states,) * 2))
+        if isinstance(system, SimulatedModel):
+            trajectories: Trajectories = system._trajectories
+        else:
+            trajectories = partial(
+                gaussian_trajectories, Filter(system).filter(params).filter_results._realization
+            )
+        self._table = _Table(trajectories, np.isfinite(self.endog), *recipe)
+
+    def _dynamics(self, values: Array) -> _Table:
+        return self._table
+
+    def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
+        return type(self)(self._system.clone(endog, exog=exog, **options), self._params, *self._recipe)
+
+
+class ConditionallyOptimal(Filter):
+    """estimate = E x + κ Cov(x, ξ) Cov(ξ)⁺ (ξ − E ξ), with ξ the last estimates and the newest observations.
+
+    The moments come, once, from simulated paths that carry the filter along and have the data's gaps.
+    The same regression of the next observation, with the same κ, gives the prediction for the likelihood.
+    κ shrinks towards the system's mean, so it is not the scale of `GainScaled`.
+
+    Parameters
+    ----------
+    model
+        A `SimulatedModel`, or any other model with a start that is not diffuse.
+    kappa
+        `None` estimates it, and a number holds it fixed.
+    estimate_lags, observation_lags
+        How many estimates before the last, and observations before the newest, are features.
+    decay
+        If given, the Lyapunov rule sets κ at each date, as in `LyapunovStable`.
+    model_params
+        Values for the model's own parameters, if it has any.
+    paths, seed
+        The simulation. The moments' relative error is about one over the root of `paths`.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        kappa: float | None = None,
+        *,
+        estimate_lags: int = 0,
+        observation_lags: int = 0,
+        decay: float | None = None,
+        model_params: Any = (),
+        paths: int = 20_000,
+        seed: int = 0,
+    ) -> None:
+        if decay is not None and kappa is not None:
+            raise ValueError("Give kappa or decay, not both: the Lyapunov rule sets κ.")
+        if len(model_params) != len(model.param_names):
+            raise ValueError(
+                f"The moments are simulated once, so pass model_params: values for {list(model.param_names)}."
+            )
+        self._features = (estimate_lags + 1) * model.k_states + observation_lags * model.k_endog
+        if min(estimate_lags, observation_lags) < 0 or paths < 10 * (self._features + model.k_endog):
+            raise ValueError(
+                "Lags cannot be negative, and paths must be at least ten times the number of features."
+            )
+        lags, rate = (estimate_lags, observation_lags), None if decay is None else check_decay(decay)
+        scale = declare_scale(kappa, (0, 2)) if decay is None else 1.0
+        super().__init__(_Tabulated(model, model_params, lags, rate, paths, seed), {"kappa": scale})
+
+    def rule(self, values: dict[str, float], system: System) -> Rule:
+        """Return κ, and room for the features."""
+        return Rule(None, np.array([values["kappa"]]), np.zeros(self._features))
+
+    def fit(self, *arguments: Any, **options: Any) -> Any:
+        """Estimate κ. The simulated moments have no covariance to scale."""
+        return super().fit(*arguments, **{**options, "estimate_scale": False})
+
+    def _restart(self, resume: Carry | None) -> None:
+        if resume is not None:
+            raise NotImplementedError(
+                "The moments depend on the gaps in all the data so far. Use append, not extend."
+            )
+        super()._restart(resume)
+
+    @property
+    def _model_name(self) -> list[str]:
+        return [type(self.model._system).__name__]
+
+    def _explain(self, results: FilterResults) -> list[str]:
+        return [
+            f"The estimate is a regression on {self._features} past values and the newest observation, from "
+            "simulated paths. κ multiplies its distance from the system's mean. Near 1, the data move as the "
+            "simulation does."
+        ]

@@ -1,0 +1,72 @@
+"""The regularised gain."""
+
+from typing import Any
+
+import numpy as np
+
+from ssfilters.fitting.parameters import Parameter
+from ssfilters.kernels.core import System
+from ssfilters.kernels.runner import KALMAN, Rule
+from ssfilters.kernels.step import Step, apply_gain, gain_rule, invert_in_place, multiply_into
+from ssfilters.statespace.criteria import mean_squared_changes
+from ssfilters.statespace.estimation import GainSearch
+from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.results import FilterResults
+
+
+@gain_rule
+def regularized_gain(step: Step) -> None:
+    """G = P Z' (F + ε I)⁻¹. The scale reported is tr(F (F + ε I)⁻¹)/p, which is exact for one series."""
+    p = step.observed.size
+    inverse, share = step.memory.reshape(p, p), 0.0
+    for i in range(p):
+        for j in range(p):
+            inverse[i, j] = step.innovation_cov[i, j] + (step.settings[0] if i == j else 0.0)
+    invert_in_place(inverse, step.observed)
+    multiply_into(step.cross_cov, inverse, step.gain)
+    apply_gain(step)
+    for i in range(p):
+        share += inverse[i, i] * step.settings[0]
+    step.scale[:] = 1.0 - share / max(step.observed.sum(), 1.0)
+
+
+class Regularized(Filter):
+    """The gain P Z' (F + ε I)⁻¹, with Joseph's covariance. For one series it is κ = F/(F + ε).
+
+    Parameters
+    ----------
+    model
+        Any state-space `MLEModel`.
+    ridge
+        ε, a variance in the units of the data. `None` estimates it.
+    diffuse
+        As for `Kalman`.
+    """
+
+    _own_are_variances = True
+
+    def __init__(self, model: Any, ridge: float | None = None, *, diffuse: str = "exact") -> None:
+        if ridge is not None and not 0 <= ridge < np.inf:
+            raise ValueError(f"ridge is a variance, so it must be finite and not negative, not {ridge}.")
+        super().__init__(
+            model, {"ridge": Parameter(0.0, (0, None)) if ridge is None else float(ridge)}, diffuse=diffuse
+        )
+
+    def rule(self, values: dict[str, float], system: System) -> Rule:
+        """Return the regularised gain."""
+        if values["ridge"] == 0:
+            return KALMAN
+        return Rule(
+            regularized_gain, np.array([values["ridge"]]), np.zeros(self.k_endog**2), feeds_back=False
+        )
+
+    def _gain_search(self) -> GainSearch:
+        size = float(mean_squared_changes(self.endog).mean()) if self.endog is not None else 1.0
+        return GainSearch([0.0], [[0.3 * size], [3 * size]], [size]) if self._estimated else GainSearch()
+
+    def _explain(self, results: FilterResults) -> list[str]:
+        ridge, scale = self._named(results._values[self._own])["ridge"], np.asarray(results.gain_scale)[-1]
+        return [
+            f"ridge = {ridge:.4g} is added to the innovation variance in the gain, which at the last "
+            f"date is {scale:.3g} times Kalman's."
+        ]

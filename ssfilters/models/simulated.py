@@ -1,0 +1,116 @@
+"""Systems that are known only by simulation."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ssfilters.arrays import Array
+from ssfilters.models.base import Model, as_endog
+from ssfilters.statespace.realization import Realization
+
+# Yields the states (paths × m) and the observations (paths × p) of each date in turn.
+Trajectories = Callable[[np.random.Generator, int], Iterator[tuple[Array, Array]]]
+
+
+def gaussian_draws(rng: np.random.Generator, cov: Array, paths: int) -> Array:
+    """Return rows with this covariance, which may be singular."""
+    spread = np.sqrt(np.diag(cov))
+    unit = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
+    return np.asarray(
+        rng.standard_normal((paths, len(cov))) @ (vectors * np.sqrt(np.maximum(values, 0))).T * spread
+    )
+
+
+def gaussian_trajectories(
+    realization: Realization, rng: np.random.Generator, paths: int
+) -> Iterator[tuple[Array, Array]]:
+    """Simulate a model's own equations, with its true states."""
+    start, dynamics = realization.moments(realization.start), realization.dynamics
+    if start.unresolved:
+        raise ValueError(
+            "A diffuse start cannot be simulated. Give the model an initial_state and an initial_cov."
+        )
+    states = start.mean + gaussian_draws(rng, start.cov, paths)
+    for t in itertools.count():
+        if ended := [name for name in realization.varying if t >= len(realization.matrices[name])]:
+            raise ValueError(f"{ended[0]} changes by date, so the model cannot be simulated past its sample.")
+        now = {name: matrix[t % len(matrix)] for name, matrix in realization.matrices.items()}
+        signal = states @ now["design"].T if dynamics is None else dynamics.evaluate("observation", states, t)
+        yield states, signal + now["obs_intercept"] + gaussian_draws(rng, now["obs_cov"], paths)
+        moved = (
+            states @ now["transition"].T if dynamics is None else dynamics.evaluate("transition", states, t)
+        )
+        states = (
+            moved + now["state_intercept"] + gaussian_draws(rng, now["state_cov"], paths) @ now["selection"].T
+        )
+
+
+class SimulatedModel(Model):
+    """x⁺ = transition(x, w, t) and y = observation(x, v, t), with noises of any kind.
+
+    It is for `ConditionallyOptimal`. Each function works on all paths at once, a row for each.
+
+    Parameters
+    ----------
+    endog
+        The observations.
+    initial
+        `initial(rng, paths)` returns the states at the first date.
+    noises
+        `noises(rng, paths)` is a generator that yields (w, v) for each date in turn. They may be
+        coloured, dependent, singular or far from Gaussian.
+    state_names
+        Names for the states.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        *,
+        transition: Callable[[Array, Any, int], Any],
+        observation: Callable[[Array, Any, int], Any],
+        initial: Callable[[np.random.Generator, int], Any],
+        noises: Callable[[np.random.Generator, int], Iterator[tuple[Any, Any]]],
+        state_names: Sequence[str] | None = None,
+    ) -> None:
+        self._functions: dict[str, Any] = {
+            "transition": transition,
+            "observation": observation,
+            "initial": initial,
+            "noises": noises,
+        }
+        super().__init__(as_endog(endog), k_states=np.size(initial(np.random.default_rng(0), 2)) // 2)
+        self._state_names = self._name_states(state_names, self.k_states)
+        self._declare({}, [])
+        self.ssm.initialize_known(np.zeros(self.k_states), np.zeros((self.k_states,) * 2))
+
+    def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
+        """Return the same system for other data."""
+        return type(self)(endog, **{**self._functions, "state_names": self._state_names, **options})
+
+    def _dynamics(self, values: Array) -> Any:
+        raise NotImplementedError(
+            "A SimulatedModel has no matrices to filter with. Use ssfilters.ConditionallyOptimal(model)."
+        )
+
+    def _trajectories(self, rng: np.random.Generator, paths: int) -> Iterator[tuple[Array, Array]]:
+        def checked(name: str, size: int, t: int, *arguments: Any) -> Array:
+            values = np.asarray(self._functions[name](*arguments), dtype=float)
+            if values.shape != (paths, size) and not (size == 1 and values.shape == (paths,)):
+                raise ValueError(
+                    f"{name} must return the shape ({paths}, {size}), but gave {values.shape} at step {t}."
+                )
+            if not np.isfinite(values).all():
+                raise ValueError(f"{name} returned NaN or infinity at step {t}.")
+            return values.reshape(paths, size)
+
+        states, t = checked("initial", self.k_states, 0, rng, paths), -1
+        for t, (shock, noise) in enumerate(self._functions["noises"](rng, paths)):
+            yield states, checked("observation", self.k_endog, t, states, noise, t)
+            states = checked("transition", self.k_states, t, states, shock, t)
+        raise ValueError(
+            f"noises ended after {t + 1} dates. Let it yield without end, as forecasts need more."
+        )

@@ -1,0 +1,1 @@
+"""Functions of matrices: steady states, stability, sensitivity and error bounds."""

@@ -1,0 +1,94 @@
+"""The steady state of a constant linear system under a scaled gain."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ssfilters.arrays import Array
+from ssfilters.kernels.core import Shape, allocate_core
+from ssfilters.kernels.scaled import ScaledLikelihood
+
+# Roots this close to the unit circle count as on it: a repeated one is computed no better.
+UNIT = 1e-6
+_STRETCH = 500
+_STRETCHES = 400
+
+
+@dataclass(frozen=True)
+class Plant:
+    """A constant system: Z, T, H and R Q R'."""
+
+    design: Array
+    transition: Array
+    obs_cov: Array
+    noise: Array
+
+    def gain(self, cov: Array) -> Array:
+        """Return the Kalman gain for this predicted covariance."""
+        return cov @ self.design.T @ generalized_inverse(self.design @ cov @ self.design.T + self.obs_cov)
+
+    def corrected(self, cov: Array, gain: Array) -> Array:
+        """Return the true covariance after an update with any gain."""
+        kept = np.eye(len(cov)) - gain @ self.design
+        return kept @ cov @ kept.T + gain @ self.obs_cov @ gain.T
+
+    def advanced(self, cov: Array) -> Array:
+        """Return the covariance of the next prediction."""
+        return self.transition @ cov @ self.transition.T + self.noise
+
+    def closed_loop(self, gain: Array) -> Array:
+        """Return (I − G Z) T, which moves the filtered error."""
+        return self.transition - gain @ self.design @ self.transition
+
+    def steady_error(self, gain: Array) -> Array:
+        """Return the filtered covariance that a constant gain settles at, or infinity if it does not."""
+        loop, total = self.closed_loop(gain), self.corrected(self.noise, gain)
+        # Doubling copes with a unit root that no noise reaches, which a Lyapunov solver would refuse.
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(48):
+                added = loop @ total @ loop.T
+                total, loop = total + added, loop @ loop
+                if np.isfinite(total).all() and np.all(np.diag(added) <= 1e-15 * np.diag(total)):
+                    return total
+        return np.full_like(total, np.inf)
+
+    def steady_cov(self, kappa: float) -> Array | None:
+        """Return the predicted covariance that the scaled filter settles at, or None if it grows for ever."""
+        p, m = self.design.shape
+        shape = Shape(p, m, m)
+        core = allocate_core(shape)
+        system, likelihood = core.system, ScaledLikelihood(core, shape, np.zeros((_STRETCH, p)), 0)
+        system.design[0], system.transition[0], system.obs_cov[0] = self.design, self.transition, self.obs_cov
+        system.selection[0], system.state_cov[0], system.initial_cov[:] = np.eye(m), self.noise, self.noise
+        if spectral_radius(self.transition) > 1 + UNIT:
+            # An explosive state without noise must not start as known, or the gain would never learn of it.
+            system.initial_cov[:] += (
+                np.linalg.pinv(self.design) @ self.obs_cov @ np.linalg.pinv(self.design).T
+            )
+        likelihood.scale[:], origin, change = kappa, np.zeros(core.moments.size), math.inf
+        for _ in range(_STRETCHES):
+            if likelihood.loglike(origin) == -math.inf:
+                return None
+            before, after = np.diag(system.initial_cov), np.diag(core.cov)[:m]
+            with np.errstate(invalid="ignore"):
+                change = float(np.max(np.abs(after - before) / np.where(after > 0, after, 1.0)))
+            system.initial_cov[:] = core.cov[:m, :m]
+            if change < 1e-12:
+                break
+        return 0.5 * (system.initial_cov + system.initial_cov.T) if change < 1e-6 else None
+
+
+def generalized_inverse(covs: Array) -> Array:
+    """Invert covariances on their range. The rank is judged on the correlations, so units do not matter."""
+    spread = np.sqrt(np.abs(np.diagonal(covs, axis1=-2, axis2=-1)))
+    spread = np.where(spread > 0, spread, np.inf)
+    outer = spread[..., :, None] * spread[..., None, :]
+    inverse: Array = np.linalg.pinv(covs / outer, rcond=1e-12, hermitian=True) / outer
+    return inverse
+
+
+def spectral_radius(matrix: Array) -> float:
+    """Return the largest modulus of an eigenvalue."""
+    return float(np.abs(linalg.eigvals(matrix)).max(initial=0.0))

@@ -1,0 +1,65 @@
+"""The command."""
+
+import json
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+import ssfilters as ssf
+from ssfilters.cli import main
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["ssfilters", *map(str, arguments)])
+        monkeypatch.setattr("warnings.showwarning", None)
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, capsys.readouterr().out
+
+    return run
+
+
+def test_a_dataset_gets_a_summary_and_a_dated_forecast(command):
+    code, text = command("fit", "us_unemployment", "--forecast", 2)
+    assert code == 0
+    assert "κ = 1.58" in text
+    assert text.splitlines()[-1].startswith("2010-01-01")
+
+
+def test_a_file_gives_json(command, tmp_path):
+    ssf.datasets.load("nile").to_csv(tmp_path / "nile.csv")
+    found = json.loads(command("fit", tmp_path / "nile.csv", "--json", "--forecast", 1)[1])
+    assert (found["nobs"], found["converged"], found["params"]["kappa"]) == (100, True, 1)
+    assert found["forecast"][0]["date"] == "1971-01-01"
+    assert_allclose([found["llf"], found["forecast"][0]["mean"]], [-633.4646, 798.37], atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "last"),
+    [("trend", "sigma2.trend"), ("seasonal", "sigma2.seasonal"), ("arima:0,1,1:0,1,1", "sigma2")],
+)
+def test_models_by_name(command, model, last):
+    found = json.loads(
+        command("fit", "air_passengers", "--log", "--model", model, "--filter", "kalman", "--json")[1]
+    )
+    assert list(found["params"])[-1] == last
+    assert found["converged"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["nowhere.csv"], "neither a file nor"),
+        (["us_macro"], "--column"),
+        (["nile", "--model", "cubic"], "no model 'cubic'"),
+        (["nile", "--model", "seasonal"], "no season"),
+        (["us_inflation", "--log"], "positive"),
+    ],
+)
+def test_errors_are_one_line(command, arguments, cause):
+    message = command("fit", *arguments)[0]
+    assert cause in message
+    assert "\n" not in message
