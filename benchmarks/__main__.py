@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 
-SUITES = ["engine", "startup", "tuning"]
+SUITES = ["engine", "startup", "tuning", "adaptive", "unscented"]
 
 
 def main():

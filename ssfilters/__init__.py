@@ -7,6 +7,15 @@ from ssfilters.filters.kalman import Kalman
 from ssfilters.filters.lyapunov import LyapunovStable
 from ssfilters.filters.regularized import Regularized
 from ssfilters.fitting.parameters import Parameter
+from ssfilters import testbeds
+from ssfilters.evaluation.two_stage import two_stage_bias
+from ssfilters.filters.adaptive import AdaptiveGain
+from ssfilters.filters.suboptimal import Suboptimal
+from ssfilters.kernels.functions import SlowFunctionNotice
+from ssfilters.models.continuous import ContinuousModel
+from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints
+from ssfilters.bayes.diagnosis import diagnose
+from ssfilters.evaluation.leave_future_out import leave_future_out
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
 from ssfilters.models.covariance import Estimate
@@ -32,6 +41,6 @@ __all__ = [
     "Parameter",
     "Regularized",
     "SimulatedModel",
-    "datasets",
+    "datasets", "diagnose", "leave_future_out", "testbeds", "two_stage_bias", "AdaptiveGain", "Suboptimal", "SlowFunctionNotice", "ContinuousModel", "NonlinearModel", "SigmaPoints",
     "sensitivity",
 ]

@@ -11,6 +11,10 @@ import typer
 
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
+from ssfilters.bayes.diagnosis import diagnose
+from ssfilters.filters.adaptive import AdaptiveGain
+from ssfilters.filters.lyapunov import LyapunovStable
+from ssfilters.filters.regularized import Regularized
 from ssfilters.io import datasets
 from ssfilters.io.dates import date_text
 from ssfilters.io.tables import read_csv
@@ -20,7 +24,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
-_FILTERS: dict[str, Any] = {"scaled": GainScaled, "kalman": Kalman}
+_FILTERS: dict[str, Any] = {"scaled": GainScaled, "kalman": Kalman, "adaptive": AdaptiveGain, "regularized": Regularized, "lyapunov": LyapunovStable}
 
 
 @app.callback()
@@ -56,37 +60,34 @@ def fit(
     ],
     column: Annotated[str | None, typer.Option(help="The column to fit, if there are several.")] = None,
     model: Annotated[str, typer.Option(help=f"{FORMS}.")] = "level",
-    filter_name: Annotated[str, typer.Option("--filter", help=" or ".join(_FILTERS) + ".")] = "scaled",
+    filter_name: Annotated[str, typer.Option("--filter", help=", ".join(_FILTERS) + ".")] = "scaled",
     forecast: Annotated[int, typer.Option(min=0, help="How many steps to forecast.")] = 0,
     log: Annotated[bool, typer.Option("--log", help="Fit and forecast the series' logarithm.")] = False,
+    bayes: Annotated[bool, typer.Option("--bayes", help="Sample the posterior too, and forecast from it.")] = False,
+    seed: Annotated[int, typer.Option(min=0, help="The seed for --bayes.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Fit a filter to a series, and print its summary and forecast."""
     if filter_name not in _FILTERS:
         raise ValueError(f"There is no filter {filter_name!r}. Use one of: {', '.join(_FILTERS)}.")
-    results = _FILTERS[filter_name](named_model(model, _series(source, column, log))).fit()
-    table = pd.DataFrame(columns=["mean", "se", "lower", "upper"])
+    filter_ = _FILTERS[filter_name](named_model(model, _series(source, column, log)))
+    results = filter_.fit()
+    facts = {"params": _numbers(results.params), "bse": _numbers(results.bse), "llf": results.llf, "aic": results.aic}
+    facts |= {"nobs": results.nobs, "converged": results.converged, "kappa_identified": results.kappa_identified}
+    text, table = str(results.summary()), pd.DataFrame(columns=["mean", "se", "lower", "upper"])
+    if bayes:
+        samples = filter_.sample(seed=seed)
+        diagnosis = diagnose(samples)
+        text += f"\n\nPriors:\n{samples.posterior.attrs['priors']}\n\nPosterior:\n{diagnosis.summary()}"
+        facts["posterior"] = {name: _numbers(row) for name, row in diagnosis.table.iterrows()}
+        facts["sampling_problems"] = diagnosis.problems
     if forecast:
-        table = (
-            results.get_forecast(forecast)
-            .summary_frame()
-            .set_axis(table.columns, axis=1)
-            .rename(index=date_text)
-        )
-    if as_json:
-        rows = [{"date": date, **_numbers(row)} for date, row in table.iterrows()]
-        facts = {"llf": results.llf, "aic": results.aic, "nobs": results.nobs, "converged": results.converged}
-        estimates = {"params": _numbers(results.params), "bse": _numbers(results.bse)}
-        print(
-            json.dumps(
-                {**estimates, **facts, "kappa_identified": results.kappa_identified, "forecast": rows},
-                indent=2,
-            )
-        )
-        return
-    print(results.summary())
-    if forecast:
-        print(f"\nForecast, with 95% intervals:\n{table.to_string(float_format='{:.6g}'.format)}")
+        frame = filter_.posterior_forecast(samples, forecast, seed=seed) if bayes else results.get_forecast(forecast).summary_frame()
+        table = frame.set_axis(table.columns, axis=1).rename(index=date_text)
+        kind = "Posterior forecast" if bayes else "Forecast"
+        text += f"\n\n{kind}, with 95% intervals:\n{table.to_string(float_format='{:.6g}'.format)}"
+    facts["forecast"] = [{"date": date, **_numbers(row)} for date, row in table.iterrows()]
+    print(json.dumps(facts, indent=2) if as_json else text)
 
 
 @app.command("datasets")

@@ -21,7 +21,7 @@ from ssfilters.models.base import Model
 from ssfilters.models.simulated import SimulatedModel, Trajectories, gaussian_trajectories
 from ssfilters.statespace.filter import Filter
 from ssfilters.statespace.results import FilterResults
-from ssfilters.theory.steady import generalized_inverse
+from ssfilters.theory.covariances import generalized_inverse
 
 
 def _regressions(

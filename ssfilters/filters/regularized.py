@@ -18,11 +18,11 @@ from ssfilters.statespace.results import FilterResults
 def regularized_gain(step: Step) -> None:
     """G = P Z' (F + ε I)⁻¹. The scale reported is tr(F (F + ε I)⁻¹)/p, which is exact for one series."""
     p = step.observed.size
-    inverse, share = step.memory.reshape(p, p), 0.0
+    inverse, share = step.memory[p:].reshape(p, p), 0.0
     for i in range(p):
         for j in range(p):
             inverse[i, j] = step.innovation_cov[i, j] + (step.settings[0] if i == j else 0.0)
-    invert_in_place(inverse, step.observed)
+    invert_in_place(inverse, step.observed, step.memory)
     multiply_into(step.cross_cov, inverse, step.gain)
     apply_gain(step)
     for i in range(p):
@@ -57,7 +57,7 @@ class Regularized(Filter):
         if values["ridge"] == 0:
             return KALMAN
         return Rule(
-            regularized_gain, np.array([values["ridge"]]), np.zeros(self.k_endog**2), feeds_back=False
+            regularized_gain, np.array([values["ridge"]]), np.zeros(self.k_endog * (self.k_endog + 1)), feeds_back=False
         )
 
     def _gain_search(self) -> GainSearch:

@@ -62,6 +62,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
+def allocating(function: Function) -> Function:
+    """Compile a function that makes or returns arrays, for gain rules to call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **ARITHMETIC)(function))
+
+
 def shared(function: Function) -> Function:
     """Let compiled code call a function that stays plain Python for everyone else."""
     return cast(Function, extending.register_jitable(function))
@@ -78,7 +83,8 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("ssfilters.kernels"):
+        name = started.data["dispatcher"].py_func.__qualname__
+        if not self.given and name.endswith(_SOURCES.hexdigest()[:8]):
             self.given = True
             print("ssfilters: compiling for this machine. Later runs reuse the result.", file=sys.stderr)
 

@@ -7,6 +7,7 @@ joint covariance, which serves correlated, missing, singular and diffuse observa
 
 import enum
 import math
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,14 @@ class Fault(enum.IntEnum):
     NOT_STATIONARY = 3
     IMPOSSIBLE = 4
     NOT_FINITE = 5
+    # Of a user's function.
+    BAD_VALUE = 6
+    BAD_SHAPE = 7
+    RAISED = 8
+
+
+# The exception of a function that ran as Python, until the driver's caller takes it.
+raised_errors: deque[BaseException] = deque(maxlen=1)
 
 
 class Shape(NamedTuple):

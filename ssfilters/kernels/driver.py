@@ -236,10 +236,10 @@ def drive_filter(drive: Drive, start: int, stop: int) -> float:
         _copy(core.cov, step.filtered_cov)
         if core.counters[UNRESOLVED] == 0:
             _drop_rounding(step.filtered_cov)
-        if drive.rule and not resolving:
-            call(drive.rule, step)
         if drive.correct:
             call(drive.correct, drive.model)
+        if drive.rule and not resolving:
+            call(drive.rule, step)
         _copy_vector(step.filtered_state, core.mean)
         _copy(step.filtered_cov, core.cov)
         _copy(step.filtered_cov, step.previous_cov)
@@ -260,7 +260,7 @@ def drive_filter(drive: Drive, start: int, stop: int) -> float:
             advance_cov(core)
         if core.fault[0] != 0:
             return -math.inf
-        if m > 1:
+        if m > 1 and not drive.advance:
             symmetrize(core.cov, m, core.right)
         if history.transitions.shape[0]:
             _copy(step.transition, history.transitions[t])

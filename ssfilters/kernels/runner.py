@@ -60,8 +60,10 @@ class Attachment(NamedTuple):
     observe: Plugin
     advance: Plugin
     record: Record
-    # For a model that brings its own update.
+    # Runs between the Kalman update and the gain rule.
     correct: Plugin | None = None
+    # Whatever the record's addresses point into.
+    alive: object = None
 
 
 class Dynamics(Protocol):

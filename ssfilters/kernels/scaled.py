@@ -79,6 +79,10 @@ class ScaledLikelihood:
             self._moving = design, transition
             self.__dict__.pop("_taped", None)
 
+    def whole_tape(self) -> tuple[Scaled, Bars] | None:
+        """Return the records of the gradient, if one tape holds the whole series."""
+        return (self._taped, self._bars) if self._taped.tape.modes.size == len(self._endog) else None
+
     def loglike(self, origin: Array) -> float:
         """Return the log-likelihood, or −∞ with the cause in `core.fault`."""
         return -math.inf if begin(self._core, origin) else forward(self._bare, 0, len(self._endog))

@@ -109,14 +109,15 @@ def constant_scale(step: Step) -> None:
 
 
 @kernel
-def invert_in_place(matrix: Matrix, used: Vector) -> None:
-    """Invert a covariance over the rows that `used` marks, by Gauss-Jordan sweeps. The others become zero."""
+def invert_in_place(matrix: Matrix, used: Vector, sizes: Vector) -> None:
+    """Invert a covariance over the rows that `used` marks, by Gauss-Jordan sweeps. The others become zero, as do those that earlier rows determine. `sizes` is scratch space."""
     size = used.size
     for i in range(size):
         for j in range(size):
             matrix[i, j] *= used[i] * used[j]
+        sizes[i] = abs(matrix[i, i])
     for k in range(size):
-        inverse = 1.0 / matrix[k, k] if matrix[k, k] > 0.0 else 0.0
+        inverse = 1.0 / matrix[k, k] if matrix[k, k] > 1e-11 * sizes[k] else 0.0
         matrix[k, k] = 1.0
         for j in range(size):
             matrix[k, j] *= inverse

@@ -117,6 +117,7 @@ class Model(MLEModel):
             raise ValueError(f"state_names must hold {count} different names, not {list(names)}.")
         return [f"state.{i}" for i in range(count)] if names is None else [str(name) for name in names]
 
+    sample = _through_kalman("sample")
     fit = _through_kalman("fit")
     filter = _through_kalman("filter")
     smooth = _through_kalman("smooth")

@@ -15,36 +15,11 @@ from ssfilters.models.base import Model, as_endog, as_matrices
 from ssfilters.models.covariance import Covariance, Estimate, as_covariances, check_covariances
 from ssfilters.models.noises import Noises
 from ssfilters.statespace.criteria import mean_squared_changes
+from ssfilters.models.start import set_start, shock_guess
+from ssfilters.theory.model_error import accumulate, leading_schur
+from scipy import linalg
 
 _DIMENSIONS = {"obs_intercept": 1, "state_intercept": 1}
-
-
-def stationary_states(transition: Array) -> Mask:
-    """Say which states have a stationary distribution: those fed by no root on or outside the unit circle."""
-    if transition.shape[-1] > 1 and np.ptp(transition, axis=-1).any():
-        transition = np.abs(transition).max(axis=-1, keepdims=True)
-    matrix = transition[..., 0]
-    count, labels = csgraph.connected_components(matrix != 0, connection="strong")
-    radii = [np.abs(np.linalg.eigvals(matrix[np.ix_(labels == k, labels == k)])).max() for k in range(count)]
-    # A repeated unit root is computed only to about the square root of the rounding error.
-    wandering = np.array(radii)[labels] > 1 - 1e-7
-    for _ in range(count):
-        wandering = wandering | ((matrix != 0) @ wandering)
-    return np.asarray(~wandering)
-
-
-def _shock_guess(design: Array, transition: Array, selection: Array, changes: Array) -> Array:
-    """Return, for each shock, a variance whose effect on the series is about that of their changes."""
-    effect, reach = np.zeros(selection.shape[1]), selection[..., 0]
-    typical = np.sqrt(np.mean(design**2, axis=-1)) if design.shape[-1] > 1 else design[..., 0]
-    for lag in range(len(reach) + 1):
-        effect = np.where(
-            effect > 0, effect, 10.0**lag * ((typical @ reach) ** 2 / changes[:, None]).sum(axis=0)
-        )
-        if effect.all():
-            break
-        reach = transition[..., 0] @ reach
-    return np.asarray(1 / (3 * np.where(effect > 0, effect, 1 / changes.mean())))
 
 
 class LinearModel(Model):
@@ -136,7 +111,7 @@ class LinearModel(Model):
         self.k_exog = 0 if exog is None else self.exog.shape[1]
         self._state_names = self._name_states(state_names, m) + noises.state_names(self._series)
         changes = mean_squared_changes(self.endog)
-        guess = _shock_guess(fixed["design"], fixed["transition"], fixed["selection"], changes)
+        guess = shock_guess(fixed["design"], fixed["transition"], fixed["selection"], changes)
         shocks = self._state_names[:m] if selection is None and state_names else [str(i) for i in range(r)]
         covariances = [
             Covariance("obs_cov", obs_cov, self._series, changes / 3, dates, self._date),
@@ -151,7 +126,7 @@ class LinearModel(Model):
             np.moveaxis(self.ssm.state_cov, -1, 0),
             self._date,
         )
-        self._set_start(initial_state, initial_cov)
+        set_start(self, m, initial_state, initial_cov, self.ssm.transition)
 
     @staticmethod
     def _regressors(exog: Any, endog: Any, given_dates: int) -> Any:
@@ -178,30 +153,6 @@ class LinearModel(Model):
                 f"beta.{x}{suffix}": Parameter(float(b)) for x, b in zip(self.exog_names, slopes, strict=True)
             }
         return named
-
-    def _set_start(self, mean: Any, cov: Any) -> None:
-        m = self._noises.own
-        constant = as_matrices("initial_state", 0 if mean is None else mean, (m,), None)[:, 0]
-        if cov is not None:
-            covs = as_covariances("initial_cov", cov, m, None)
-            check_covariances("initial_cov", covs)
-            self.ssm.initialization = start = Initialization(self.k_states)
-            start.set((0, m), "known", constant=constant, stationary_cov=covs[0])
-            start.set((m, self.k_states), "stationary")
-            return
-        if mean is not None:
-            raise ValueError(
-                "initial_state needs initial_cov, which says how sure it is. Zero means exactly."
-            )
-        stationary = stationary_states(self.ssm.transition)
-        places, start = np.flatnonzero(stationary), Initialization(self.k_states)
-        adjacent = places.size > 0 and places[-1] - places[0] + 1 == places.size
-        if adjacent:
-            start.set((int(places[0]), int(places[-1]) + 1), "stationary")
-        for i in np.flatnonzero(~stationary | (not adjacent)):
-            start.set(int(i), "diffuse")
-        self.ssm.initialization = self._default_start = start
-        self._stationary_states = stationary
 
     def update(
         self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
@@ -269,6 +220,78 @@ class LinearModel(Model):
         later = self.clone(np.zeros((steps, self.k_endog)), exog, **given)
         later.update(params)
         return {name: getattr(later.ssm, name) for name in MATRICES}
+
+    def _variant(self, **changes: Any) -> Self:
+        return type(self)(self.data.orig_endog, exog=self.data.orig_exog, **{**self._arguments, **changes})
+
+    def _constant(self, name: str) -> Array:
+        if self._fixed[name].shape[-1] > 1:
+            raise ValueError(f"This needs a {name} that does not change by date.")
+        return self._fixed[name][..., 0]
+
+    def observed_every(self, steps: int) -> Self:
+        """Return the model of data that come every so many of this model's steps. Errors add up in between."""
+        noise = self._covariances[1]
+        if steps < 1 or noise.kind not in ("fixed", "scalar") or self.k_states > self._noises.own:
+            raise ValueError("observed_every needs at least one step, white noises, and a fixed or scalar state_cov.")
+        selection = self._constant("selection")
+        transition, intercept, cov = accumulate(self._constant("transition"), self._constant("state_intercept"), selection @ noise.base[0] @ selection.T, steps)
+        state_cov = cov if noise.kind == "fixed" else Estimate("scalar", cov)
+        return self._variant(transition=transition, state_intercept=intercept, selection=None, state_cov=state_cov)
+
+    def confined(self, rank: int | None = None, state_cov: Any = None) -> Self:
+        """Return the model with its error confined to the leading Schur vectors U, as U S U'.
+
+        Over many steps, errors end up near those vectors. `rank` is by default the count of unstable and
+        neutral modes. `state_cov` is S, and is estimated in full by default.
+        """
+        basis = self._bias_directions("schur" if rank is None else rank)
+        return self._variant(selection=basis, state_cov=Estimate("full") if state_cov is None else state_cov)
+
+    def _bias_directions(self, directions: Any) -> Array:
+        m = self._noises.own
+        if directions is None:
+            return np.eye(m)
+        if isinstance(directions, str | int):
+            if isinstance(directions, str) and directions != "schur":
+                raise ValueError(f"directions must be None, 'schur', a rank or a matrix, not {directions!r}.")
+            basis = leading_schur(self._constant("transition"), None if isinstance(directions, str) else directions)
+            if not basis.size:
+                raise ValueError("The transition has no unstable or neutral mode, so give a rank.")
+            return basis
+        return as_matrices("directions", directions, (m, np.size(directions) // m), None)[..., 0]
+
+    def with_bias(self, directions: Any = None, initial_cov: Any = None) -> Self:
+        """Return the model with an unknown constant added to its state at each step, as further states.
+
+        Parameters
+        ----------
+        directions
+            The columns that the bias lies along: all states by default, `"schur"` for the unstable and
+            neutral Schur vectors, a count of leading ones, or a matrix. The data determine at most as
+            many as there are series.
+        initial_cov
+            The prior covariance of the bias. It is needed if the model has an `initial_cov` of its own.
+        """
+        loadings, given, fixed = self._bias_directions(directions), self._arguments, self._fixed
+        m, count = loadings.shape
+        if (initial_cov is None) != (given["initial_cov"] is None):
+            raise ValueError("Give initial_cov to both the model and its bias, or to neither, for a diffuse bias.")
+        more, same = (0, count), (0, 0)
+        transition = np.pad(fixed["transition"], (more, more, same))
+        transition[:, m:] = np.vstack([loadings, np.eye(count)])[..., None]
+        changes = {
+            "transition": transition,
+            "design": np.pad(fixed["design"], (same, more, same)),
+            "selection": np.pad(fixed["selection"], (more, same, same)),
+            "state_intercept": np.pad(fixed["state_intercept"], (more, same)),
+            "state_names": [*self._state_names[:m], *(f"bias.{i}" for i in range(count))],
+        }
+        if initial_cov is not None:
+            start = self.ssm.initialization.blocks.get(tuple(range(m)), self.ssm.initialization)
+            changes["initial_state"] = np.pad(start.constant, more)
+            changes["initial_cov"] = linalg.block_diag(start.stationary_cov, as_covariances("initial_cov", initial_cov, count, None)[0])
+        return self._variant(**changes, inputs=None, input_matrix=None)
 
 
 def _control(inputs: Any, matrix: Any, states: int, dates: int) -> Array | float:

@@ -9,19 +9,10 @@ import numpy as np
 from ssfilters.arrays import Array
 from ssfilters.models.base import Model, as_endog
 from ssfilters.statespace.realization import Realization
+from ssfilters.theory.covariances import gaussian_draws
 
 # Yields the states (paths × m) and the observations (paths × p) of each date in turn.
 Trajectories = Callable[[np.random.Generator, int], Iterator[tuple[Array, Array]]]
-
-
-def gaussian_draws(rng: np.random.Generator, cov: Array, paths: int) -> Array:
-    """Return rows with this covariance, which may be singular."""
-    spread = np.sqrt(np.diag(cov))
-    unit = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
-    return np.asarray(
-        rng.standard_normal((paths, len(cov))) @ (vectors * np.sqrt(np.maximum(values, 0))).T * spread
-    )
 
 
 def gaussian_trajectories(

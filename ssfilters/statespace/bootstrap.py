@@ -1,6 +1,7 @@
 """Likelihood ratios against the Kalman fit, on the data and on series simulated from that fit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,9 @@ def gain_ratios(given: Search, params: Array, labels: Labels, rng: np.random.Gen
     A simulated series has the data's gaps, and their values at the dates that resolve the diffuse start.
     """
     assert given.plan.nested is not None
-    search = Search(given.engine.sibling(), given.space, given.plan, given.free, given.maxiter)
+    # With one state, further starts treble the cost and find only other ends of the same ridge.
+    plan = given.plan if given.engine.reader.model.k_states > 1 else replace(given.plan, starts=())
+    search = Search(given.engine.sibling(), given.space, plan, given.free, given.maxiter)
     kalman, data = search.kalman(), given.engine.endog
     kalman.measure_sizes(params)
     null = kalman.plain(kalman.lifted(search.with_gain(params, given.plan.nested)), several=True).params

@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from ssfilters.io.dates import date_text
-from ssfilters.statespace.future import future_exog, pending_intercept, trend_options
+from ssfilters.statespace.future import future_exog, trend_options
 
 
 class ContinuedResults(MLEResults):
@@ -16,8 +16,8 @@ class ContinuedResults(MLEResults):
     # Whether the standard errors were computed on these results' own data.
     _own_errors = True
 
-    def _following(self, endog: Any, exog: Any) -> tuple[Any, Any]:
-        """Return new data with the dates that follow the sample, and its column names."""
+    def _following(self, endog: Any, exog: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+        """Return new data with the dates that follow the sample, and its column names. Uneven times go into `options`."""
         model = self.model
         names = list(model._labels.series)
         if getattr(model.model, "simple_differencing", False):
@@ -38,9 +38,14 @@ class ContinuedResults(MLEResults):
             )
         values = values.reshape(-1, len(names))
         exog = future_exog(model.model, exog, len(values))
-        if not model._pandas or model._index_generated:
+        own_times = hasattr(model.model, "_future_index")
+        if own_times:
+            if options.setdefault("times", endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None) is None:
+                raise ValueError("New data need their times: as their index, or as times=.")
+            endog = values
+        if not model._pandas or (model._index_generated and not own_times):
             return values, exog
-        index = model._get_prediction_index(self.nobs, self.nobs + len(values) - 1)[3]
+        index = model._labels_for(self.nobs, self.nobs + len(values) - 1, None, options)[2]
         if (
             isinstance(endog, pd.Series | pd.DataFrame)
             and len(endog) == len(index)
@@ -99,12 +104,12 @@ class ContinuedResults(MLEResults):
     ) -> Any:
         """Return results for the sample and the data that follow it."""
         model, old = self.model, self.filter_results._endog
-        endog, exog = self._following(endog, exog)
+        endog, exog = self._following(endog, exog, options)
         options = getattr(model.model, "_appended_arguments", dict)(options)
         joined = np.vstack([old, np.reshape(np.asarray(endog), (len(endog), -1))])
         exog = None if exog is None else np.vstack([model.model.exog, exog])
         if isinstance(endog, pd.Series | pd.DataFrame):
-            index = model._get_prediction_index(0, len(joined) - 1)[3]
+            index = options["times"] if "times" in options else model._get_prediction_index(0, len(joined) - 1)[3]
             frame = pd.DataFrame(joined, index=index, columns=np.atleast_1d(model.endog_names))
             joined = frame.iloc[:, 0] if model.k_endog == 1 else frame
             exog = None if exog is None else pd.DataFrame(exog, index=index, columns=model.model.exog_names)
@@ -117,11 +122,8 @@ class ContinuedResults(MLEResults):
         filter reached.
         """
         model, output = self.model, self.filter_results
-        endog, exog = self._following(endog, exog)
+        endog, exog = self._following(endog, exog, options)
         other = model.clone(endog, exog=exog, **{**trend_options(model.model), **options})
-        carry = output._carry._replace(moments=output._carry.moments.copy())
-        output._realization.moments(carry).mean[:] += pending_intercept(
-            model.model, model._model_values(self._values), exog
-        )
-        other._restart(carry)
+        bridge = model._bridge(self._values, len(endog), exog, options)
+        other._restart(bridge.cross(output._carry) if bridge else output._carry)
         return self._carried_to(other, False, fit_kwargs)

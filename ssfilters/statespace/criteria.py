@@ -95,12 +95,12 @@ class Criterion:
         weight = np.isfinite(engine.endog).sum() / np.sum(errors**2) if errors.size else 0.0
         curvature = weight * error_slopes.T @ error_slopes + moment_slopes.T @ moment_slopes
         scores = weight * np.einsum("ti,tia->ta", errors, error_slopes.reshape(*errors.shape, params.size))
-        return curvature, _long_run_cov(scores + (moments - moments.mean(axis=0)) @ moment_slopes)
+        return curvature, long_run_cov(scores + (moments - moments.mean(axis=0)) @ moment_slopes)
 
 
-def _long_run_cov(scores: Array) -> Array:
+def long_run_cov(scores: Array, least_lags: int = 0) -> Array:
     """Return Newey and West's covariance of the sum of the rows."""
-    lags = int(4 * (len(scores) / 100) ** (2 / 9))
+    lags = min(max(int(4 * (len(scores) / 100) ** (2 / 9)), least_lags), len(scores) - 1)
     cov = scores.T @ scores
     for lag in range(1, lags + 1):
         cross = scores[lag:].T @ scores[:-lag]

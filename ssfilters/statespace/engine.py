@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.kernels.conditioning import DIFFUSE, LOG_TWO_PI, REGULAR
-from ssfilters.kernels.core import MATRICES, UNRESOLVED, Shape, System, allocate_core, split_system
+from ssfilters.kernels.core import MATRICES, UNRESOLVED, Shape, System, allocate_core, raised_errors, split_system
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.likelihood import Tape
+from ssfilters.kernels.posterior import Affine
 from ssfilters.kernels.runner import KALMAN, Carry, Detail, Rule, Runner
 from ssfilters.kernels.scaled import ScaledLikelihood
 from ssfilters.kernels.start import begin
@@ -42,13 +44,13 @@ class Gain:
         return cls(count, lambda values, system: KALMAN, (np.ones(states), np.zeros((states, count))))
 
 
-def date_densities(trace: Tape | History, burn: int) -> Array:
-    """Return each date's log density."""
-    counted = (trace.kinds == REGULAR) | (trace.kinds == DIFFUSE)
-    variances = np.where(counted, trace.variances, 1.0)
-    surprise = np.where(trace.kinds == REGULAR, trace.innovations, 0.0) ** 2 / variances
-    densities: Array = -0.5 * np.sum(counted * (LOG_TWO_PI + np.log(variances)) + surprise, axis=1)
-    densities[:burn] = 0.0
+def date_densities(kinds: Any, innovations: Array, variances: Array, burn: int) -> Array:
+    """Return each date's log density, from arrays whose last axes are date and series."""
+    counted = (kinds == REGULAR) | (kinds == DIFFUSE)
+    variances = np.where(counted, variances, 1.0)
+    surprise = np.where(kinds == REGULAR, innovations, 0.0) ** 2 / variances
+    densities: Array = -0.5 * np.sum(counted * (LOG_TWO_PI + np.log(variances)) + surprise, axis=-1)
+    densities[..., :burn] = 0.0
     return densities
 
 
@@ -173,7 +175,11 @@ class Engine:
             return -math.inf, runner.history
         runner.step.settings[:] = rule.settings
         runner.restore(self._first_carry(rule))
-        return runner.run(), runner.history
+        loglike = runner.run()
+        if raised_errors and not isinstance(raised_errors[0], Exception):
+            # An interrupt inside a user's function must not pass for a bad trial point.
+            raise raised_errors.pop()
+        return loglike, runner.history
 
     def _first_carry(self, rule: Rule) -> Carry:
         moments, m = self.core.moments.copy(), self.core.states
@@ -192,6 +198,16 @@ class Engine:
         self.load(params)
         return self._fast.trace(self.origin) if self.exact else self._drive(params, Detail.INNOVATIONS)[1]
 
+    def traces(self, points: Array) -> tuple[Any, Array, Array]:
+        """Return `trace`'s kinds, innovations and variances for each row of parameters."""
+        shape = (len(points), *self.endog.shape)
+        kinds, innovations, variances = np.full(shape, REGULAR, np.int8), np.full(shape, np.inf), np.ones(shape)
+        for i, params in enumerate(points):
+            trace = self.trace(params)
+            if not self.core.fault[0]:
+                kinds[i], innovations[i], variances[i] = trace.kinds, trace.innovations, trace.variances
+        return kinds, innovations, variances
+
     def history(self, params: Array) -> History:
         """Return the joint innovations and the states by date. Check `core.fault` before using them."""
         self.load(params)
@@ -202,7 +218,7 @@ class Engine:
         trace = self.trace(params)
         if self.core.fault[0]:
             return np.full(len(self.endog), -np.inf)
-        densities = date_densities(trace, self.burn)
+        densities = date_densities(trace.kinds, trace.innovations, trace.variances, self.burn)
         densities[0] += self.offset
         return densities
 
@@ -225,6 +241,19 @@ class Engine:
         if self.gain.count:
             gradient[self.count : self.count + self.gain.count] = scale_bar @ self.gain.scales[1]
         return loglike + self.offset, gradient
+
+    def affine(self, params: Array, free: Mask) -> Affine | None:
+        """Return the likelihood of the free parameters as one compiled record, if the system is affine in them."""
+        self.gradient(params)
+        known, records = self.differentiate(params), self._fast.whole_tape()
+        if not known.affine or self.scaled or self.resume or records is None or not isinstance(known.constant, np.ndarray):
+            return None
+        assert self.gain.scales is not None
+        held, parts = np.where(free, 0.0, params), []
+        system = known.base, np.pad(known.constant, ((0, 0), (0, self.gain.count)))
+        for base, matrix in (system, (self.gain.scales[0], np.pad(self.gain.scales[1], ((0, 0), (self.count, 0))))):
+            parts += [base + matrix @ held, np.ascontiguousarray(matrix[:, free])]
+        return Affine(*records, self.origin, known.places, *parts)
 
     def _watch(self, derivatives: MatrixDerivatives) -> None:
         assert self.shape is not None

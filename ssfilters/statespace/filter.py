@@ -26,14 +26,14 @@ from ssfilters.statespace.reader import copy_model
 from ssfilters.statespace.realization import explain_fault
 from ssfilters.statespace.regrid import on_regular_grid
 from ssfilters.statespace.results import FilterResults
-from ssfilters.statespace.simulation import SimulatingModel
+from ssfilters.statespace.bayesian import BayesianModel
 
 _MAXITER = 1000
 # Arguments of statsmodels' fit that only choose how it prints, stores or differentiates.
 _IDLE_OPTIONS = {"disp", "full_output", "low_memory", "optim_score", "optim_complex_step", "optim_hessian"}
 
 
-class Filter(SimulatingModel):
+class Filter(BayesianModel):
     """A model with a gain rule. By itself the rule is Kalman's; a subclass overrides `rule`.
 
     Parameters

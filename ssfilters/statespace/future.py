@@ -1,14 +1,15 @@
 """A model's matrices beyond its sample, and the model for data that follow it."""
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 from ssfilters.arrays import Array
 from ssfilters.kernels.core import MATRICES
-from ssfilters.statespace.realization import Realization
+from ssfilters.kernels.runner import Carry
+from ssfilters.statespace.realization import Moments, Realization
 
 
 def future_exog(model: Any, exog: Any, steps: int) -> Array | None:
@@ -51,12 +52,31 @@ def _varmax_intercepts(model: Any, values: Array, exog: Array) -> Array:
     return intercepts
 
 
-def pending_intercept(model: Any, values: Array, exog: Any) -> Array | float:
-    """Return what the last prediction lacks until the next date's regressors are known."""
-    if not (isinstance(model, VARMAX) and model.k_exog):
-        return 0.0
-    first: Array = _varmax_intercepts(model, values, np.reshape(exog, (-1, model.k_exog))[:1])[0]
-    return first
+class Bridge(NamedTuple):
+    """What the last prediction lacks until the next date's time or regressors are known."""
+
+    transition: Array
+    intercept: Array
+    noise: Array
+
+    def cross(self, carry: Carry) -> Carry:
+        """Return the state on the other side."""
+        carry = carry._replace(moments=carry.moments.copy(), transition=self.transition @ carry.transition)
+        moments = Moments.of(carry.moments, len(self.transition))
+        moments.mean[:] = self.transition @ moments.mean + self.intercept
+        moments.cov[:] = self.transition @ moments.cov @ self.transition.T + self.noise
+        moments.diffuse[:] = self.transition @ moments.diffuse
+        moments.reach[:] = np.maximum(moments.reach, np.linalg.norm(moments.diffuse, axis=1))
+        return carry
+
+
+def bridge_to(model: Any, values: Array, steps: int, exog: Any, options: dict[str, Any]) -> Bridge | None:
+    """Return the rest of the step out of the sample, for a model that cannot take it alone."""
+    if isinstance(model, VARMAX) and model.k_exog:
+        first = _varmax_intercepts(model, values, np.reshape(np.asarray(future_exog(model, exog, steps)), (steps, -1))[:1])[0]
+        return Bridge(np.eye(model.k_states), first, np.zeros((model.k_states,) * 2))
+    bridge: Bridge | None = model._bridge(values, steps, options) if hasattr(model, "_bridge") else None
+    return bridge
 
 
 def future_matrices(
@@ -73,7 +93,7 @@ def future_matrices(
     if isinstance(model, VARMAX) and exog is not None:
         options.setdefault("state_intercept", _varmax_intercepts(model, values, exog)[1:].T)
     elif (
-        exog is not None or set(realization.varying) - set(options) or (options and hasattr(model, "_space"))
+        exog is not None or set(realization.varying) - set(options) or (options and hasattr(model, "_space")) or hasattr(model, "_bridge")
     ):
         with contextlib.suppress(NotImplementedError):
             options = model._get_extension_time_varying_matrices(

@@ -10,7 +10,7 @@ from ssfilters.fitting.parameters import Space
 from ssfilters.kernels.conditioning import counted_values
 from ssfilters.statespace.engine import Engine
 from ssfilters.statespace.estimation import likelihood_objective, natural_scales
-from ssfilters.theory.steady import generalized_inverse
+from ssfilters.theory.covariances import generalized_inverse
 
 
 class Information:

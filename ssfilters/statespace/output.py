@@ -13,7 +13,7 @@ from ssfilters.kernels.runner import Carry, Detail
 from ssfilters.statespace.engine import date_densities
 from ssfilters.statespace.realization import Labels, Realization, Run
 from ssfilters.statespace.smoothing import Smoothed, smooth
-from ssfilters.theory.steady import generalized_inverse
+from ssfilters.theory.covariances import generalized_inverse
 
 # The size past which covariances by date are refused.
 _COVARIANCE_BYTES = 8 << 30
@@ -113,7 +113,9 @@ class FilterOutput:
     def _smoothed(self) -> Smoothed:
         self._require_linearization()
         final = self._realization.moments(self._full.carry).cov
-        return smooth(self._full.history, final, self._realization.rule.correct is None)
+        matrices = self._realization.matrices
+        noise = matrices["selection"] @ self._shock_loadings
+        return smooth(self._full.history, final, noise, self._realization.rule.correct is None)
 
     @cached_property
     def _counted(self) -> Mask:
@@ -151,7 +153,8 @@ class FilterOutput:
     @cached_property
     def llf_obs(self) -> Array:
         """Each date's log density."""
-        densities = date_densities(self._history, self.loglikelihood_burn)
+        history = self._history
+        densities = date_densities(history.kinds, history.innovations, history.variances, self.loglikelihood_burn)
         densities[0] += self._offset
         return densities
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.kernels.core import MATRICES, UNRESOLVED, Core, Fault, Shape, allocate_core
+from ssfilters.kernels.core import MATRICES, UNRESOLVED, Core, Fault, Shape, allocate_core, raised_errors
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.runner import Carry, Detail, Dynamics, Rule, Runner
 from ssfilters.kernels.start import begin
@@ -31,6 +31,17 @@ def explain_fault(core: Core, labels: Labels) -> FilterError:
     if code in (Fault.OBS_COV, Fault.STATE_COV):
         name = Fault(code).name.lower()
         return FilterError(describe_bad_cov(name, getattr(core.system, name), t, date))
+    if code >= Fault.BAD_VALUE:
+        name = ("transition", "observation", "transition_jacobian", "observation_jacobian")[i]
+        cause = raised_errors.pop() if code == Fault.RAISED and raised_errors else None
+        what = {
+            Fault.BAD_VALUE: "returned NaN or infinity",
+            Fault.BAD_SHAPE: "returned the wrong number of values",
+            Fault.RAISED: f"raised {cause!r}" if cause else "raised an error, such as an index out of range,",
+        }[Fault(code)]
+        error = FilterError(f"{name} {what} at {date}. It must hold for states some deviations from the estimate.")
+        error.__cause__ = cause
+        return error
     if code == Fault.NOT_STATIONARY:
         return FilterError(
             "The transition has a root on or outside the unit circle, so the states have no stationary "

@@ -272,10 +272,8 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
             raise ValueError(
                 f"information_set must be 'predicted', 'filtered' or 'smoothed', not {information_set!r}."
             )
-        first, last, beyond, labels = self.model._get_prediction_index(
-            0 if start is None else start, end, index
-        )
-        stop, split = last + beyond + 1, self.nobs
+        first, stop, labels = self.model._labels_for(0 if start is None else start, end, index, options)
+        split = self.nobs
         if isinstance(dynamic, str | datetime.date | pd.Period):
             split = self.model._position(dynamic)
         elif dynamic is not False and dynamic is not None:

@@ -10,7 +10,7 @@ from ssfilters.arrays import Array
 from ssfilters.kernels.core import UNRESOLVED
 from ssfilters.kernels.runner import Carry
 from ssfilters.statespace.binding import BoundModel
-from ssfilters.statespace.future import future_matrices, pending_intercept
+from ssfilters.statespace.future import Bridge, bridge_to, future_matrices
 from ssfilters.statespace.realization import Realization
 
 
@@ -19,6 +19,17 @@ class SimulatingModel(BoundModel):
 
     def _model_values(self, params: Array) -> Array:
         return params[: len(self._reader.names)]
+
+    def _bridge(self, params: Array, steps: int, exog: Any, options: dict[str, Any]) -> Bridge | None:
+        bridge = bridge_to(self.model, self._model_values(params), steps, exog, options)
+        return bridge._replace(noise=bridge.noise * params[-1]) if bridge and self._scaled else bridge
+
+    def _labels_for(self, start: Any, end: Any, index: Any, options: dict[str, Any]) -> tuple[int, int, Any]:
+        """Return the first date, the one after the last, and their labels."""
+        first, last, beyond, labels = self._get_prediction_index(start, end, index)
+        if beyond and index is None and self._pandas and hasattr(self.model, "_future_index"):
+            labels = self._dates.append(self.model._future_index(beyond, options))[first:]
+        return first, last + beyond + 1, labels
 
     def _spanning(
         self,
@@ -40,17 +51,18 @@ class SimulatingModel(BoundModel):
         for name in ("obs_cov", "state_cov") if self._scaled else ():
             if future[name] is not whole.matrices[name]:
                 future[name] = future[name] * params[-1]
-        pending = pending_intercept(self.model, values, exog)
+        bridge = self._bridge(params, steps, exog, options)
         if first == self.nobs:
-            whole.moments(start).mean[:] += pending
-            return replace(inside, matrices=future)
+            return replace(inside, matrices=future, start=bridge.cross(start) if bridge else start)
         matrices = {}
         for name, known in inside.matrices.items():
             parts = [(known, self.nobs - first), (future[name], steps)]
             joined = [np.broadcast_to(part, (dates, *part.shape[1:])) for part, dates in parts]
             matrices[name] = known if future[name] is whole.matrices[name] else np.concatenate(joined)
-        if self._reader.pending:
-            matrices["state_intercept"][-steps - 1] += pending
+        if bridge:
+            matrices["state_intercept"][-steps - 1] += bridge.intercept
+            if len(matrices["transition"]) > 1:
+                matrices["transition"][-steps - 1], matrices["state_cov"][-steps - 1] = bridge.transition, bridge.noise
         return replace(inside, matrices=matrices)
 
     def _draw(
@@ -89,7 +101,7 @@ class SimulatingModel(BoundModel):
                 paths if repetitions is not None else paths[:, 0, 0] if self.k_endog == 1 else paths[..., 0]
             )
         index, names = (
-            self._get_prediction_index(first, first + steps - 1)[3],
+            self._labels_for(first, first + steps - 1, None, options)[2],
             np.atleast_1d(self.endog_names),
         )
         columns = names if repetitions is None else pd.MultiIndex.from_product([names, range(count)])

@@ -11,7 +11,7 @@ from ssfilters.arrays import Array
 from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.smoother import smooth_backward
-from ssfilters.theory.steady import generalized_inverse
+from ssfilters.theory.covariances import gaussian_draws, generalized_inverse
 
 
 class Smoothed(NamedTuple):
@@ -123,7 +123,31 @@ def _smooth_diffuse(history: History, updates: list[tuple[Array, Array]], out: S
         out.covs[t] = cov - cov @ n0 @ cov - mixed - mixed.T - infinite @ n2 @ infinite
 
 
-def smooth(history: History, final_cov: Array, kalman: bool) -> Smoothed:
+def _redo_vague_dates(history: History, noise: Array, first: int, out: Smoothed) -> None:
+    """Where later data remove nearly all of a variance, subtraction leaves no digits. Use sums of squares there."""
+    before, after = (np.diagonal(covs, axis1=1, axis2=2) for covs in (history.filtered_covs, out.covs))
+    sizes = np.diagonal(history.predicted_covs, axis1=1, axis2=2)
+    vague = ((np.abs(after) < 1e-6 * before) | (after < -1e-6 * before) | (after > 2 * before)) & (before > 1e-3 * sizes)
+    for t in np.flatnonzero(vague[first:-1].any(axis=1))[::-1] + first:
+        cov, transition = history.filtered_covs[t], history.transitions[t]
+        back = cov @ transition.T @ generalized_inverse(history.predicted_covs[t + 1])
+        kept = np.eye(len(cov)) - back @ transition
+        out.states[t] = history.filtered_states[t] + back @ (out.states[t + 1] - history.predicted_states[t + 1])
+        out.covs[t] = kept @ cov @ kept.T + back @ (noise[t % len(noise)] + out.covs[t + 1]) @ back.T
+        out.autocovs[t] = out.covs[t + 1] @ back.T
+
+
+def draw_path(smoothed: Smoothed, rng: np.random.Generator) -> Array:
+    """Draw the states at all dates jointly, backwards, from their smoothed moments."""
+    back = np.zeros_like(smoothed.covs)
+    back[:-1] = smoothed.autocovs[:-1].mT @ generalized_inverse(smoothed.covs[1:])
+    deviations = gaussian_draws(rng, smoothed.covs - back @ smoothed.autocovs, 1)[:, 0]
+    for t in range(len(back) - 2, -1, -1):
+        deviations[t] += back[t] @ deviations[t + 1]
+    return smoothed.states + deviations
+
+
+def smooth(history: History, final_cov: Array, noise: Array, kalman: bool) -> Smoothed:
     """Smooth a run that kept its covariances. `final_cov` is that of the prediction after its last date."""
     dates, m = history.predicted_states.shape
     diffuse = int(history.diffuse.any(axis=(1, 2)).sum())
@@ -150,6 +174,7 @@ def smooth(history: History, final_cov: Array, kalman: bool) -> Smoothed:
         weights=spreads[1:],
         autocovs=ahead - later @ spreads[1:] @ ahead,
     )
+    _redo_vague_dates(history, noise, diffuse, out)
     if diffuse:
         _smooth_diffuse(history, updates, out)
     out.covs[:] = nearest_semidefinite(out.covs, np.abs(np.diagonal(filtered, axis1=1, axis2=2)))

@@ -1,5 +1,7 @@
 """Detectability, and the gain scales under which a filter stays bounded."""
 
+import functools
+
 import numpy as np
 from scipy import linalg
 
@@ -39,6 +41,18 @@ def undetected_roots(design: Array, transition: Array) -> Array:
     return values[np.abs(values) > 1 - 1e-9]
 
 
+@functools.lru_cache(maxsize=8)
+def _explosive_moduli(entries: bytes, size: int) -> Array:
+    matrix = np.frombuffer(entries).reshape(size, size)
+    moduli = np.abs(roots(matrix)) if np.isfinite(matrix).all() else np.ones(1)
+    return np.asarray(moduli[moduli > 1 + 1e-9])
+
+
+def explosiveness(transition: Array) -> float:
+    """Return the product of the moduli of the roots outside the unit circle."""
+    return float(_explosive_moduli(transition.tobytes(), len(transition)).prod())
+
+
 def stable_scales(plant: Plant) -> tuple[float, float]:
     """Return the range of κ in which a detectable system's scaled filter keeps a bounded covariance.
 
@@ -46,9 +60,8 @@ def stable_scales(plant: Plant) -> tuple[float, float]:
     So |1 − κ| must be below one over the largest root, and it is enough for it to be below one over
     the product of the explosive roots. With one series the second limit is exact.
     """
-    moduli = np.maximum(np.abs(roots(plant.transition)), 1.0)
-    moduli[moduli < 1 + 1e-9] = 1.0
-    safe, unsafe = 1 / moduli.prod(), 1 / moduli.max()
+    moduli = _explosive_moduli(plant.transition.tobytes(), len(plant.transition))
+    safe, unsafe = 1 / moduli.prod(), 1 / moduli.max(initial=1.0)
     while len(plant.design) > 1 and unsafe - safe > 1e-4:
         middle = (safe + unsafe) / 2
         safe, unsafe = (safe, middle) if plant.steady_cov(1 - middle) is None else (middle, unsafe)

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from ssfilters.arrays import Array
-from ssfilters.kernels.core import Shape, allocate_core
+from ssfilters.kernels.core import Shape, System, allocate_core
 from ssfilters.kernels.scaled import ScaledLikelihood
+from ssfilters.theory.covariances import generalized_inverse
 
 # Roots this close to the unit circle count as on it: a repeated one is computed no better.
 UNIT = 1e-6
@@ -24,6 +25,12 @@ class Plant:
     transition: Array
     obs_cov: Array
     noise: Array
+
+    @classmethod
+    def of(cls, system: System) -> "Plant | None":
+        """Return a system's matrices, or None if they change by date."""
+        matrices = system.design, system.transition, system.obs_cov, system.selection @ system.state_cov @ system.selection.mT
+        return cls(*(matrix[0] for matrix in matrices)) if max(map(len, matrices)) == 1 else None
 
     def gain(self, cov: Array) -> Array:
         """Return the Kalman gain for this predicted covariance."""
@@ -78,15 +85,6 @@ class Plant:
             if change < 1e-12:
                 break
         return 0.5 * (system.initial_cov + system.initial_cov.T) if change < 1e-6 else None
-
-
-def generalized_inverse(covs: Array) -> Array:
-    """Invert covariances on their range. The rank is judged on the correlations, so units do not matter."""
-    spread = np.sqrt(np.abs(np.diagonal(covs, axis1=-2, axis2=-1)))
-    spread = np.where(spread > 0, spread, np.inf)
-    outer = spread[..., :, None] * spread[..., None, :]
-    inverse: Array = np.linalg.pinv(covs / outer, rcond=1e-12, hermitian=True) / outer
-    return inverse
 
 
 def spectral_radius(matrix: Array) -> float:

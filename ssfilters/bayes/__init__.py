@@ -1,0 +1,1 @@
+"""Priors, samplers and ArviZ output, for any log density with declared parameters."""

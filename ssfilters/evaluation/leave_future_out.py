@@ -1,0 +1,129 @@
+"""Comparing filters by how well their posteriors predict what comes next."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from ssfilters.arrays import Array
+from ssfilters.bayes.container import smoothed_weights
+from ssfilters.bayes.samplers import Plan
+from ssfilters.diagnostics.text import Text, paragraphs
+from ssfilters.io.progress import track
+from ssfilters.plots.style import GUIDE, legend, panels, plain, positions
+from ssfilters.statespace.criteria import long_run_cov
+from ssfilters.statespace.engine import date_densities
+from ssfilters.statespace.filter import Filter
+
+
+@dataclass(frozen=True)
+class FutureScores:
+    """Each filter's log predictive density and Pareto k by date, and the dates at which it was sampled anew."""
+
+    pointwise: pd.DataFrame
+    pareto_k: pd.DataFrame
+    refits: dict[str, list[Any]]
+    horizon: int
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The total scores, best first, with each one's gap to the best and that gap's standard error."""
+        totals = self.pointwise.sum().sort_values(ascending=False)
+        gaps = self.pointwise[totals.index].sub(self.pointwise[totals.index[0]], axis=0)
+        errors = np.sqrt(np.diag(long_run_cov((gaps - gaps.mean()).to_numpy(), 2 * (self.horizon - 1))))
+        refits = [len(self.refits[name]) for name in totals.index]
+        return pd.DataFrame({"elpd": totals, "difference": gaps.sum(), "se": errors, "refits": refits})
+
+    def summary(self) -> Text:
+        """Return the table, and whether the best filter's lead is clear."""
+        table = self.table
+        close = [str(name) for name, row in table.iloc[1:].iterrows() if -row["difference"] <= 2 * row["se"]]
+        doubt = f" Its lead over {', '.join(close)} is within two standard errors, so the data do not settle it." if close else ""
+        return paragraphs(table.to_string(float_format="{:.2f}".format), f"{table.index[0]} predicted the last {len(self.pointwise)} dates best.{doubt}")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each filter's running score against the first one's."""
+        figure, (ax,) = panels(ax=ax)
+        lead = self.pointwise.sub(self.pointwise.iloc[:, 0], axis=0).cumsum()
+        for name in lead.columns[1:]:
+            ax.plot(positions(lead.index), lead[name], label=plain(name))
+        ax.axhline(0, **GUIDE, label=plain(lead.columns[0]))
+        ax.set_title(f"Running log score, less that of {plain(lead.columns[0])}", loc="left")
+        legend(ax)
+        return figure
+
+
+def _early(filter_: Filter, known: int) -> Filter:
+    """Return the filter with all but its first dates missing."""
+    early = copy.copy(filter_)
+    early.endog = np.where(np.arange(filter_.nobs)[:, None] < known, filter_.endog, np.nan)
+    return early
+
+
+def _densities(filter_: Filter, known: int, priors: Any, plan: Plan, rng: np.random.Generator) -> Array:
+    """Sample on the first dates alone, and return every date's log density at each draw."""
+    posterior = _early(filter_, known)._posterior(priors)
+    params = posterior.run(plan, "nuts" if posterior.smooth else "metropolis", rng)[0]
+    engine = posterior.filter._engine.sibling()
+    engine.endog[:] = filter_.endog
+    kinds, innovations, variances = engine.traces(params.reshape(-1, params.shape[-1]))
+    return date_densities(kinds, innovations, variances, engine.burn)
+
+
+def leave_future_out(
+    filters: Mapping[str, Filter],
+    start: Any = None,
+    horizon: int = 1,
+    *,
+    priors: Mapping[str, Mapping[str, Any]] | None = None,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 2,
+    threshold: float = 0.7,
+    seed: Any = None,
+) -> FutureScores:
+    """Score filters by leave-future-out cross-validation: each date is predicted from the past alone.
+
+    The posterior is carried forward by Pareto-smoothed importance weights, and sampled anew when
+    their shape k passes `threshold`.
+
+    Parameters
+    ----------
+    filters
+        Filters of the same data, by name.
+    start
+        The first date to predict, or its position. By default the middle of the sample.
+    horizon
+        How many dates each score covers jointly.
+    priors
+        Each filter's priors, under its name.
+    """
+    first = next(iter(filters.values()))
+    if not all(np.array_equal(other.endog, first.endog, equal_nan=True) for other in filters.values()):
+        raise ValueError("The filters must have the same data, or their scores cannot be compared.")
+    if unknown := set(priors or {}) - set(filters):
+        raise ValueError(f"priors must be keyed by the filters' names, {list(filters)}, not {sorted(unknown)}.")
+    known = first.nobs // 2 if start is None else first._anchor(start)
+    dates = range(known, first.nobs - horizon + 1)
+    if horizon < 1 or not dates or known < 1:
+        raise ValueError("start must leave data before it, and at least `horizon` dates from it on.")
+    plan, rng, index = Plan(draws, tune, chains, progress=False), np.random.default_rng(seed), first._dates
+    scores, shapes = (pd.DataFrame(0.0, index[known : dates.stop], list(filters)) for _ in range(2))
+    refits: dict[str, list[Any]] = {name: [] for name in filters}
+    for column, (name, filter_) in enumerate(filters.items()):
+        # Default priors are set by the first dates, and then kept.
+        own = _early(filter_, known).priors((priors or {}).get(name))
+        densities, fitted = _densities(filter_, known, own, plan, rng), known
+        for t in track(dates, str(name), len(dates)):
+            weights, shape = smoothed_weights(densities[:, fitted:t].sum(axis=1))
+            if not shape <= threshold:
+                densities, fitted = _densities(filter_, t, own, plan, rng), t
+                weights = np.full(len(densities), -np.log(len(densities)))
+                refits[name].append(index[t])
+            scores.iloc[t - known, column] = logsumexp(weights + densities[:, t : t + horizon].sum(axis=1))
+            shapes.iloc[t - known, column] = shape
+    return FutureScores(scores, shapes, refits, horizon)

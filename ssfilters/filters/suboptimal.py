@@ -1,0 +1,139 @@
+"""Catching jumps in coefficients that the model holds constant, by widening the covariance on an alarm."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ssfilters.arrays import Positions
+from ssfilters.filters.adaptive import choose
+from ssfilters.fitting.parameters import Parameter
+from ssfilters.kernels.core import System
+from ssfilters.kernels.runner import Rule
+from ssfilters.kernels.triggers import residual_trigger, score_memory, score_trigger
+from ssfilters.plots.series import plot_states
+from ssfilters.statespace.estimation import GainSearch
+from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.results import FilterResults
+
+_WINDOWS = {"residual": 10, "score": 30}
+_THRESHOLDS = np.arange(1, 13) / 2
+
+
+class SuboptimalResults(FilterResults):
+    """Results with the alarms that the filter raised."""
+
+    model: "Suboptimal"
+
+    @property
+    def alarms(self) -> pd.DataFrame:
+        """A row for each alarm: its `date`, the `state` that moved most surely, its `change`, and the `statistic`."""
+        reports, watched = self.filter_results._history.reports, self.model._watched
+        dates = np.flatnonzero(reports[:, 0])
+        names = np.array(self.model.state_names)[watched[reports[dates, 2].astype(int)]]
+        return pd.DataFrame({"date": self.model._dates[dates], "state": names, "change": reports[dates, 3], "statistic": reports[dates, 1]})
+
+    def plot_alarms(self, alpha: float = 0.05) -> Any:
+        """Plot the watched states with their bands, and mark each alarm on the state that moved."""
+        names, watched = self.model.state_names, self.model._watched[:8]
+        means = self._frame(self.filtered_state.T, names).iloc[:, watched]
+        spreads = self._frame(np.sqrt(np.diagonal(self.filtered_state_cov).clip(0)), names).iloc[:, watched]
+        skip = self.nobs_diffuse if self.nobs_diffuse < self.nobs else 0
+        return plot_states(means.iloc[skip:], stats.norm.isf(alpha / 2) * spreads.iloc[skip:], 1 - alpha, self.alarms)
+
+
+class Suboptimal(Filter):
+    """The Kalman filter, with a covariance that widens only when the data object.
+
+    Parameters
+    ----------
+    model
+        Any state-space `MLEModel`: a regression with its coefficients in the state, or a
+        `NonlinearModel.dual`.
+    trigger
+        `"residual"` is the published rule. It acts when the innovations are too large, along the
+        covariance's smallest eigenvector, which depends on the states' units. `"score"` acts when they
+        keep pushing a coefficient one way. It is the more accurate, and is free of units.
+    threshold
+        For `"residual"`: the alarm level in standard deviations. `None` estimates it.
+    false_alarm_rate
+        For `"score"`: the chance of an alarm at a date when nothing has changed.
+    window
+        The dates that the trigger looks back over: by default 10 for `"residual"` and 30 for `"score"`.
+    watch
+        The states to protect, by name or position. By default all for `"residual"`, and those that the
+        model holds constant for `"score"`.
+    diffuse
+        As for `Kalman`.
+    """
+
+    _results_class = SuboptimalResults
+
+    def __init__(
+        self,
+        model: Any,
+        trigger: str = "residual",
+        threshold: float | None = 2.0,
+        false_alarm_rate: float = 1e-3,
+        window: int | str = "auto",
+        watch: str | Sequence[int | str] = "auto",
+        *,
+        diffuse: str = "exact",
+    ) -> None:
+        choose("trigger", trigger, _WINDOWS)
+        if threshold is None and trigger == "score":
+            raise ValueError("The score trigger has no threshold to estimate. Set false_alarm_rate.")
+        if not (threshold is None or 0 <= threshold < math.inf) or not 0 < false_alarm_rate < 1:
+            raise ValueError("threshold cannot be negative, and false_alarm_rate must lie between 0 and 1.")
+        self._trigger, self._window = trigger, _WINDOWS[trigger] if window == "auto" else window
+        if not isinstance(self._window, int | np.integer) or self._window < 1:
+            raise ValueError(f"window must be 'auto' or a count of dates, not {window!r}.")
+        declared = Parameter(2.0, (_THRESHOLDS[0], _THRESHOLDS[-1])) if threshold is None else float(threshold)
+        super().__init__(model, {"threshold": declared}, diffuse=diffuse)
+        self._watched = self._choose_states(watch)
+        self._level = float(stats.chi2.isf(false_alarm_rate, self._watched.size))
+
+    def _choose_states(self, watch: Any) -> Positions:
+        names = self.state_names
+        if isinstance(watch, str) and watch == "auto":
+            chosen = np.arange(self.k_states) if self._trigger == "residual" else self._constant_states()
+            if not chosen.size:
+                raise ValueError(
+                    "The model holds no state constant, so name those to watch. For a regression, pass "
+                    "mle_regression=False. For a NonlinearModel, use model.dual()."
+                )
+            return chosen
+        given = [watch] if isinstance(watch, str | int) else list(watch)
+        if not given or any(state not in (*names, *range(len(names))) for state in given):
+            raise ValueError(f"watch needs states out of {names}, not {given}.")
+        return np.unique([names.index(state) if isinstance(state, str) else state for state in given])
+
+    def _constant_states(self) -> Positions:
+        self._engine.load(self.start_params)
+        system, dynamics = self._engine.core.system, self._reader.dynamics(self._reader.start_params)
+        noise = np.diagonal(system.selection @ system.state_cov @ system.selection.mT, axis1=1, axis2=2)
+        if dynamics is None:
+            kept = (system.transition == np.eye(self.k_states)).all(axis=(0, 2)) & ~system.state_intercept.any(axis=0)
+        else:
+            shifts = np.cos(np.arange(3 * self.k_states)).reshape(3, -1) * np.sqrt(np.diag(system.initial_cov))
+            points = system.initial_state + 0.01 * shifts
+            kept = (dynamics.evaluate("transition", points, 0) == points).all(axis=0)
+        return np.flatnonzero(kept & ~noise.any(axis=0))
+
+    def rule(self, values: dict[str, float], system: System) -> Rule:
+        """Return the trigger."""
+        reports, window = ("alarm", "statistic", "moved", "change"), int(self._window)
+        if self._trigger == "residual":
+            return Rule(residual_trigger, np.r_[values["threshold"], window, self._watched], np.zeros(1 + 2 * window), reports)
+        return Rule(score_trigger, np.r_[self._level, window, self._watched], score_memory(self._watched.size, self.k_endog), reports)
+
+    def _gain_search(self) -> GainSearch:
+        return GainSearch(grid=_THRESHOLDS.tolist() if self._estimated else (), smooth=False)
+
+    def _explain(self, results: FilterResults) -> list[str]:
+        assert isinstance(results, SuboptimalResults)
+        count = len(results.alarms)
+        return [f"The {self._trigger} trigger raised {count} alarm{'s' * (count != 1)} in {self.nobs} dates. See alarms and plot_alarms()."]

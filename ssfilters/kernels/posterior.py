@@ -1,0 +1,114 @@
+"""A log posterior and its gradient in one call: a sampler spends less on a short series than Python would."""
+
+import math
+
+from ssfilters.arrays import Integers, Matrix, Stack, Vector
+from ssfilters.kernels.compilation import entry, kernel
+from ssfilters.kernels.gradient import Bars, backward, backward_start
+from ssfilters.kernels.likelihood import Scaled, forward
+from ssfilters.kernels.products import clear
+from ssfilters.kernels.records import Record
+from ssfilters.kernels.start import begin
+
+# value = origin + size·f(u), with f the identity, softplus, its square, or the logistic function.
+LINEAR, SOFTPLUS, SQUARED, LOGISTIC = range(4)
+
+
+class PriorTable(Record):
+    """Maps from free coordinates u to parameters, and each u's log prior density as a cubic spline.
+
+    A spline's knots are evenly spaced in asinh((u − centre)/width), so that they reach far into the tails.
+    """
+
+    kinds: Integers
+    origins: Vector
+    sizes: Vector
+    # A row for each: centre, width, first knot, spacing, and the count of pieces.
+    grids: Matrix
+    pieces: Stack
+    # Outputs: the parameters, their derivatives, and the log prior's gradient.
+    values: Vector
+    slopes: Vector
+    gradient: Vector
+
+
+class Affine(Record):
+    """A likelihood whose system and gain scales are base + matrix·values."""
+
+    run: Scaled
+    bars: Bars
+    origin: Vector
+    places: Integers
+    base: Vector
+    matrix: Matrix
+    scale_base: Vector
+    scale_matrix: Matrix
+
+
+@kernel
+def _map(kind: int, u: float) -> tuple[float, float]:
+    if kind == LINEAR:
+        return u, 1.0
+    small = math.exp(-abs(u))
+    logistic = (1.0 if u > 0.0 else small) / (1.0 + small)
+    if kind == LOGISTIC:
+        return logistic, small / (1.0 + small) ** 2
+    softplus = max(u, 0.0) + math.log1p(small)
+    return (softplus, logistic) if kind == SOFTPLUS else (softplus * softplus, 2.0 * softplus * logistic)
+
+
+@entry
+def log_prior(table: PriorTable, point: Vector) -> float:
+    """Fill the table's outputs, and return the log density of the point. It is −∞ beyond the knots."""
+    total = 0.0
+    for j in range(point.size):
+        value, slope = _map(table.kinds[j], point[j])
+        table.values[j], table.slopes[j] = table.origins[j] + table.sizes[j] * value, table.sizes[j] * slope
+        grid = table.grids[j]
+        scaled = (point[j] - grid[0]) / grid[1]
+        place = (math.asinh(scaled) - grid[2]) / grid[3]
+        if not 0.0 <= place < grid[4]:
+            return -math.inf
+        c, x = table.pieces[j, int(place)], place - int(place)
+        total += ((c[0] * x + c[1]) * x + c[2]) * x + c[3]
+        table.gradient[j] = ((3.0 * c[0] * x + 2.0 * c[1]) * x + c[2]) / (grid[3] * grid[1] * math.hypot(1.0, scaled))
+    return total
+
+
+@kernel
+def _fill(matrix: Matrix, base: Vector, values: Vector, i: int) -> float:
+    total = base[i]
+    for j in range(values.size):
+        total += matrix[i, j] * values[j]
+    return float(total)
+
+
+@entry
+def affine_posterior(table: PriorTable, model: Affine, point: Vector, gradient: Vector) -> float:
+    """Return the log posterior, and fill its gradient. The tape must hold the whole series."""
+    run, bars, density = model.run, model.bars, log_prior(table, point)
+    core, dates = run.core, run.endog.shape[0]
+    if density == -math.inf:
+        return density
+    for i in range(model.places.size):
+        core.system.flat[model.places[i]] = _fill(model.matrix, model.base, table.values, i)
+        bars.system.flat[model.places[i]] = 0.0
+    for i in range(core.states):
+        run.scale[i] = _fill(model.scale_matrix, model.scale_base, table.values, i)
+    if begin(core, model.origin):
+        return -math.inf
+    density += forward(run, 0, dates)
+    if density == -math.inf:
+        return density
+    clear(bars.padded)
+    backward(run, bars, 0, dates)
+    begin(core, model.origin)
+    backward_start(core, bars)
+    for j in range(point.size):
+        total = 0.0
+        for i in range(model.places.size):
+            total += bars.system.flat[model.places[i]] * model.matrix[i, j]
+        for i in range(core.states):
+            total += bars.scale[i] * model.scale_matrix[i, j]
+        gradient[j] = table.gradient[j] + total * table.slopes[j]
+    return density

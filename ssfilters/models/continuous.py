@@ -1,0 +1,163 @@
+"""A linear model in continuous time, observed at uneven times."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ssfilters.arrays import Array
+from ssfilters.models.base import Model, as_endog, as_matrices
+from ssfilters.models.covariance import Covariance
+from ssfilters.models.start import set_start, shock_guess
+from ssfilters.statespace.criteria import mean_squared_changes
+from ssfilters.statespace.future import Bridge
+
+
+def discretize(drift: Array, intercept: Array, diffusions: Array, gaps: Array) -> tuple[Array, Array, Array]:
+    """Return e^(A h), ∫ e^(A s) c ds, and ∫ e^(A s) Q e^(A's) ds for each Q, with the gaps h first.
+
+    Van Loan's exponential overflows on a long gap, so it is taken over a short one, which is then doubled.
+    """
+    m, (lengths, places) = len(drift), np.unique(gaps, return_inverse=True)
+    halvings = max(0, math.ceil(math.log2(max(np.abs(drift).sum(axis=1).max() * lengths[-1], 1.0))))
+    short = lengths[:, None, None] / 2**halvings
+    size = np.abs(intercept).max() or 1.0
+    moved = linalg.expm(short * np.block([[drift, intercept[:, None] / size], [np.zeros((1, m + 1))]]))
+    transition, shift = moved[:, :m, :m], size * moved[:, :m, m:]
+    noises = np.zeros((len(diffusions), len(lengths), m, m))
+    for noise, cov in zip(noises, diffusions, strict=True):
+        size = np.abs(cov).max() * short.max() or 1.0
+        noise[:] = size * transition @ linalg.expm(short * np.block([[-drift, cov / size], [0 * drift, drift.T]]))[:, :m, m:]
+    for _ in range(halvings):
+        noises = noises + transition @ noises @ transition.mT
+        transition, shift = transition @ transition, shift + transition @ shift
+    return transition[places], shift[places, :, 0], (0.5 * (noises + noises.mT))[:, places].swapaxes(0, 1)
+
+
+class ContinuousModel(Model):
+    """dx = (A x + c) dt + dW and y = Z x + ε at the given times, discretised exactly.
+
+    Forecasts, `append` and `extend` take the new `times`. Without them, forecasts go on at the median gap.
+
+    Parameters
+    ----------
+    endog
+        The observations, a row for each time. NaN marks a missing value.
+    drift, drift_intercept, design
+        A, c and Z.
+    obs_cov, diffusion_cov
+        The covariance of ε, and that of dW per unit of time: arrays, or `Estimate`.
+    times
+        Rising numbers or dates. By default, the index of `endog`.
+    time_unit
+        The unit of time, if the times are dates.
+    initial_state, initial_cov, state_names
+        As for `LinearModel`.
+    """
+
+    _keeps_own_dates = True
+    _future_arguments = ("times",)
+
+    def __init__(
+        self,
+        endog: Any,
+        *,
+        drift: Any,
+        design: Any,
+        obs_cov: Any,
+        diffusion_cov: Any,
+        times: Any = None,
+        drift_intercept: Any = 0.0,
+        time_unit: Any = "1D",
+        initial_state: Any = None,
+        initial_cov: Any = None,
+        state_names: Sequence[str] | None = None,
+    ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name not in ("self", "endog", "times", "__class__")}
+        endog, m = as_endog(endog, keep_dates=True), len(np.atleast_1d(drift))
+        if times is None and not hasattr(endog, "index"):
+            raise ValueError("Pass times, or data whose index holds them.")
+        self._times = _as_times(endog.index if times is None else times)
+        if len(self._times) != len(endog):
+            raise ValueError(f"There are {len(self._times)} times for {len(endog)} rows of data.")
+        with warnings.catch_warnings():
+            # statsmodels warns that it cannot forecast from uneven dates, which this model can.
+            warnings.simplefilter("ignore", ValueWarning)
+            super().__init__(endog.set_axis(self._times) if hasattr(endog, "index") else endog, k_states=m)
+        self._state_names = self._name_states(state_names, m)
+        self._drift = as_matrices("drift", drift, (m, m), None)[..., 0], as_matrices("drift_intercept", drift_intercept, (m,), None)[:, 0]
+        self.ssm["design"], self.ssm["selection"] = as_matrices("design", design, (self.k_endog, m), None), np.eye(m)
+        # The last gap is not known yet, so the last prediction stays at the last time.
+        gaps, changes = np.append(self._gaps(self._times), 0.0), mean_squared_changes(self.endog)
+        typical = float(np.median(gaps[:-1])) if self.nobs > 1 else 1.0
+        usual = linalg.expm(self._drift[0] * typical)[..., None]
+        guess = shock_guess(self.ssm.design, usual, self.ssm.selection, changes) / typical
+        shocks = list(state_names or map(str, range(m)))
+        diffusion = Covariance("diffusion_cov", diffusion_cov, shocks, guess, None, self._date)
+        self._declare({}, [Covariance("obs_cov", obs_cov, self._series, changes / 3, None, self._date), diffusion])
+        # The discrete noise is linear in the diffusion's parameters.
+        units = np.eye(len(diffusion.names)) if diffusion.names else np.zeros((1, 0))
+        self._basis = np.array([diffusion.matrices(unit)[..., 0] for unit in units])
+        transition, intercept, self._noises = discretize(*self._drift, self._basis, gaps)
+        self.ssm["transition"], self.ssm["state_intercept"] = np.moveaxis(transition, 0, -1), intercept.T
+        self.update(self.start_params)
+        set_start(self, m, initial_state, initial_cov, usual)
+
+    def _gaps(self, times: Any) -> Array:
+        steps = times[1:] - times[:-1]
+        gaps = np.asarray(steps / pd.Timedelta(self._arguments["time_unit"]) if isinstance(times, pd.DatetimeIndex) else steps, float)
+        for t in np.flatnonzero(~((gaps > 0) & np.isfinite(gaps)))[:1]:
+            raise ValueError(f"Times must rise, but {times[t + 1]} follows {times[t]}.")
+        return gaps
+
+    def _weighted(self, noises: Array, values: Array) -> Array:
+        weights = values[self._spans[1]]
+        return np.einsum("tkij,k->ijt", noises, weights if weights.size else np.ones(1))
+
+    def update(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Array:
+        """Put parameters in the matrices."""
+        values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
+        self.ssm["obs_cov"], self.ssm["state_cov"] = self._covariance_matrices(values)[0], self._weighted(self._noises, values)
+        return values
+
+    def _future_index(self, steps: int, options: dict[str, Any]) -> Any:
+        known, given = self._times, options.get("times")
+        if given is None:
+            if len(known) < 2:
+                raise ValueError("One observation has no usual gap, so pass the forecast's times.")
+            return known[-1] + pd.Index(np.arange(1, steps + 1)) * pd.Series(known[1:] - known[:-1]).median()
+        if len(given := _as_times(given)) != steps or isinstance(given, pd.DatetimeIndex) != isinstance(known, pd.DatetimeIndex):
+            raise ValueError(f"times must hold {steps} values of the same kind as the model's, such as {known[-1]}.")
+        return given
+
+    def _future_steps(self, values: Array, steps: int, options: dict[str, Any]) -> tuple[Array, Array, Array]:
+        """Return the transition, intercept and noise from the last time on, with time last."""
+        gaps = self._gaps(self._times[-1:].append(self._future_index(steps, options)))
+        transition, intercept, noises = discretize(*self._drift, self._basis, np.append(gaps, 0.0))
+        return np.moveaxis(transition, 0, -1), intercept.T, self._weighted(noises, values)
+
+    def _bridge(self, values: Array, steps: int, options: dict[str, Any]) -> Bridge:
+        return Bridge(*(matrices[..., 0] for matrices in self._future_steps(values, steps, options)))
+
+    def _get_extension_time_varying_matrices(self, params: Array, exog: Any, steps: int, extend_kwargs: Any = None, **options: Any) -> dict[str, Any]:
+        later = (matrices[..., 1:] for matrices in self._future_steps(params, steps, options))
+        return dict(zip(("transition", "state_intercept", "state_cov"), later, strict=True))
+
+    def _appended_arguments(self, options: dict[str, Any]) -> dict[str, Any]:
+        return {**options, "times": self._times.append(_as_times(options["times"]))}
+
+    def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
+        """Return the same model for other data, which bring their own times."""
+        return type(self)(endog, **{**self._arguments, **options})
+
+
+def _as_times(given: Any) -> Any:
+    times = pd.Index(given)
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    return times.astype(float) if pd.api.types.is_numeric_dtype(times) else pd.DatetimeIndex(times)
