@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 
-SUITES = ["engine", "startup", "tuning", "adaptive", "unscented"]
+SUITES = ["engine", "startup", "tuning", "adaptive", "unscented", "posterior", "sampling"]
 
 
 def main():

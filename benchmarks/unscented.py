@@ -26,7 +26,9 @@ def _see(x, params, t):
 
 def _filterpy(y, redraw):
     points = MerweScaledSigmaPoints(4, alpha=1.0, beta=2.0, kappa=-1.0)
-    ukf = UnscentedKalmanFilter(4, 1, 1.0, hx=lambda x: x[:1], fx=lambda x, dt: np.array(_move(x, None, 0)), points=points)
+    ukf = UnscentedKalmanFilter(
+        4, 1, 1.0, hx=lambda x: x[:1], fx=lambda x, dt: np.array(_move(x, None, 0)), points=points
+    )
     ukf.x, ukf.P, ukf.Q, ukf.R = START.copy(), np.eye(4), NOISE, np.array([[0.1]])
     means, covs = np.empty((len(y), 4)), np.empty((len(y), 4, 4))
     for t, value in enumerate(y):
@@ -49,20 +51,35 @@ def _dynamax():
         emission_function=lambda x: x[:1],
         emission_covariance=jnp.array([[0.1]]),
     )
-    return jax.jit(lambda y: unscented_kalman_filter(params, y, UKFHyperParams(alpha=1.0, beta=2.0, kappa=-1.0)))
+    return jax.jit(
+        lambda y: unscented_kalman_filter(params, y, UKFHyperParams(alpha=1.0, beta=2.0, kappa=-1.0))
+    )
 
 
 def run():
     y = sine_map().model.endog
-    options = {"obs_cov": 0.1, "state_cov": NOISE, "initial_state": START, "initial_cov": 1, "sigma_points": ssf.SigmaPoints(1.0, 2.0, -1.0)}
-    kalman, peer = ssf.Kalman(ssf.NonlinearModel(y, transition=_move, observation=_see, **options)), _dynamax()
+    options = {
+        "obs_cov": 0.1,
+        "state_cov": NOISE,
+        "initial_state": START,
+        "initial_cov": 1,
+        "sigma_points": ssf.SigmaPoints(1.0, 2.0, -1.0),
+    }
+    kalman, peer = (
+        ssf.Kalman(ssf.NonlinearModel(y, transition=_move, observation=_see, **options)),
+        _dynamax(),
+    )
 
     def ours():
         results = kalman.filter()
         return results.filtered_state_cov.T, results.filtered_state.T
 
-    gap = max(np.abs(mine - theirs).max() for mine, theirs in zip(ours()[::-1], _filterpy(y, True), strict=True))
+    gap = max(
+        np.abs(mine - theirs).max() for mine, theirs in zip(ours()[::-1], _filterpy(y, True), strict=True)
+    )
     yield at_most("largest difference from filterpy", gap, 1e-8)
-    mine, slow, fast = race(ours, lambda: _filterpy(y, False), lambda: jax.block_until_ready(peer(y)), seconds=3)
+    mine, slow, fast = race(
+        ours, lambda: _filterpy(y, False), lambda: jax.block_until_ready(peer(y)), seconds=3
+    )
     yield at_least("speed against filterpy", slow / mine, 100, detail=versus(mine, slow))
     yield at_least("speed against dynamax", fast / mine, 2, detail=versus(mine, fast))

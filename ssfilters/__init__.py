@@ -1,25 +1,25 @@
 """State-space filters that stay accurate when the model is wrong."""
 
+from ssfilters import testbeds
+from ssfilters.bayes.diagnosis import diagnose
+from ssfilters.evaluation.leave_future_out import leave_future_out
 from ssfilters.evaluation.sensitivity import sensitivity
+from ssfilters.evaluation.two_stage import two_stage_bias
+from ssfilters.filters.adaptive import AdaptiveGain
 from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
 from ssfilters.filters.lyapunov import LyapunovStable
 from ssfilters.filters.regularized import Regularized
-from ssfilters.fitting.parameters import Parameter
-from ssfilters import testbeds
-from ssfilters.evaluation.two_stage import two_stage_bias
-from ssfilters.filters.adaptive import AdaptiveGain
 from ssfilters.filters.suboptimal import Suboptimal
-from ssfilters.kernels.functions import SlowFunctionNotice
-from ssfilters.models.continuous import ContinuousModel
-from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints
-from ssfilters.bayes.diagnosis import diagnose
-from ssfilters.evaluation.leave_future_out import leave_future_out
+from ssfilters.fitting.parameters import Parameter
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
+from ssfilters.kernels.functions import SlowFunctionNotice
+from ssfilters.models.continuous import ContinuousModel
 from ssfilters.models.covariance import Estimate
 from ssfilters.models.linear import LinearModel
+from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints
 from ssfilters.models.simulated import SimulatedModel
 from ssfilters.statespace.criteria import IdentificationError
 from ssfilters.statespace.realization import FilterError
@@ -28,7 +28,9 @@ from ssfilters.statespace.results import FilterResults
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveGain",
     "ConditionallyOptimal",
+    "ContinuousModel",
     "DataNotice",
     "Estimate",
     "FilterError",
@@ -38,9 +40,17 @@ __all__ = [
     "Kalman",
     "LinearModel",
     "LyapunovStable",
+    "NonlinearModel",
     "Parameter",
     "Regularized",
+    "SigmaPoints",
     "SimulatedModel",
-    "datasets", "diagnose", "leave_future_out", "testbeds", "two_stage_bias", "AdaptiveGain", "Suboptimal", "SlowFunctionNotice", "ContinuousModel", "NonlinearModel", "SigmaPoints",
+    "SlowFunctionNotice",
+    "Suboptimal",
+    "datasets",
+    "diagnose",
+    "leave_future_out",
     "sensitivity",
+    "testbeds",
+    "two_stage_bias",
 ]

@@ -32,7 +32,9 @@ def test_the_random_walk_figures(assumed, kalman):
 @pytest.mark.parametrize("gradient", ["adjoint", "recursive", "spsa"])
 @pytest.mark.parametrize("base", ["kalman", "constant"])
 def test_the_gain_settles_at_the_optimum(gradient, base):
-    results = ssf.AdaptiveGain(random_walk(1.9, dates=30_000).model, 1.0, "decreasing", gradient, base=base).filter()
+    results = ssf.AdaptiveGain(
+        random_walk(1.9, dates=30_000).model, 1.0, "decreasing", gradient, base=base
+    ).filter()
     assert_allclose(results.effective_gain[-1], 0.270, atol=0.015)
 
 
@@ -49,7 +51,9 @@ def test_the_constant_schedule_equals_its_formula():
         K = P / F
         a, s, P = a + theta * K * v, (1 - theta * K) * s + K * v, P - theta * (2 - theta) * K * P + 1
         scales.append(theta)
-    results = ssf.AdaptiveGain(ssf.LinearModel(y, design=1, transition=1, obs_cov=3, state_cov=1), 0.06).filter()
+    results = ssf.AdaptiveGain(
+        ssf.LinearModel(y, design=1, transition=1, obs_cov=3, state_cov=1), 0.06
+    ).filter()
     assert_allclose(results.gain_scale, scales, rtol=1e-9)
 
 
@@ -80,7 +84,13 @@ def test_several_scales_repair_what_one_cannot_in_any_units(structure, gradient)
 
     def error(state_cov, units=(1, 1), **options):
         variances = np.square(units)
-        model = ssf.LinearModel(y * units, design=np.eye(2), transition=np.eye(2), obs_cov=variances, state_cov=state_cov * variances)
+        model = ssf.LinearModel(
+            y * units,
+            design=np.eye(2),
+            transition=np.eye(2),
+            obs_cov=variances,
+            state_cov=state_cov * variances,
+        )
         results = ssf.AdaptiveGain(model, 0.3 if options else 0.0, "decreasing", gradient, **options).filter()
         return np.mean((results.filtered_state.T / units - truth)[3000:] ** 2)
 
@@ -107,7 +117,9 @@ def test_one_outlier_has_a_bounded_pull():
 
 
 def test_a_base_gain_that_leaves_out_an_unstable_mode_is_refused():
-    model = ssf.LinearModel(np.zeros((9, 2)), design=np.eye(2), transition=np.diag([1.1, 1.2]), obs_cov=1, state_cov=1)
+    model = ssf.LinearModel(
+        np.zeros((9, 2)), design=np.eye(2), transition=np.diag([1.1, 1.2]), obs_cov=1, state_cov=1
+    )
     with pytest.raises(ValueError, match=r"mode with root 1\.2"):
         ssf.AdaptiveGain(model, 0.1, base=[[0.5, 0], [0, 0]]).filter()
 
@@ -132,7 +144,10 @@ def test_errors_add_up_along_the_first_schur_vector():
     true = window(15)
     cut = true.confined(state_cov=true["state_cov"][0, 0])
     assert_allclose(cut["selection"], [[1], [0]])
-    errors = [ssf.sensitivity(model, true).steady["actual"] ** 0.5 for model in (true, cut, true.clone(np.zeros(3), state_cov=1))]
+    errors = [
+        ssf.sensitivity(model, true).steady["actual"] ** 0.5
+        for model in (true, cut, true.clone(np.zeros(3), state_cov=1))
+    ]
     assert_allclose(errors, [2.639, 3.254, 3.395], atol=5e-4)
     assert true.confined().param_names == ["state_cov"]
 
@@ -141,7 +156,10 @@ def test_errors_add_up_along_the_first_schur_vector():
 def test_the_two_stages_equal_the_longer_state(directions):
     model = biased_system().model
     model = model.clone(np.where(np.arange(27) == 4, np.nan, model.endog[:, 0]))
-    staged, joint = ssf.two_stage_bias(model, directions, initial_cov=9), model.with_bias(directions, 9).filter([])
+    staged, joint = (
+        ssf.two_stage_bias(model, directions, initial_cov=9),
+        model.with_bias(directions, 9).filter([]),
+    )
     assert_allclose(np.hstack([staged.state, staged.bias]), joint.filtered_state.T, rtol=1e-8, atol=1e-8)
     assert_allclose(staged.state_cov, joint.filtered_state_cov.T[:, :2, :2], rtol=1e-8)
     assert "Bias by direction" in staged.summary()

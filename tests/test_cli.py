@@ -63,3 +63,9 @@ def test_errors_are_one_line(command, arguments, cause):
     message = command("fit", *arguments)[0]
     assert cause in message
     assert "\n" not in message
+
+
+def test_bayes_adds_a_posterior(command):
+    found = json.loads(command("fit", "us_unemployment", "--bayes", "--json", "--forecast", 2)[1])
+    assert 1.4 < found["posterior"]["kappa"]["2.5%"] < found["posterior"]["kappa"]["97.5%"] < 2
+    assert found["forecast"][1]["lower"] < 9.6 < found["forecast"][1]["upper"]

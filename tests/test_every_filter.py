@@ -38,7 +38,11 @@ MODELS = {
 
 
 def test_the_list_has_every_filter():
-    public = {item for name in ssf.__all__ if isinstance(item := getattr(ssf, name), type) and issubclass(item, Filter)}
+    public = {
+        item
+        for name in ssf.__all__
+        if isinstance(item := getattr(ssf, name), type) and issubclass(item, Filter)
+    }
     assert {type(build(MODELS["linear"](Y))) for build in FILTERS.values()} == public
 
 
@@ -49,7 +53,9 @@ def test_no_filter_looks_ahead(name, kind):
     for t in (0, 12, 40):
         other = FILTERS[name](MODELS[kind](Y + 25 * (np.arange(60) >= t))).filter()
         for figure in ("forecasts", "forecasts_error_cov", "predicted_state"):
-            assert np.array_equal(getattr(other, figure)[..., : t + 1], getattr(results, figure)[..., : t + 1])
+            assert np.array_equal(
+                getattr(other, figure)[..., : t + 1], getattr(results, figure)[..., : t + 1]
+            )
         assert other.forecasts[0, t + 1] != results.forecasts[0, t + 1] or name == "lyapunov"
 
 

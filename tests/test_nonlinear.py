@@ -14,7 +14,12 @@ import ssfilters as ssf
 
 METHODS = ["extended", "unscented", "statistical"]
 T, Z = np.array([[0.9, 0.3], [-0.1, 0.8]]), np.array([[1.0, 0.0], [0.5, 1.0]])
-NOISES = {"obs_cov": [[1, 0.3], [0.3, 2]], "state_cov": [0.3, 0.1], "initial_state": [1, -1], "initial_cov": 2}
+NOISES = {
+    "obs_cov": [[1, 0.3], [0.3, 2]],
+    "state_cov": [0.3, 0.1],
+    "initial_state": [1, -1],
+    "initial_cov": 2,
+}
 
 
 def linear_move(x, params, t):
@@ -48,7 +53,9 @@ def test_a_linear_system_gives_the_linear_filter(method, build):
     ours, wanted = (build(model).smooth() for model in linear_pair(method))
     for name in ("llf", "filtered_state", "filtered_state_cov", "smoothed_state", "smoothed_state_cov"):
         assert_allclose(getattr(ours, name), getattr(wanted, name), rtol=1e-9, atol=1e-9)
-    pd.testing.assert_frame_equal(ours.get_forecast(1).summary_frame(), wanted.get_forecast(1).summary_frame(), rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        ours.get_forecast(1).summary_frame(), wanted.get_forecast(1).summary_frame(), rtol=1e-9
+    )
 
 
 def test_simulated_forecasts_of_a_linear_system_match_the_closed_form():
@@ -70,7 +77,13 @@ def swing_slope(x, params, t):
 
 
 def pendulum(y, **options):
-    arguments = {"transition": swing, "observation": height, "obs_cov": 0.01, "state_cov": [0, 1e-3], "params": {"g": 0.5}}
+    arguments = {
+        "transition": swing,
+        "observation": height,
+        "obs_cov": 0.01,
+        "state_cov": [0, 1e-3],
+        "params": {"g": 0.5},
+    }
     return ssf.NonlinearModel(y, **{**arguments, "initial_state": [1.0, 0.0], "initial_cov": 0.05, **options})
 
 
@@ -83,7 +96,11 @@ def sigma_point_filter(y, method):
         values = np.array([np.atleast_1d(function(a + offset, {"g": 0.5}, 0)) for offset in offsets])
         centred = values - weights @ values
         cross = offsets.T * weights @ centred
-        return weights @ values, centred.T * weights @ centred if method == "unscented" else cross.T @ np.linalg.solve(P, cross), cross
+        return (
+            weights @ values,
+            centred.T * weights @ centred if method == "unscented" else cross.T @ np.linalg.solve(P, cross),
+            cross,
+        )
 
     for value in y:
         mean, cov, cross = transform(height)
@@ -102,12 +119,16 @@ def swings():
 
 @pytest.mark.parametrize("method", ["unscented", "statistical"])
 def test_sigma_point_filters_equal_the_textbook_sums(swings, method):
-    assert_allclose(pendulum(swings, linearization=method).loglike([0.5]), sigma_point_filter(swings, method), rtol=1e-10)
+    assert_allclose(
+        pendulum(swings, linearization=method).loglike([0.5]), sigma_point_filter(swings, method), rtol=1e-10
+    )
 
 
 def test_a_given_jacobian_agrees_with_differences(swings):
     given = pendulum(swings, linearization="extended", transition_jacobian=swing_slope)
-    assert_allclose(given.loglike([0.5]), pendulum(swings, linearization="extended").loglike([0.5]), rtol=1e-7)
+    assert_allclose(
+        given.loglike([0.5]), pendulum(swings, linearization="extended").loglike([0.5]), rtol=1e-7
+    )
 
 
 def test_parameters_are_fitted_or_ride_in_the_state(swings):
@@ -124,13 +145,23 @@ def test_parameters_are_fitted_or_ride_in_the_state(swings):
 
 def test_a_function_that_numba_cannot_compile_runs_with_a_notice(swings):
     with pytest.warns(ssf.SlowFunctionNotice, match="observation"):
-        slow = pendulum(swings[:50], observation=lambda x, params, t: special.sindg(np.degrees(x[0]))).loglike([0.5])
+        slow = pendulum(
+            swings[:50], observation=lambda x, params, t: special.sindg(np.degrees(x[0]))
+        ).loglike([0.5])
     assert_allclose(slow, sigma_point_filter(swings[:50], "unscented"), rtol=1e-9)
 
 
 def test_compiled_code_is_not_reused_after_a_value_that_it_refers_to_changes():
     def model(slope):
-        return ssf.NonlinearModel([0.0], transition=lambda x, p, t: x, observation=lambda x, p, t: slope * x, obs_cov=1, state_cov=1, initial_state=1, initial_cov=1)
+        return ssf.NonlinearModel(
+            [0.0],
+            transition=lambda x, p, t: x,
+            observation=lambda x, p, t: slope * x,
+            obs_cov=1,
+            state_cov=1,
+            initial_state=1,
+            initial_cov=1,
+        )
 
     assert [model(slope).filter([]).forecasts[0, 0] for slope in (2.0, 3.0)] == pytest.approx([2, 3])
 
@@ -146,7 +177,9 @@ def late_fault(kind):
 
 @pytest.mark.filterwarnings("ignore::ssfilters.SlowFunctionNotice")
 @pytest.mark.parametrize("in_python", [False, True])
-@pytest.mark.parametrize(("kind", "what"), [(0, "returned NaN"), (1, "returned the wrong number"), (2, "raised")])
+@pytest.mark.parametrize(
+    ("kind", "what"), [(0, "returned NaN"), (1, "returned the wrong number"), (2, "raised")]
+)
 def test_a_faulty_function_is_named_with_its_step(kind, what, in_python):
     wrapped = functools.partial(late_fault(kind)) if in_python else late_fault(kind)
     with pytest.raises(ssf.FilterError, match=f"observation {what}.* at step 7"):
@@ -154,7 +187,9 @@ def test_a_faulty_function_is_named_with_its_step(kind, what, in_python):
 
 
 def test_a_wrong_shape_is_refused_at_once():
-    with pytest.raises(ValueError, match=r"transition must return the shape \(2,\), but gave \(3,\) at step 0"):
+    with pytest.raises(
+        ValueError, match=r"transition must return the shape \(2,\), but gave \(3,\) at step 0"
+    ):
         pendulum(np.zeros(5), transition=lambda x, params, t: (0, 0, 0))
 
 
@@ -163,7 +198,9 @@ def test_a_wrong_shape_is_refused_at_once():
 def test_a_vague_start_and_a_sharp_sensor_keep_covariances_valid(method, shocks):
     y = 0.3 * np.arange(10_000) + 1e-5 * np.random.default_rng(0).standard_normal(10_000)
     functions = {"transition": coast, "observation": position, "linearization": method}
-    results = ssf.NonlinearModel(y, **functions, obs_cov=1e-10, state_cov=shocks, initial_state=[0, 0], initial_cov=1e6).smooth([])
+    results = ssf.NonlinearModel(
+        y, **functions, obs_cov=1e-10, state_cov=shocks, initial_state=[0, 0], initial_cov=1e6
+    ).smooth([])
     assert_allclose(results.smoothed_state[1], 0.3, atol=1e-3)
     for covs in (results.predicted_state_cov.T, results.filtered_state_cov.T, results.smoothed_state_cov.T):
         values = np.linalg.eigvalsh(covs)
@@ -188,7 +225,13 @@ def test_angles_average_the_short_way_round(method):
 
 
 DRIFT = np.array([[0.0, 1.0], [-0.5, -0.3]])
-SPRING = {"drift": DRIFT, "design": [1, 0], "obs_cov": 0.2, "diffusion_cov": [0.1, 0.7], "drift_intercept": [0, 0.4]}
+SPRING = {
+    "drift": DRIFT,
+    "design": [1, 0],
+    "obs_cov": 0.2,
+    "diffusion_cov": [0.1, 0.7],
+    "drift_intercept": [0, 0.4],
+}
 
 
 def on_fine_grid(times, y, stop):
@@ -197,7 +240,14 @@ def on_fine_grid(times, y, stop):
     values = np.full(stop, np.nan)
     values[(4 * times).astype(int)] = y
     shift = (np.eye(2) - step) @ np.linalg.solve(DRIFT, [0, -0.4])
-    return ssf.LinearModel(values, design=[1, 0], transition=step, obs_cov=0.2, state_cov=cov - step @ cov @ step.T, state_intercept=shift)
+    return ssf.LinearModel(
+        values,
+        design=[1, 0],
+        transition=step,
+        obs_cov=0.2,
+        state_cov=cov - step @ cov @ step.T,
+        state_intercept=shift,
+    )
 
 
 @pytest.mark.parametrize("kappa", [1.0, 0.7])
@@ -217,7 +267,9 @@ def test_uneven_dates_carry_through_fit_forecast_append_and_extend():
     hours = rng.integers(1, 72, 500)
     y = pd.Series((np.sqrt(0.5 * hours / 24) * rng.standard_normal(500)).cumsum() + rng.standard_normal(500))
     y.index = pd.Timestamp("2020") + pd.to_timedelta(hours.cumsum(), "h")
-    whole = ssf.ContinuousModel(y, drift=0, design=1, obs_cov=ssf.Estimate(), diffusion_cov=ssf.Estimate()).fit()
+    whole = ssf.ContinuousModel(
+        y, drift=0, design=1, obs_cov=ssf.Estimate(), diffusion_cov=ssf.Estimate()
+    ).fit()
     assert (np.abs(whole.params - [1, 0.5]) < 3 * whole.bse).all()
     first, later = whole.apply(y[:300]), y.index[-1] + pd.to_timedelta([1, 5], "D")
     assert_allclose([first.append(y[300:]).llf, first.llf + first.extend(y[300:]).llf], whole.llf)

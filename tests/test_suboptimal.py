@@ -22,7 +22,13 @@ def breaking_regression(seed, dates=600, jump=1.0):
 
 
 def regression_model(y, x, noise=0.0):
-    options = {"transition": np.eye(2), "obs_cov": 1, "state_cov": noise, "initial_cov": 10, "state_names": list(x)}
+    options = {
+        "transition": np.eye(2),
+        "obs_cov": 1,
+        "state_cov": noise,
+        "initial_cov": 10,
+        "state_names": list(x),
+    }
     return ssf.LinearModel(y, design=x.to_numpy().T[None], **options)
 
 
@@ -41,7 +47,11 @@ def plain_filter(y, x, trigger):
             alarms.append(t)
         K = P @ z / (z @ P @ z + 1)
         a, P = a + K * (value - z @ a), P - np.outer(K, z @ P)
-        u, V, J = 29 / 30 * u + z * v / F, (29 / 30) ** 2 * V + np.outer(z, z) / F, 29 / 30 * J + np.outer(z, z) / F
+        u, V, J = (
+            29 / 30 * u + z * v / F,
+            (29 / 30) ** 2 * V + np.outer(z, z) / F,
+            29 / 30 * J + np.outer(z, z) / F,
+        )
         if trigger == "score" and u @ np.linalg.pinv(V) @ u > stats.chi2.isf(1e-3, 2):
             d = np.linalg.solve(J, u)
             P, u = P + np.outer(d, d) + np.linalg.inv(J), np.zeros(2)
@@ -52,7 +62,10 @@ def plain_filter(y, x, trigger):
 @pytest.mark.parametrize("trigger", ["residual", "score"])
 def test_the_triggers_equal_their_formulas(trigger):
     y, x, _ = breaking_regression(0)
-    results, (llf, state, alarms) = ssf.Suboptimal(regression_model(y, x), trigger).filter(), plain_filter(y, x, trigger)
+    results, (llf, state, alarms) = (
+        ssf.Suboptimal(regression_model(y, x), trigger).filter(),
+        plain_filter(y, x, trigger),
+    )
     assert alarms
     assert results.alarms["date"].tolist() == y.index[alarms].tolist()
     assert_allclose([results.llf, *results.filtered_state[:, -1]], [llf, *state], rtol=1e-9)
@@ -60,7 +73,9 @@ def test_the_triggers_equal_their_formulas(trigger):
 
 def test_an_economists_regression_names_the_coefficient_that_broke():
     y, x, _ = breaking_regression(1)
-    results = ssf.Suboptimal(sm.tsa.UnobservedComponents(y, "local level", exog=x, mle_regression=False), "score").fit()
+    results = ssf.Suboptimal(
+        sm.tsa.UnobservedComponents(y, "local level", exog=x, mle_regression=False), "score"
+    ).fit()
     first = results.alarms.query("date >= '1995'").iloc[0]
     assert results.converged
     assert first["state"] == "beta.rate"
@@ -72,13 +87,17 @@ def test_an_economists_regression_names_the_coefficient_that_broke():
 
 def test_false_alarms_come_no_more_often_than_asked():
     y, x, _ = breaking_regression(2, dates=3000, jump=0)
-    assert 0 < len(ssf.Suboptimal(regression_model(y, x), "score", false_alarm_rate=0.02).filter().alarms) < 60
+    assert (
+        0 < len(ssf.Suboptimal(regression_model(y, x), "score", false_alarm_rate=0.02).filter().alarms) < 60
+    )
 
 
 def test_the_threshold_is_profiled_and_has_no_standard_error():
     y, x, _ = breaking_regression(0)
     results = ssf.Suboptimal(regression_model(y, x), threshold=None).fit(estimate_scale=False)
-    assert results.llf >= max(ssf.Suboptimal(regression_model(y, x), threshold=level).loglike([]) for level in (0.5, 1, 2, 3))
+    assert results.llf >= max(
+        ssf.Suboptimal(regression_model(y, x), threshold=level).loglike([]) for level in (0.5, 1, 2, 3)
+    )
     assert np.isnan(results.bse["threshold"])
     assert results.profile("threshold").llf.max() >= results.llf
 
@@ -89,12 +108,17 @@ def test_watch_needs_states():
 
 
 def sine_errors(build, runs, **options):
-    """Return the coefficients' error from step 100 on, that in the quiet stretches, and the share within 2 sd."""
+    """Return the coefficients' error from step 100 on, that in the quiet stretches, and the share within 2
+    sd.
+    """
     rows = []
     for seed in range(runs):
         experiment = sine_map(seed=seed, **options)
         results = build(experiment.model).filter()
-        squares, variances = experiment.errors(results)[:, 2:] ** 2, np.diagonal(results.filtered_state_cov)[:, 2:]
+        squares, variances = (
+            experiment.errors(results)[:, 2:] ** 2,
+            np.diagonal(results.filtered_state_cov)[:, 2:],
+        )
         rows.append([squares[100:].mean(), squares[QUIET].mean(), (squares < 4 * variances)[100:].mean()])
     return np.mean(rows, axis=0) ** [0.5, 0.5, 1]
 

@@ -23,17 +23,25 @@ def variable_name(name: str) -> str:
     return name.replace("/", "_")
 
 
-def build_container(groups: dict[str, dict[str, tuple[tuple[str, ...], Any]]], coords: dict[str, Any], attrs: dict[str, Any]) -> Any:
+def build_container(
+    groups: dict[str, dict[str, tuple[tuple[str, ...], Any]]], coords: dict[str, Any], attrs: dict[str, Any]
+) -> Any:
     """Return the container of these groups, each a mapping from a name to its dimensions and values."""
     import xarray
 
     datasets = {}
     for group, variables in groups.items():
-        dataset = xarray.Dataset({variable_name(name): value for name, value in variables.items()}, attrs=attrs)
+        dataset = xarray.Dataset(
+            {variable_name(name): value for name, value in variables.items()}, attrs=attrs
+        )
         labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
         datasets[group] = dataset.assign_coords(labels)
     az = arviz()
-    return az.InferenceData(**datasets) if az.__version__.startswith("0.") else xarray.DataTree.from_dict(datasets)
+    return (
+        az.InferenceData(**datasets)
+        if az.__version__.startswith("0.")
+        else xarray.DataTree.from_dict(datasets)
+    )
 
 
 def date_coordinate(index: Any) -> Any:

@@ -6,19 +6,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import interpolate, optimize, special
 
 from ssfilters.arrays import Array
 from ssfilters.bayes.priors import Priors
 from ssfilters.fitting.differences import moved
-from ssfilters.kernels.posterior import LINEAR, LOGISTIC, SOFTPLUS, SQUARED, Affine, PriorTable, affine_posterior, log_prior
+from ssfilters.kernels.compilation import resolved
+from ssfilters.kernels.posterior import (
+    LINEAR,
+    LOGISTIC,
+    SOFTPLUS,
+    SQUARED,
+    Affine,
+    Framed,
+    PriorTable,
+    affine_posterior,
+    log_prior,
+)
 
 _KNOTS = np.linspace(-9.0, 9.0, 1441)
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """One chain's own log-likelihood of the whole vector, with its gradient and compiled form if it has them."""
+    """One chain's own log-likelihood of the whole vector, with its gradient and compiled form if it
+    has them.
+    """
 
     value: Callable[[Array], float]
     gradient: Callable[[Array], tuple[float, Array]] | None = None
@@ -84,7 +97,9 @@ def _tabulate(priors: Priors, names: list[str], coordinates: list[_Coordinate]) 
         peak = int(np.argmax(np.where(usable, density, -np.inf)))
         first = np.flatnonzero(np.r_[True, ~usable[:peak]])[-1]
         stop = peak + np.flatnonzero(np.r_[~usable[peak:], True])[0]
-        pieces[k, : stop - first - 1] = interpolate.Akima1DInterpolator(np.arange(stop - first), density[first:stop]).c.T
+        pieces[k, : stop - first - 1] = interpolate.Akima1DInterpolator(
+            np.arange(stop - first), density[first:stop]
+        ).c.T
         grids[k] = centre, width, _KNOTS[first], _KNOTS[1] - _KNOTS[0], stop - first - 1
     return [grids, pieces]
 
@@ -102,22 +117,29 @@ class Density:
         coupled = land.space.mapped[self._places]
         self._plain, self._coupled = np.flatnonzero(~coupled), np.flatnonzero(coupled)
         self._coordinates = coordinates = [_coordinate(priors, name) for name in names]
-        self._columns = [np.array([getattr(c, field) for c in coordinates]) for field in ("kind", "origin", "size")]
+        self._columns = [
+            np.array([getattr(c, field) for c in coordinates]) for field in ("kind", "origin", "size")
+        ]
         self._columns += _tabulate(priors, names, coordinates)
         self._working = land.space.to_working(land.mode)
         self.start, self.jitter = np.zeros(self.size), np.where(coupled, 0.05, 0.3)
         for k in self._plain:
             j, (low, high) = self._places[k], priors._quantiles(names[k], [1e-3, 1 - 1e-3])
             # An estimate on a bound is infinitely far away in free coordinates.
-            inside = land.mode[j] + 0.3 * land.errors[j] * (int(land.mode[j] <= land.space.lower[j]) - int(land.mode[j] >= land.space.upper[j]))
-            self.start[k] = coordinates[k].inverse(np.clip(inside, min(low, inside) if inside > priors._support(names[k])[0] else low, high))
+            inside = land.mode[j] + 0.3 * land.errors[j] * (
+                int(land.mode[j] <= land.space.lower[j]) - int(land.mode[j] >= land.space.upper[j])
+            )
+            self.start[k] = coordinates[k].inverse(
+                np.clip(inside, min(low, inside) if inside > priors._support(names[k])[0] else low, high)
+            )
         self.start[self._coupled] = np.clip(self._working[self._places[self._coupled]], -10, 10)
         self._likelihood = Likelihood(lambda params: 0.0, lambda params: (0.0, np.zeros(params.size)))
         self._open()
 
     def _open(self) -> None:
         self._table, self._joint = (
-            PriorTable(*(column[rows] for column in self._columns), *np.zeros((3, rows.size))) for rows in (self._plain, self._coupled)
+            PriorTable(*(column[rows] for column in self._columns), *np.zeros((3, rows.size)))
+            for rows in (self._plain, self._coupled)
         )
 
     def with_likelihood(self, likelihood: Likelihood | None) -> "Density":
@@ -141,7 +163,9 @@ class Density:
         try:
             with np.errstate(all="ignore"):
                 params[outputs] = values = mapping.constrain(working)[outputs]
-                slopes = np.array([mapping.constrain(moved(working, j, 1e-6))[outputs] - values for j in outputs])
+                slopes = np.array(
+                    [mapping.constrain(moved(working, j, 1e-6))[outputs] - values for j in outputs]
+                )
         except (np.linalg.LinAlgError, ValueError):
             return params, -math.inf
         density += log_prior(self._joint, (values - self._joint.origins) / self._joint.sizes)
@@ -162,10 +186,11 @@ class Density:
         return density + self._likelihood.value(params) if density > -math.inf else -math.inf
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
-        """Return the log density and its gradient. An error in the gradient slows NUTS, and does not bias it."""
+        """Return the log density and its gradient.
+
+        An error in the gradient slows NUTS, and does not bias it.
+        """
         likelihood, gradient = self._likelihood, np.zeros(self.size)
-        if likelihood.affine is not None and not self._coupled.size:
-            return affine_posterior(self._table, likelihood.affine, point, gradient), gradient
         params, prior = self.constrain(point)
         if not prior > -math.inf:
             return -math.inf, gradient
@@ -174,9 +199,15 @@ class Density:
             differenced, score = np.arange(self.size), None
         else:
             loglike, score = likelihood.gradient(params)
-            gradient[self._plain] = self._table.gradient + score[self._places[self._plain]] * self._table.slopes
+            gradient[self._plain] = (
+                self._table.gradient + score[self._places[self._plain]] * self._table.slopes
+            )
             mapping = self.land.space.mapping
-            differenced = np.flatnonzero(np.isin(self._places, mapping.inputs)) if mapping and self._coupled.size else np.arange(0)
+            differenced = (
+                np.flatnonzero(np.isin(self._places, mapping.inputs))
+                if mapping and self._coupled.size
+                else np.arange(0)
+            )
         for k in differenced if loglike > -math.inf else ():
             step = 1e-5 if score is None and not self._coupled.size else 1e-3
             other, other_prior = self.constrain(moved(point, int(k), step))
@@ -184,6 +215,41 @@ class Density:
             gradient[k] = (other_prior - prior + change) / step
         return prior + loglike if np.isfinite(gradient).all() else -math.inf, gradient
 
+    def in_frame(self, centre: Array, root: Array) -> Callable[[Array], tuple[float, Array]]:
+        """Return `value_and_gradient` as a function of z, where u = centre + root·z."""
+        if self._likelihood.affine is None or self._coupled.size:
+
+            def evaluate(point: Array) -> tuple[float, Array]:
+                value, gradient = self.value_and_gradient(centre + root @ point)
+                return value, gradient @ root
+
+            return evaluate
+        record = Framed(
+            self._table,
+            self._likelihood.affine,
+            centre,
+            np.ascontiguousarray(root),
+            *np.zeros((2, self.size)),
+        )
+        compiled = resolved(affine_posterior, record, centre)
+        return lambda point: (compiled(record, point), record.gradient)
+
     def initial_point(self, rng: np.random.Generator) -> Array:
         """Return a point near the mode, different for each chain."""
         return self.start + self.jitter * rng.standard_normal(self.size)
+
+
+def laplace_frame(density: Density) -> tuple[Array, Array]:
+    """Return the posterior's mode and a root of its covariance there. NUTS itself adapts only the scales."""
+    size, evaluate = density.size, density.in_frame(density.start, np.eye(density.size))
+
+    def loss(point: Array) -> tuple[float, Array]:
+        value, gradient = evaluate(point)
+        return (-value, -gradient) if value > -math.inf else (1e10, point)
+
+    mode = optimize.fmin_l_bfgs_b(loss, np.zeros(size), pgtol=1e-2, maxiter=60)[0]
+    curvature = np.array([loss(mode + step)[1] - loss(mode - step)[1] for step in 0.01 * np.eye(size)]) / 0.02
+    values, vectors = np.linalg.eigh(curvature + curvature.T)
+    if not values[0] > 0:
+        return density.start, np.diag(density.jitter)
+    return density.start + mode, vectors / np.sqrt(np.maximum(values / 2, 0.25))

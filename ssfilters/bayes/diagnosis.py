@@ -28,11 +28,17 @@ class Diagnosis:
         """Each fault of the sampling, with what to try."""
         table, found = self.table, []
         if (apart := table.index[~(table["r_hat"] < _R_HAT)]).size:
-            found.append(f"R-hat is not below {_R_HAT} for {', '.join(apart)}: the chains disagree. Raise tune and draws.")
+            found.append(
+                f"R-hat is not below {_R_HAT} for {', '.join(apart)}: the chains disagree. Raise tune "
+                "and draws."
+            )
         if (few := table.index[~(table[["ess_bulk", "ess_tail"]].min(axis=1) > _SIZE)]).size:
             found.append(f"The effective size is under {_SIZE} for {', '.join(few)}. Raise draws.")
         if self.divergent >= _DIVERGENT:
-            found.append(f"{self.divergent:.1%} of the draws diverged, so part of the posterior may be missed. Raise target_accept.")
+            found.append(
+                f"{self.divergent:.1%} of the draws diverged, so part of the posterior may be missed. "
+                "Raise target_accept."
+            )
         return found
 
     @property
@@ -45,17 +51,28 @@ class Diagnosis:
         span = f"95% between {row['2.5%']:.3g} and {row['97.5%']:.3g}"
         if row["sd_over_prior"] > 0.7 and abs(posterior.mean() - prior.mean()) < 0.7 * prior.std():
             return f"The data say little about {name}: its posterior ({span}) is close to its prior."
-        above = f" It is above 1 with probability {np.mean(posterior > 1):.3f}." if name.startswith("kappa") else ""
-        return f"The data inform {name}: {span}, with {row['sd_over_prior']:.0%} of the prior's spread.{above}"
+        above = (
+            f" It is above 1 with probability {np.mean(posterior > 1):.3f}."
+            if name.startswith("kappa")
+            else ""
+        )
+        return (
+            f"The data inform {name}: {span}, with {row['sd_over_prior']:.0%} of the prior's spread.{above}"
+        )
 
     def summary(self) -> Text:
         """Return the table and the findings in words."""
         table = self.table
         good = (
-            f"The chains agree (R-hat at most {table['r_hat'].max():.3f}), every bulk effective size is at least "
+            f"The chains agree (R-hat at most {table['r_hat'].max():.3f}), every bulk effective size "
+            "is at least "
             f"{table['ess_bulk'].min():.0f}, and {self.divergent:.1%} of the draws diverged."
         )
-        sampler = "" if self.sampler == "nuts" else "The draws come from a gradient-free Metropolis sampler, which has no divergences."
+        sampler = (
+            ""
+            if self.sampler == "nuts"
+            else "The draws come from a gradient-free Metropolis sampler, which has no divergences."
+        )
         formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
         shown = table.to_string(float_format="{:.4g}".format, formatters=formats)
         return paragraphs(shown, " ".join(self.problems) or good, sampler, *map(self._learned, self.gains))
@@ -63,7 +80,9 @@ class Diagnosis:
     def plot(self) -> Any:
         """Draw the prior against the posterior for the gain's parameters."""
         if not self.gains:
-            raise ValueError("The filter has no free parameter of its own to draw. Use arviz.plot_trace for the model's.")
+            raise ValueError(
+                "The filter has no free parameter of its own to draw. Use arviz.plot_trace for the model's."
+            )
         figure, axes = panels(len(self.gains), height=3.2)
         for ax, (name, (prior, posterior)) in zip(axes, self.gains.items(), strict=True):
             ax.hist(prior, bins=30, density=True, histtype="step", color=DATA, label="prior")
@@ -77,7 +96,9 @@ class Diagnosis:
 
 
 def diagnose(samples: Any) -> Diagnosis:
-    """Check the output of `filter.sample()`: R-hat, effective sizes, divergences, and prior against posterior."""
+    """Check the output of `filter.sample()`: R-hat, effective sizes, divergences, and prior against
+    posterior.
+    """
     az, posterior, rows = arviz(), samples.posterior, {}
     for name, variable in posterior.data_vars.items():
         if variable.ndim == 2:
@@ -86,10 +107,29 @@ def diagnose(samples: Any) -> Diagnosis:
             split = draws if len(draws) > 1 else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
             # ArviZ takes a variable whose range is below an absolute tolerance for a constant.
             split = split / (split.std() or 1.0)
-            checks = az.rhat(split), az.ess(split, method="bulk"), az.ess(split, method="tail", prob=(0.05, 0.95))
-            rows[name] = [draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *map(float, checks), draws.std() / prior.std()]
+            checks = (
+                az.rhat(split),
+                az.ess(split, method="bulk"),
+                az.ess(split, method="tail", prob=(0.05, 0.95)),
+            )
+            rows[name] = [
+                draws.mean(),
+                draws.std(),
+                *np.quantile(draws, [0.025, 0.975]),
+                *map(float, checks),
+                draws.std() / prior.std(),
+            ]
     columns = ["mean", "sd", "2.5%", "97.5%", "r_hat", "ess_bulk", "ess_tail", "sd_over_prior"]
     own = [name for name in posterior.attrs["gain_parameters"].split("|") if name]
     gains = {name: (np.ravel(samples.prior[name]), np.ravel(posterior[name])) for name in own}
-    divergent = float(np.mean(np.asarray(samples.sample_stats["diverging"]))) if "diverging" in samples.sample_stats else 0.0
-    return Diagnosis(pd.DataFrame.from_dict(rows, orient="index", columns=columns), divergent, posterior.attrs["sampler"], gains)
+    divergent = (
+        float(np.mean(np.asarray(samples.sample_stats["diverging"])))
+        if "diverging" in samples.sample_stats
+        else 0.0
+    )
+    return Diagnosis(
+        pd.DataFrame.from_dict(rows, orient="index", columns=columns),
+        divergent,
+        posterior.attrs["sampler"],
+        gains,
+    )

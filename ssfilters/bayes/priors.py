@@ -12,7 +12,8 @@ from scipy import stats
 from ssfilters.arrays import Array, Mask
 from ssfilters.fitting.parameters import Space
 
-# A prior may lose this much of its mass to a parameter's bounds. More means that it was meant for another scale.
+# A prior may lose this much of its mass to a parameter's bounds. More means that it was meant for another
+# scale.
 _OUTSIDE = 0.05
 
 
@@ -46,19 +47,30 @@ def unbundle(space: Space, point: Array) -> Space:
         return space
     base, alone = 0.3 + 0.2 * np.cos(np.arange(point.size)), np.eye(point.size)
     base = np.where(space.mapped, base, working)
-    moves = np.array([space.from_working(base + 0.37 * unit * (np.abs(base) + (base == 0))) != space.from_working(base) for unit in alone])
+    moves = np.array(
+        [
+            space.from_working(base + 0.37 * unit * (np.abs(base) + (base == 0))) != space.from_working(base)
+            for unit in alone
+        ]
+    )
     lower, upper, coupled = space.lower.copy(), space.upper.copy(), []
     for j in mapping.outputs:
         if moves[j].sum() > 1 or moves[:, j].sum() > 1:
             coupled.append(j)
             continue
         with np.errstate(all="ignore"):
-            ends = np.array([space.from_working(np.where(alone[j], far, base))[j] for far in (-1e8, -600, 0, 600, 1e8)])
+            ends = np.array(
+                [space.from_working(np.where(alone[j], far, base))[j] for far in (-1e8, -600, 0, 600, 1e8)]
+            )
         low, high = np.nanmin(ends), np.nanmax(ends)
         lower[j], upper[j] = -np.inf if low < -1e7 else low, np.inf if high > 1e7 else high
     outputs = np.array(coupled, dtype=np.intp)
     inputs = np.flatnonzero(moves[:, outputs].any(axis=1))
-    rest = type(mapping)(mapping.constrain, mapping.unconstrain, mapping.size, outputs, inputs) if coupled else None
+    rest = (
+        type(mapping)(mapping.constrain, mapping.unconstrain, mapping.size, outputs, inputs)
+        if coupled
+        else None
+    )
     return Space(space.names, lower, upper, space.variance, rest)
 
 
@@ -100,16 +112,26 @@ class Priors(Mapping[str, Any]):
 
     def _check(self, name: str, prior: Any) -> None:
         if name not in self._places:
-            raise ValueError(f"There is a prior for {name!r}, but the free parameters are {list(self._places)}.")
-        if not isinstance(getattr(prior, "dist", None), stats.rv_continuous) or np.ndim(prior.median()) or np.isnan(prior.median()):
-            raise TypeError(f"The prior for {name!r} must be a frozen continuous SciPy distribution, such as stats.gamma(2, scale=1).")
+            raise ValueError(
+                f"There is a prior for {name!r}, but the free parameters are {list(self._places)}."
+            )
+        if (
+            not isinstance(getattr(prior, "dist", None), stats.rv_continuous)
+            or np.ndim(prior.median())
+            or np.isnan(prior.median())
+        ):
+            raise TypeError(
+                f"The prior for {name!r} must be a frozen continuous SciPy distribution, such as "
+                "stats.gamma(2, scale=1)."
+            )
         space, j = self._land.space, self._places[name]
         outside = prior.cdf(space.lower[j]) + prior.sf(space.upper[j])
         # A stationarity constraint is expected to cut a prior. A variance's bound at zero is not.
         if outside > (0.9 if (space.lower[j], space.upper[j]) == (-1, 1) else _OUTSIDE):
             kind = "a variance, not a standard deviation or a logarithm, and " if space.variance[j] else ""
             raise ValueError(
-                f"The prior for {name!r} has the wrong support: {outside:.0%} of it lies outside the range. The "
+                f"The prior for {name!r} has the wrong support: {outside:.0%} of it lies outside the "
+                "range. The "
                 f"parameter is {kind}between {space.lower[j]:g} and {space.upper[j]:g}."
             )
 
@@ -134,10 +156,18 @@ class Priors(Mapping[str, Any]):
         """Return each prior, what it is on, and its median and 95% range before any joint constraint."""
         space, rows = self._land.space, {}
         for name, j in self._places.items():
-            scale = "the variance" if space.variance[j] else "the value, within the joint constraint" if space.mapped[j] else "the value"
+            scale = (
+                "the variance"
+                if space.variance[j]
+                else "the value, within the joint constraint"
+                if space.mapped[j]
+                else "the value"
+            )
             origin = "given" if name in self._given else "default"
             rows[name] = [_describe(self[name]), scale, origin, *self._quantiles(name, [0.025, 0.5, 0.975])]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "on", "source", "2.5%", "50%", "97.5%"])
+        return pd.DataFrame.from_dict(
+            rows, orient="index", columns=["prior", "on", "source", "2.5%", "50%", "97.5%"]
+        )
 
     def __repr__(self) -> str:
         return str(self.summary().to_string(float_format="{:.4g}".format))

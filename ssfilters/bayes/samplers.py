@@ -1,75 +1,87 @@
 """NUTS through nutpie, and a Metropolis sampler for likelihoods that are not smooth."""
 
+import importlib
 import math
-import os
-import sys
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.bayes.density import Density
-from ssfilters.io.progress import track
+from ssfilters.bayes.container import arviz
+from ssfilters.bayes.density import Density, laplace_frame
+from ssfilters.bayes.parallel import run_chains
 
-_STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "depth": "tree_depth", "n_steps": "n_steps", "step_size": "step_size", "mean_tree_accept": "acceptance_rate"}
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
 _TAILS = 4
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How long to sample."""
+    """How to sample. One of every `thin` steps is kept."""
 
     draws: int
     tune: int
     chains: int
+    thin: int = 1
     target_accept: float = 0.9
+    cores: int | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if min(self.draws, self.tune, self.chains) < 1 or not 0 < self.target_accept < 1:
-            raise ValueError("draws, tune and chains must be at least 1, and target_accept between 0 and 1.")
+        if min(self.draws, self.tune, self.chains, self.thin) < 1 or not 0 < self.target_accept < 1:
+            raise ValueError(
+                "draws, tune, chains and thin must be at least 1, and target_accept between 0 and 1."
+            )
 
 
-@dataclass(frozen=True)
-class Chains:
-    """Free coordinates by chain and draw, and the sampler's statistics under ArviZ's names."""
+def _nuts(
+    frame: tuple[Array, Array],
+    density: Density,
+    plan: Plan,
+    rng: np.random.Generator,
+    tick: Callable[[], None],
+) -> dict[str, Array]:
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
 
-    points: Array
-    statistics: dict[str, Array]
+    centre, root = frame
 
+    def keep(point: Array) -> dict[str, Array]:
+        tick()
+        return {"point": point.copy()}
 
-def nuts(make: Callable[[], Density], plan: Plan, rng: np.random.Generator) -> Chains:
-    """Run nutpie's chains in threads, each on its own density."""
-    with warnings.catch_warnings():
-        # ArviZ 0.23 announces its next version when nutpie imports it.
-        warnings.simplefilter("ignore", FutureWarning)
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
-
-    first = make()
-    # Compile before the threads start.
-    first.value_and_gradient(first.start)
     model = from_pyfunc(
-        first.size,
-        lambda: make().value_and_gradient,
-        lambda *seeds: lambda point: {"point": point.copy()},
+        density.size,
+        lambda: density.in_frame(centre, root),
+        lambda *seeds: keep,
         [np.dtype("float64")],
-        [(first.size,)],
+        [(density.size,)],
         ["point"],
-        make_initial_point_fn=lambda seed: first.initial_point(np.random.default_rng(seed)),
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, density.size),
     )
-    show = (sys.stderr.isatty() or "ipykernel" in sys.modules) if plan.progress is None else plan.progress
-    options = {"draws": plan.draws, "tune": plan.tune, "chains": plan.chains, "target_accept": plan.target_accept}
-    trace = nutpie.sample(model, **options, seed=int(rng.integers(2**31)), save_warmup=False, progress_bar=show)
-    statistics = {ours: np.asarray(trace.sample_stats[name]) for name, ours in _STATISTICS.items()}
-    return Chains(np.asarray(trace.posterior["point"]), statistics)
+    options = {"draws": plan.draws * plan.thin, "tune": plan.tune, "target_accept": plan.target_accept}
+    trace = nutpie.sample(
+        model, **options, chains=1, seed=int(rng.integers(2**31)), save_warmup=False, progress_bar=False
+    )
+    statistics = {ours: np.asarray(trace.sample_stats[name])[0] for name, ours in _STATISTICS.items()}
+    return {"point": centre + np.asarray(trace.posterior["point"])[0] @ root.T, **statistics}
 
 
 class _Walker:
-    """One Metropolis chain. Half its proposals are steps of a random walk, and half independent Student draws."""
+    """One Metropolis chain.
+
+    Half its proposals are steps of a random walk, and half independent Student draws.
+    """
 
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
         self._density, self._rng, self.point = density, rng, density.start
@@ -101,27 +113,44 @@ class _Walker:
         return accepted / (2 * pairs)
 
 
-def metropolis(make: Callable[[], Density], plan: Plan, rng: np.random.Generator) -> Chains:
-    """Run the chains in threads. The proposals adapt during tuning alone, so the draws are a true Markov chain."""
-    walkers = [_Walker(make(), own) for own in rng.spawn(plan.chains)]
-    size, total = walkers[0].point.size, plan.tune + plan.draws
-    points, values, rates = np.zeros((plan.chains, total, size)), *np.zeros((2, plan.chains, total))
-    ends = sorted({*np.linspace(0, plan.tune, 9).astype(int).tolist(), *range(plan.tune, total, 100), total})
+def _metropolis(
+    density: Density, plan: Plan, rng: np.random.Generator, tick: Callable[[], None]
+) -> dict[str, Array]:
+    """The proposals adapt during tuning alone, so the draws are those of a true Markov chain."""
+    walker, size, total = _Walker(density, rng), density.size, plan.tune + plan.draws * plan.thin
+    points, values, rates = np.zeros((total, size)), np.zeros(total), np.zeros(total)
+    refits = set(np.linspace(0, plan.tune, 9).astype(int).tolist())
+    for i in range(total):
+        if i in refits and len(seen := points[i // 3 : i]) > 5 * size:
+            cov = np.atleast_2d(np.cov(seen.T))
+            walker.shape_like(seen.mean(axis=0), cov + np.diag(0.02 * np.diag(cov) + 1e-8))
+        rates[i] = walker.advance(size)
+        points[i], values[i] = walker.point, walker.value
+        tick()
+    return {"point": points[plan.tune :], "lp": values[plan.tune :], "acceptance_rate": rates[plan.tune :]}
 
-    def run(chain: int, first: int, stop: int) -> None:
-        walker = walkers[chain]
-        for i in range(first, stop):
-            rates[chain, i] = walker.advance(size)
-            points[chain, i], values[chain, i] = walker.point, walker.value
 
-    with ThreadPoolExecutor(min(plan.chains, os.cpu_count() or 1)) as pool:
-        for block in track(range(1, len(ends)), "Sampling", len(ends) - 1, plan.progress):
-            first, stop = ends[block - 1 : block + 1]
-            list(pool.map(run, range(plan.chains), [first] * plan.chains, [stop] * plan.chains))
-            seen = points[:, stop // 3 : stop].reshape(-1, size)
-            if stop <= plan.tune and len(seen) > 5 * size:
-                cov = np.atleast_2d(np.cov(seen.T))
-                for walker in walkers:
-                    walker.shape_like(seen.mean(axis=0), cov + np.diag(0.02 * np.diag(cov) + 1e-8))
-    kept = slice(plan.tune, None)
-    return Chains(points[:, kept], {"lp": values[:, kept], "acceptance_rate": rates[:, kept]})
+def run(sampler: str, make: Callable[[], Density], plan: Plan, rng: np.random.Generator) -> dict[str, Array]:
+    """Return "point" and the sampler's statistics under ArviZ's names, by chain and draw."""
+    first, seeds = make(), rng.spawn(plan.chains)
+    # Whatever must be compiled or imported is done once, before the chains part.
+    first.value(first.start)
+    frame = laplace_frame(first) if sampler == "nuts" else None
+    if sampler == "nuts":
+        arviz()
+        importlib.import_module("nutpie")
+    one = partial(_nuts, frame) if frame else _metropolis
+    steps = plan.tune + plan.draws * plan.thin
+    chains = run_chains(
+        lambda i, tick: one(make(), plan, seeds[i], tick), plan.chains, steps, plan.cores, plan.progress
+    )
+    blocks = {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
+    blocks = {
+        name: values.reshape(plan.chains, plan.draws, plan.thin, *values.shape[2:])
+        for name, values in blocks.items()
+    }
+    # A divergence counts even if its step is not kept.
+    return {
+        name: np.asarray(values.any(axis=2)) if name == "diverging" else values[:, :, -1]
+        for name, values in blocks.items()
+    }

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import typer
 
-from ssfilters.filters.gain_scaled import GainScaled
-from ssfilters.filters.kalman import Kalman
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.filters.adaptive import AdaptiveGain
+from ssfilters.filters.gain_scaled import GainScaled
+from ssfilters.filters.kalman import Kalman
 from ssfilters.filters.lyapunov import LyapunovStable
 from ssfilters.filters.regularized import Regularized
 from ssfilters.io import datasets
@@ -24,7 +24,13 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
-_FILTERS: dict[str, Any] = {"scaled": GainScaled, "kalman": Kalman, "adaptive": AdaptiveGain, "regularized": Regularized, "lyapunov": LyapunovStable}
+_FILTERS: dict[str, Any] = {
+    "scaled": GainScaled,
+    "kalman": Kalman,
+    "adaptive": AdaptiveGain,
+    "regularized": Regularized,
+    "lyapunov": LyapunovStable,
+}
 
 
 @app.callback()
@@ -63,7 +69,9 @@ def fit(
     filter_name: Annotated[str, typer.Option("--filter", help=", ".join(_FILTERS) + ".")] = "scaled",
     forecast: Annotated[int, typer.Option(min=0, help="How many steps to forecast.")] = 0,
     log: Annotated[bool, typer.Option("--log", help="Fit and forecast the series' logarithm.")] = False,
-    bayes: Annotated[bool, typer.Option("--bayes", help="Sample the posterior too, and forecast from it.")] = False,
+    bayes: Annotated[
+        bool, typer.Option("--bayes", help="Sample the posterior too, and forecast from it.")
+    ] = False,
     seed: Annotated[int, typer.Option(min=0, help="The seed for --bayes.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -72,8 +80,17 @@ def fit(
         raise ValueError(f"There is no filter {filter_name!r}. Use one of: {', '.join(_FILTERS)}.")
     filter_ = _FILTERS[filter_name](named_model(model, _series(source, column, log)))
     results = filter_.fit()
-    facts = {"params": _numbers(results.params), "bse": _numbers(results.bse), "llf": results.llf, "aic": results.aic}
-    facts |= {"nobs": results.nobs, "converged": results.converged, "kappa_identified": results.kappa_identified}
+    facts = {
+        "params": _numbers(results.params),
+        "bse": _numbers(results.bse),
+        "llf": results.llf,
+        "aic": results.aic,
+    }
+    facts |= {
+        "nobs": results.nobs,
+        "converged": results.converged,
+        "kappa_identified": results.kappa_identified,
+    }
     text, table = str(results.summary()), pd.DataFrame(columns=["mean", "se", "lower", "upper"])
     if bayes:
         samples = filter_.sample(seed=seed)
@@ -82,7 +99,11 @@ def fit(
         facts["posterior"] = {name: _numbers(row) for name, row in diagnosis.table.iterrows()}
         facts["sampling_problems"] = diagnosis.problems
     if forecast:
-        frame = filter_.posterior_forecast(samples, forecast, seed=seed) if bayes else results.get_forecast(forecast).summary_frame()
+        frame = (
+            filter_.posterior_forecast(samples, forecast, seed=seed)
+            if bayes
+            else results.get_forecast(forecast).summary_frame()
+        )
         table = frame.set_axis(table.columns, axis=1).rename(index=date_text)
         kind = "Posterior forecast" if bayes else "Forecast"
         text += f"\n\n{kind}, with 95% intervals:\n{table.to_string(float_format='{:.6g}'.format)}"

@@ -22,7 +22,9 @@ from ssfilters.statespace.filter import Filter
 
 @dataclass(frozen=True)
 class FutureScores:
-    """Each filter's log predictive density and Pareto k by date, and the dates at which it was sampled anew."""
+    """Each filter's log predictive density and Pareto k by date, and the dates at which it was
+    sampled anew.
+    """
 
     pointwise: pd.DataFrame
     pareto_k: pd.DataFrame
@@ -42,8 +44,15 @@ class FutureScores:
         """Return the table, and whether the best filter's lead is clear."""
         table = self.table
         close = [str(name) for name, row in table.iloc[1:].iterrows() if -row["difference"] <= 2 * row["se"]]
-        doubt = f" Its lead over {', '.join(close)} is within two standard errors, so the data do not settle it." if close else ""
-        return paragraphs(table.to_string(float_format="{:.2f}".format), f"{table.index[0]} predicted the last {len(self.pointwise)} dates best.{doubt}")
+        doubt = (
+            f" Its lead over {', '.join(close)} is within two standard errors, so the data do not settle it."
+            if close
+            else ""
+        )
+        return paragraphs(
+            table.to_string(float_format="{:.2f}".format),
+            f"{table.index[0]} predicted the last {len(self.pointwise)} dates best.{doubt}",
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each filter's running score against the first one's."""
@@ -106,7 +115,9 @@ def leave_future_out(
     if not all(np.array_equal(other.endog, first.endog, equal_nan=True) for other in filters.values()):
         raise ValueError("The filters must have the same data, or their scores cannot be compared.")
     if unknown := set(priors or {}) - set(filters):
-        raise ValueError(f"priors must be keyed by the filters' names, {list(filters)}, not {sorted(unknown)}.")
+        raise ValueError(
+            f"priors must be keyed by the filters' names, {list(filters)}, not {sorted(unknown)}."
+        )
     known = first.nobs // 2 if start is None else first._anchor(start)
     dates = range(known, first.nobs - horizon + 1)
     if horizon < 1 or not dates or known < 1:

@@ -15,7 +15,9 @@ from ssfilters.theory.covariances import generalized_inverse
 
 @dataclass(frozen=True)
 class TwoStage:
-    """Filtered figures by date: the blended `state`, the `bias` along each direction, and their covariances."""
+    """Filtered figures by date: the blended `state`, the `bias` along each direction, and
+    their covariances.
+    """
 
     state: Any
     state_cov: Array
@@ -26,10 +28,16 @@ class TwoStage:
     def summary(self) -> Text:
         """Return the last estimate of the bias."""
         pairs = zip(np.asarray(self.bias)[-1], np.sqrt(np.diag(self.bias_cov[-1])), strict=True)
-        return paragraphs("Bias by direction, with standard errors: " + ", ".join(f"{b:.5g} ({e:.3g})" for b, e in pairs) + ".")
+        return paragraphs(
+            "Bias by direction, with standard errors: "
+            + ", ".join(f"{b:.5g} ({e:.3g})" for b, e in pairs)
+            + "."
+        )
 
 
-def two_stage_bias(model: LinearModel, directions: Any = None, *, initial_cov: Any, params: Any = ()) -> TwoStage:
+def two_stage_bias(
+    model: LinearModel, directions: Any = None, *, initial_cov: Any, params: Any = ()
+) -> TwoStage:
     """Estimate a bias that is added to the state at each step, without a longer state.
 
     A filter that ignores the bias runs first. A second finds the bias in its innovations, and the two
@@ -38,7 +46,10 @@ def two_stage_bias(model: LinearModel, directions: Any = None, *, initial_cov: A
     loadings = model._bias_directions(directions)
     results = Filter(model).filter(params)
     if results.k_diffuse_states:
-        raise ValueError("The two stages need a start that is not diffuse. Give initial_cov to the model, or use with_bias.")
+        raise ValueError(
+            "The two stages need a start that is not diffuse. Give initial_cov to the model, or use "
+            "with_bias."
+        )
     history, count = results.filter_results._full.history, loadings.shape[1]
     loadings = np.pad(loadings, ((0, model.k_states - len(loadings)), (0, 0)))
     covs = as_covariances("initial_cov", initial_cov, count, None)
@@ -46,12 +57,29 @@ def two_stage_bias(model: LinearModel, directions: Any = None, *, initial_cov: A
     bias, cov, effect, rows = np.zeros(count), covs[0], np.zeros_like(loadings), []
     for t, seen in enumerate(np.isfinite(history.errors)):
         shown = history.designs[t][seen] @ effect
-        gain = cov @ shown.T @ generalized_inverse(shown @ cov @ shown.T + history.error_covs[t][np.ix_(seen, seen)])
+        gain = (
+            cov
+            @ shown.T
+            @ generalized_inverse(shown @ cov @ shown.T + history.error_covs[t][np.ix_(seen, seen)])
+        )
         bias, cov = bias + gain @ (history.errors[t][seen] - shown @ bias), cov - gain @ shown @ cov
         effect = effect - history.gains[t][:, seen] @ shown
-        rows.append((history.filtered_states[t] + effect @ bias, history.filtered_covs[t] + effect @ cov @ effect.T, bias, cov))
+        rows.append(
+            (
+                history.filtered_states[t] + effect @ bias,
+                history.filtered_covs[t] + effect @ cov @ effect.T,
+                bias,
+                cov,
+            )
+        )
         effect = history.transitions[t] @ effect + loadings
     state, state_cov, biases, bias_cov = (np.array(column) for column in zip(*rows, strict=True))
     by_date, names = results.model._by_date, model.state_names
     labelled = by_date(biases, [f"bias.{i}" for i in range(count)], False)
-    return TwoStage(by_date(state, names, False), state_cov, labelled, bias_cov, by_date(history.filtered_states, names, False))
+    return TwoStage(
+        by_date(state, names, False),
+        state_cov,
+        labelled,
+        bias_cov,
+        by_date(history.filtered_states, names, False),
+    )

@@ -21,7 +21,11 @@ from ssfilters.theory.stability import explosiveness, undetected_roots
 from ssfilters.theory.steady import Plant
 
 GRADIENTS = {"adjoint": adaptation.ADJOINT, "recursive": adaptation.RECURSIVE, "spsa": adaptation.SPSA}
-SCHEDULES = {"constant": adaptation.CONSTANT, "decreasing": adaptation.DECREASING, "averaged": adaptation.AVERAGED}
+SCHEDULES = {
+    "constant": adaptation.CONSTANT,
+    "decreasing": adaptation.DECREASING,
+    "averaged": adaptation.AVERAGED,
+}
 _STRUCTURES = _COMMON, _STATE, _FULL = range(3)
 # The paper's ε, as a share of the stable range.
 _EDGE = 0.02
@@ -31,7 +35,9 @@ _RATES = {"constant": (0.02, 0.5), "decreasing": (0.3, 10.0), "averaged": (1.0, 
 
 @gain_rule
 def adaptive_gain(step: Step) -> None:
-    """Adapt the scales of a base gain: Kalman's, or a constant one that follows the structure in `settings`."""
+    """Adapt the scales of a base gain: Kalman's, or a constant one that follows the structure
+    in `settings`.
+    """
     tuner, (m, p), structure = open_tuner(step), step.gain.shape, step.settings[OWN]
     for i in range(m):
         for j in range(p):
@@ -118,16 +124,26 @@ class AdaptiveGain(Filter):
         choose("gradient", gradient, GRADIENTS)
         choose("structure", structure, structures)
         super().__init__(model, {"rate": declare_rate(rate, schedule)}, diffuse=diffuse)
-        self._schedule, self._gradient, self._structure, self._seed = schedule, gradient, structures[structure], seed
+        self._schedule, self._gradient, self._structure, self._seed = (
+            schedule,
+            gradient,
+            structures[structure],
+            seed,
+        )
         self._scales_by_state, shape = structure != "common", (self.k_states, self.k_endog)
         if isinstance(base, str):
             choose("base", base, ("kalman", "constant"))
-        elif np.size(base) != math.prod(shape) or (np.ndim(base) == 2 and np.shape(base) != shape) or not np.isfinite(base).all():
+        elif (
+            np.size(base) != math.prod(shape)
+            or (np.ndim(base) == 2 and np.shape(base) != shape)
+            or not np.isfinite(base).all()
+        ):
             raise ValueError(f"A base gain must be finite, with the shape {shape}, not {np.shape(base)}.")
         self._base = base if isinstance(base, str) else np.reshape(base, shape).astype(float)
         if structure == "full":
             warnings.warn(
-                "With every element of the gain free, the filter can go unstable. Its closed loop is checked at "
+                "With every element of the gain free, the filter can go unstable. Its closed loop is "
+                "checked at "
                 "each date, which does not prove a changing gain stable.",
                 stacklevel=2,
             )
@@ -144,7 +160,9 @@ class AdaptiveGain(Filter):
         if self._base == "kalman":
             return None
         if not self._reader.linear or not (plant := Plant.of(system)):
-            raise ValueError("A steady-state gain needs a linear model with constant matrices. Pass base as a matrix.")
+            raise ValueError(
+                "A steady-state gain needs a linear model with constant matrices. Pass base as a matrix."
+            )
         cov = plant.steady_cov(1.0)
         return np.full((self.k_states, self.k_endog), np.nan) if cov is None else plant.gain(cov)
 
@@ -162,7 +180,12 @@ class AdaptiveGain(Filter):
         steps = GRADIENTS[self._gradient], SCHEDULES[self._schedule]
         settings = adaptation.tuner_settings(values["rate"], *steps, count, bounds, guarded, self._seed)
         settings = np.r_[settings, self._structure, [] if base is None else base.ravel()]
-        return Rule(adaptive_gain, settings, np.zeros(adaptation.memory_size(count, m, p)), feeds_back=values["rate"] > 0)
+        return Rule(
+            adaptive_gain,
+            settings,
+            np.zeros(adaptation.memory_size(count, m, p)),
+            feeds_back=values["rate"] > 0,
+        )
 
     def _gain_search(self) -> GainSearch:
         if not self._estimated:
@@ -175,6 +198,7 @@ class AdaptiveGain(Filter):
         if rate == 0:
             return ["rate = 0: the gain does not adapt."]
         return [
-            f"rate = {rate:.3g}: the scale on the gain ran between {scales.min():.2f} and {scales.max():.2f}. It "
+            f"rate = {rate:.3g}: the scale on the gain ran between {scales.min():.2f} and "
+            f"{scales.max():.2f}. It "
             "rises while surprises carry on in one direction, and falls while they reverse. See plot_gain()."
         ]

@@ -57,7 +57,10 @@ class Regularized(Filter):
         if values["ridge"] == 0:
             return KALMAN
         return Rule(
-            regularized_gain, np.array([values["ridge"]]), np.zeros(self.k_endog * (self.k_endog + 1)), feeds_back=False
+            regularized_gain,
+            np.array([values["ridge"]]),
+            np.zeros(self.k_endog * (self.k_endog + 1)),
+            feeds_back=False,
         )
 
     def _gain_search(self) -> GainSearch:

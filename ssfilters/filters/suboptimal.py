@@ -30,11 +30,20 @@ class SuboptimalResults(FilterResults):
 
     @property
     def alarms(self) -> pd.DataFrame:
-        """A row for each alarm: its `date`, the `state` that moved most surely, its `change`, and the `statistic`."""
+        """A row for each alarm: its `date`, the `state` that moved most surely, its `change`, and the
+        `statistic`.
+        """
         reports, watched = self.filter_results._history.reports, self.model._watched
         dates = np.flatnonzero(reports[:, 0])
         names = np.array(self.model.state_names)[watched[reports[dates, 2].astype(int)]]
-        return pd.DataFrame({"date": self.model._dates[dates], "state": names, "change": reports[dates, 3], "statistic": reports[dates, 1]})
+        return pd.DataFrame(
+            {
+                "date": self.model._dates[dates],
+                "state": names,
+                "change": reports[dates, 3],
+                "statistic": reports[dates, 1],
+            }
+        )
 
     def plot_alarms(self, alpha: float = 0.05) -> Any:
         """Plot the watched states with their bands, and mark each alarm on the state that moved."""
@@ -42,7 +51,9 @@ class SuboptimalResults(FilterResults):
         means = self._frame(self.filtered_state.T, names).iloc[:, watched]
         spreads = self._frame(np.sqrt(np.diagonal(self.filtered_state_cov).clip(0)), names).iloc[:, watched]
         skip = self.nobs_diffuse if self.nobs_diffuse < self.nobs else 0
-        return plot_states(means.iloc[skip:], stats.norm.isf(alpha / 2) * spreads.iloc[skip:], 1 - alpha, self.alarms)
+        return plot_states(
+            means.iloc[skip:], stats.norm.isf(alpha / 2) * spreads.iloc[skip:], 1 - alpha, self.alarms
+        )
 
 
 class Suboptimal(Filter):
@@ -91,7 +102,9 @@ class Suboptimal(Filter):
         self._trigger, self._window = trigger, _WINDOWS[trigger] if window == "auto" else window
         if not isinstance(self._window, int | np.integer) or self._window < 1:
             raise ValueError(f"window must be 'auto' or a count of dates, not {window!r}.")
-        declared = Parameter(2.0, (_THRESHOLDS[0], _THRESHOLDS[-1])) if threshold is None else float(threshold)
+        declared = (
+            Parameter(2.0, (_THRESHOLDS[0], _THRESHOLDS[-1])) if threshold is None else float(threshold)
+        )
         super().__init__(model, {"threshold": declared}, diffuse=diffuse)
         self._watched = self._choose_states(watch)
         self._level = float(stats.chi2.isf(false_alarm_rate, self._watched.size))
@@ -116,9 +129,13 @@ class Suboptimal(Filter):
         system, dynamics = self._engine.core.system, self._reader.dynamics(self._reader.start_params)
         noise = np.diagonal(system.selection @ system.state_cov @ system.selection.mT, axis1=1, axis2=2)
         if dynamics is None:
-            kept = (system.transition == np.eye(self.k_states)).all(axis=(0, 2)) & ~system.state_intercept.any(axis=0)
+            kept = (system.transition == np.eye(self.k_states)).all(
+                axis=(0, 2)
+            ) & ~system.state_intercept.any(axis=0)
         else:
-            shifts = np.cos(np.arange(3 * self.k_states)).reshape(3, -1) * np.sqrt(np.diag(system.initial_cov))
+            shifts = np.cos(np.arange(3 * self.k_states)).reshape(3, -1) * np.sqrt(
+                np.diag(system.initial_cov)
+            )
             points = system.initial_state + 0.01 * shifts
             kept = (dynamics.evaluate("transition", points, 0) == points).all(axis=0)
         return np.flatnonzero(kept & ~noise.any(axis=0))
@@ -127,8 +144,18 @@ class Suboptimal(Filter):
         """Return the trigger."""
         reports, window = ("alarm", "statistic", "moved", "change"), int(self._window)
         if self._trigger == "residual":
-            return Rule(residual_trigger, np.r_[values["threshold"], window, self._watched], np.zeros(1 + 2 * window), reports)
-        return Rule(score_trigger, np.r_[self._level, window, self._watched], score_memory(self._watched.size, self.k_endog), reports)
+            return Rule(
+                residual_trigger,
+                np.r_[values["threshold"], window, self._watched],
+                np.zeros(1 + 2 * window),
+                reports,
+            )
+        return Rule(
+            score_trigger,
+            np.r_[self._level, window, self._watched],
+            score_memory(self._watched.size, self.k_endog),
+            reports,
+        )
 
     def _gain_search(self) -> GainSearch:
         return GainSearch(grid=_THRESHOLDS.tolist() if self._estimated else (), smooth=False)
@@ -136,4 +163,7 @@ class Suboptimal(Filter):
     def _explain(self, results: FilterResults) -> list[str]:
         assert isinstance(results, SuboptimalResults)
         count = len(results.alarms)
-        return [f"The {self._trigger} trigger raised {count} alarm{'s' * (count != 1)} in {self.nobs} dates. See alarms and plot_alarms()."]
+        return [
+            f"The {self._trigger} trigger raised {count} alarm{'s' * (count != 1)} in {self.nobs} "
+            "dates. See alarms and plot_alarms()."
+        ]

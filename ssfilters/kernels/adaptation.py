@@ -45,7 +45,12 @@ class Tuner(NamedTuple):
 
 def memory_size(count: int, states: int, series: int) -> int:
     """Return the length of the memory behind a `Tuner`."""
-    return 2 + count * (5 + 2 * count + states + series + states * series) + states * series + 2 * max(states, count)
+    return (
+        2
+        + count * (5 + 2 * count + states + series + states * series)
+        + states * series
+        + 2 * max(states, count)
+    )
 
 
 @allocating
@@ -97,7 +102,9 @@ def _perturb(step: Step, tuner: Tuner) -> None:
     count, p = tuner.slopes.shape
     for k in range(count):
         # A hash of the date, so that a resumed run draws the same signs.
-        bits = np.uint64(step.settings[SEED] + 1.0 + k + count * tuner.counts[0]) * np.uint64(0x9E3779B97F4A7C15)
+        bits = np.uint64(step.settings[SEED] + 1.0 + k + count * tuner.counts[0]) * np.uint64(
+            0x9E3779B97F4A7C15
+        )
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         tuner.signs[k] = 1.0 if bits >> np.uint64(63) else -1.0
@@ -138,7 +145,9 @@ def _move(step: Step, tuner: Tuner) -> None:
             standard = pulls[k] / math.sqrt(curvature[k, k] / steps) if curvature[k, k] > 0.0 else 0.0
             standard /= (1.0 + (standard / _OUTLIER**2) ** 4) ** 0.25
             changes[k] = standard / steps if schedule == AVERAGED else standard
-        tuner.moving[k] = min(max(tuner.moving[k] + rate * changes[k], settings[LOWER] - 1.0), settings[UPPER] - 1.0)
+        tuner.moving[k] = min(
+            max(tuner.moving[k] + rate * changes[k], settings[LOWER] - 1.0), settings[UPPER] - 1.0
+        )
         tuner.used[k] += (tuner.moving[k] - tuner.used[k]) / (steps if schedule == AVERAGED else 1.0)
 
 
@@ -227,6 +236,14 @@ def adapt(step: Step, tuner: Tuner) -> None:
         step.report[k] = 1.0 + tuner.used[k]
 
 
-def tuner_settings(rate: float, gradient: int, schedule: int, count: int, bounds: tuple[float, float], guarded: bool, seed: int) -> Array:
+def tuner_settings(
+    rate: float,
+    gradient: int,
+    schedule: int,
+    count: int,
+    bounds: tuple[float, float],
+    guarded: bool,
+    seed: int,
+) -> Array:
     """Return the first `OWN` entries of `Step.settings`."""
     return np.array([rate, gradient, schedule, count, *bounds, guarded, 1000 * seed], dtype=float)

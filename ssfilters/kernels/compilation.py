@@ -77,6 +77,14 @@ def entry(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(stamped(function)))
 
 
+def resolved(function: Function, *examples: Any) -> Function:
+    """Return an entry's code for arguments of these types.
+
+    It skips the check of types, so it must get just those.
+    """
+    return cast(Function, cast(Any, function).compile(tuple(map(numba.typeof, examples))))
+
+
 class _Notice(event.Listener):
     """Says once in a process why the first call is slow."""
 

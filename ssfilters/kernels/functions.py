@@ -11,7 +11,7 @@ import operator
 import types as python_types
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -34,8 +34,10 @@ class SlowFunctionNotice(UserWarning):
 @functools.cache
 def params_class(names: tuple[str, ...]) -> Any:
     """Return the named tuple that functions get their parameters in. It also takes names as indices."""
-    made: Any = collections.namedtuple("Params", names)  # type: ignore[misc]
-    made.__getitem__ = lambda self, key: getattr(self, key) if isinstance(key, str) else tuple.__getitem__(self, key)
+    made: Any = cast(Any, collections.namedtuple)("Params", names)
+    made.__getitem__ = lambda self, key: (
+        getattr(self, key) if isinstance(key, str) else tuple.__getitem__(self, key)
+    )
     return made
 
 
@@ -63,7 +65,7 @@ def _store_compiled(result: Any, out: Any) -> Any:
         place = 0
         for value in literal_unroll(result):
             out[min(place, out.size - 1)] = value
-            place += 1  # noqa: SIM113
+            place += 1
         return bool(place == out.size)
 
     def sequence(result: Any, out: Any) -> bool:
@@ -96,17 +98,25 @@ def _references(function: Any) -> tuple[dict[str, Any], list[Any]]:
 
 
 def _fingerprint(value: Any) -> Any:
-    """Numba freezes the values that a function refers to, so its machine code is reused only if they are equal."""
-    if isinstance(value, python_types.FunctionType) and not (value.__module__ or "").startswith(("numpy", "scipy")):
+    """Numba freezes the values that a function refers to, so its machine code is reused only if they are
+    equal.
+    """
+    if isinstance(value, python_types.FunctionType) and not (value.__module__ or "").startswith(
+        ("numpy", "scipy")
+    ):
         used, closed = _references(value)
-        return value.__code__, tuple(map(_fingerprint, [*used.values(), *closed, *(value.__defaults__ or ())]))
+        return value.__code__, tuple(
+            map(_fingerprint, [*used.values(), *closed, *(value.__defaults__ or ())])
+        )
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.str, value.tobytes()
     return type(value), value
 
 
 def _jitted(value: Any) -> Any:
-    if not isinstance(value, python_types.FunctionType) or (value.__module__ or "").startswith(("numpy", "scipy")):
+    if not isinstance(value, python_types.FunctionType) or (value.__module__ or "").startswith(
+        ("numpy", "scipy")
+    ):
         return value
     used, closed = _references(value)
     scope = {**value.__globals__, **{name: _jitted(item) for name, item in used.items()}}
@@ -136,7 +146,9 @@ def _compile(function: Any, names: tuple[str, ...], carries: bool) -> Any:
                     call.params[moved[j]] = points[k, own + j]
                     if carries:
                         values[k, own + j] = points[k, own + j]
-                if not _store(jitted(points[k, :own], pack(call.params), t), values[k, :own] if carries else values[k]):
+                if not _store(
+                    jitted(points[k, :own], pack(call.params), t), values[k, :own] if carries else values[k]
+                ):
                     call.status[0] = _BAD_SHAPE
         except Exception:
             call.status[0] = _RAISED
@@ -152,9 +164,13 @@ _compiled: dict[Any, Any] = {}
 class UserFunction:
     """One function of a model. With `carries`, parameters that ride in the state pass through unchanged."""
 
-    def __init__(self, name: str, function: Callable[..., Any], names: tuple[str, ...], carries: bool) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., Any], names: tuple[str, ...], carries: bool
+    ) -> None:
         if not callable(function):
-            raise TypeError(f"{name} must be a function of (state, params, t), not {type(function).__name__}.")
+            raise TypeError(
+                f"{name} must be a function of (state, params, t), not {type(function).__name__}."
+            )
         self.name, self.function, self._names, self._carries = name, function, names, carries
 
     def __getstate__(self) -> dict[str, Any]:
@@ -174,9 +190,13 @@ class UserFunction:
             return _compiled[key]
         # Numba refuses Python that it does not know with many kinds of error, and none is the user's fault.
         except Exception as error:
-            lines = [line for line in str(error).replace("\x1b[1m", "").replace("\x1b[0m", "").splitlines() if line]
+            lines = [
+                line for line in str(error).replace("\x1b[1m", "").replace("\x1b[0m", "").splitlines() if line
+            ]
             cause = next((line for line in lines if not line.startswith("Failed in")), type(error).__name__)
-            message = f"Numba cannot compile {self.name} ({cause.strip()}). It runs as Python, many times slower."
+            message = (
+                f"Numba cannot compile {self.name} ({cause.strip()}). It runs as Python, many times slower."
+            )
             warnings.warn(message, SlowFunctionNotice, stacklevel=2)
             return None
 

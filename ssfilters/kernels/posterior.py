@@ -45,6 +45,17 @@ class Affine(Record):
     scale_matrix: Matrix
 
 
+class Framed(Record):
+    """A posterior as a function of z, where u = centre + root·z. `gradient` is an output."""
+
+    table: PriorTable
+    model: Affine
+    centre: Vector
+    root: Matrix
+    point: Vector
+    gradient: Vector
+
+
 @kernel
 def _map(kind: int, u: float) -> tuple[float, float]:
     if kind == LINEAR:
@@ -71,7 +82,9 @@ def log_prior(table: PriorTable, point: Vector) -> float:
             return -math.inf
         c, x = table.pieces[j, int(place)], place - int(place)
         total += ((c[0] * x + c[1]) * x + c[2]) * x + c[3]
-        table.gradient[j] = ((3.0 * c[0] * x + 2.0 * c[1]) * x + c[2]) / (grid[3] * grid[1] * math.hypot(1.0, scaled))
+        table.gradient[j] = ((3.0 * c[0] * x + 2.0 * c[1]) * x + c[2]) / (
+            grid[3] * grid[1] * math.hypot(1.0, scaled)
+        )
     return total
 
 
@@ -84,8 +97,11 @@ def _fill(matrix: Matrix, base: Vector, values: Vector, i: int) -> float:
 
 
 @entry
-def affine_posterior(table: PriorTable, model: Affine, point: Vector, gradient: Vector) -> float:
+def affine_posterior(framed: Framed, z: Vector) -> float:
     """Return the log posterior, and fill its gradient. The tape must hold the whole series."""
+    table, model, point, gradient = framed.table, framed.model, framed.point, framed.gradient
+    for j in range(point.size):
+        point[j], gradient[j] = _fill(framed.root, framed.centre, z, j), 0.0
     run, bars, density = model.run, model.bars, log_prior(table, point)
     core, dates = run.core, run.endog.shape[0]
     if density == -math.inf:
@@ -110,5 +126,6 @@ def affine_posterior(table: PriorTable, model: Affine, point: Vector, gradient: 
             total += bars.system.flat[model.places[i]] * model.matrix[i, j]
         for i in range(core.states):
             total += bars.scale[i] * model.scale_matrix[i, j]
-        gradient[j] = table.gradient[j] + total * table.slopes[j]
+        for k in range(point.size):
+            gradient[k] += framed.root[j, k] * (table.gradient[j] + total * table.slopes[j])
     return density

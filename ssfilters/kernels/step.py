@@ -110,7 +110,10 @@ def constant_scale(step: Step) -> None:
 
 @kernel
 def invert_in_place(matrix: Matrix, used: Vector, sizes: Vector) -> None:
-    """Invert a covariance over the rows that `used` marks, by Gauss-Jordan sweeps. The others become zero, as do those that earlier rows determine. `sizes` is scratch space."""
+    """Invert a covariance over the rows that `used` marks, by Gauss-Jordan sweeps.
+
+    The others become zero, as do those that earlier rows determine. `sizes` is scratch space.
+    """
     size = used.size
     for i in range(size):
         for j in range(size):

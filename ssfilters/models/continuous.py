@@ -32,7 +32,11 @@ def discretize(drift: Array, intercept: Array, diffusions: Array, gaps: Array) -
     noises = np.zeros((len(diffusions), len(lengths), m, m))
     for noise, cov in zip(noises, diffusions, strict=True):
         size = np.abs(cov).max() * short.max() or 1.0
-        noise[:] = size * transition @ linalg.expm(short * np.block([[-drift, cov / size], [0 * drift, drift.T]]))[:, :m, m:]
+        noise[:] = (
+            size
+            * transition
+            @ linalg.expm(short * np.block([[-drift, cov / size], [0 * drift, drift.T]]))[:, :m, m:]
+        )
     for _ in range(halvings):
         noises = noises + transition @ noises @ transition.mT
         transition, shift = transition @ transition, shift + transition @ shift
@@ -78,7 +82,11 @@ class ContinuousModel(Model):
         initial_cov: Any = None,
         state_names: Sequence[str] | None = None,
     ) -> None:
-        self._arguments = {name: value for name, value in locals().items() if name not in ("self", "endog", "times", "__class__")}
+        self._arguments = {
+            name: value
+            for name, value in locals().items()
+            if name not in ("self", "endog", "times", "__class__")
+        }
         endog, m = as_endog(endog, keep_dates=True), len(np.atleast_1d(drift))
         if times is None and not hasattr(endog, "index"):
             raise ValueError("Pass times, or data whose index holds them.")
@@ -90,8 +98,14 @@ class ContinuousModel(Model):
             warnings.simplefilter("ignore", ValueWarning)
             super().__init__(endog.set_axis(self._times) if hasattr(endog, "index") else endog, k_states=m)
         self._state_names = self._name_states(state_names, m)
-        self._drift = as_matrices("drift", drift, (m, m), None)[..., 0], as_matrices("drift_intercept", drift_intercept, (m,), None)[:, 0]
-        self.ssm["design"], self.ssm["selection"] = as_matrices("design", design, (self.k_endog, m), None), np.eye(m)
+        self._drift = (
+            as_matrices("drift", drift, (m, m), None)[..., 0],
+            as_matrices("drift_intercept", drift_intercept, (m,), None)[:, 0],
+        )
+        self.ssm["design"], self.ssm["selection"] = (
+            as_matrices("design", design, (self.k_endog, m), None),
+            np.eye(m),
+        )
         # The last gap is not known yet, so the last prediction stays at the last time.
         gaps, changes = np.append(self._gaps(self._times), 0.0), mean_squared_changes(self.endog)
         typical = float(np.median(gaps[:-1])) if self.nobs > 1 else 1.0
@@ -99,7 +113,9 @@ class ContinuousModel(Model):
         guess = shock_guess(self.ssm.design, usual, self.ssm.selection, changes) / typical
         shocks = list(state_names or map(str, range(m)))
         diffusion = Covariance("diffusion_cov", diffusion_cov, shocks, guess, None, self._date)
-        self._declare({}, [Covariance("obs_cov", obs_cov, self._series, changes / 3, None, self._date), diffusion])
+        self._declare(
+            {}, [Covariance("obs_cov", obs_cov, self._series, changes / 3, None, self._date), diffusion]
+        )
         # The discrete noise is linear in the diffusion's parameters.
         units = np.eye(len(diffusion.names)) if diffusion.names else np.zeros((1, 0))
         self._basis = np.array([diffusion.matrices(unit)[..., 0] for unit in units])
@@ -110,19 +126,29 @@ class ContinuousModel(Model):
 
     def _gaps(self, times: Any) -> Array:
         steps = times[1:] - times[:-1]
-        gaps = np.asarray(steps / pd.Timedelta(self._arguments["time_unit"]) if isinstance(times, pd.DatetimeIndex) else steps, float)
+        gaps = np.asarray(
+            steps / pd.Timedelta(self._arguments["time_unit"])
+            if isinstance(times, pd.DatetimeIndex)
+            else steps,
+            float,
+        )
         for t in np.flatnonzero(~((gaps > 0) & np.isfinite(gaps)))[:1]:
             raise ValueError(f"Times must rise, but {times[t + 1]} follows {times[t]}.")
         return gaps
 
     def _weighted(self, noises: Array, values: Array) -> Array:
         weights = values[self._spans[1]]
-        return np.einsum("tkij,k->ijt", noises, weights if weights.size else np.ones(1))
+        return np.asarray(np.einsum("tkij,k->ijt", noises, weights if weights.size else np.ones(1)))
 
-    def update(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Array:
+    def update(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
+    ) -> Array:
         """Put parameters in the matrices."""
         values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
-        self.ssm["obs_cov"], self.ssm["state_cov"] = self._covariance_matrices(values)[0], self._weighted(self._noises, values)
+        self.ssm["obs_cov"], self.ssm["state_cov"] = (
+            self._covariance_matrices(values)[0],
+            self._weighted(self._noises, values),
+        )
         return values
 
     def _future_index(self, steps: int, options: dict[str, Any]) -> Any:
@@ -131,8 +157,12 @@ class ContinuousModel(Model):
             if len(known) < 2:
                 raise ValueError("One observation has no usual gap, so pass the forecast's times.")
             return known[-1] + pd.Index(np.arange(1, steps + 1)) * pd.Series(known[1:] - known[:-1]).median()
-        if len(given := _as_times(given)) != steps or isinstance(given, pd.DatetimeIndex) != isinstance(known, pd.DatetimeIndex):
-            raise ValueError(f"times must hold {steps} values of the same kind as the model's, such as {known[-1]}.")
+        if len(given := _as_times(given)) != steps or isinstance(given, pd.DatetimeIndex) != isinstance(
+            known, pd.DatetimeIndex
+        ):
+            raise ValueError(
+                f"times must hold {steps} values of the same kind as the model's, such as {known[-1]}."
+            )
         return given
 
     def _future_steps(self, values: Array, steps: int, options: dict[str, Any]) -> tuple[Array, Array, Array]:
@@ -144,7 +174,9 @@ class ContinuousModel(Model):
     def _bridge(self, values: Array, steps: int, options: dict[str, Any]) -> Bridge:
         return Bridge(*(matrices[..., 0] for matrices in self._future_steps(values, steps, options)))
 
-    def _get_extension_time_varying_matrices(self, params: Array, exog: Any, steps: int, extend_kwargs: Any = None, **options: Any) -> dict[str, Any]:
+    def _get_extension_time_varying_matrices(
+        self, params: Array, exog: Any, steps: int, extend_kwargs: Any = None, **options: Any
+    ) -> dict[str, Any]:
         later = (matrices[..., 1:] for matrices in self._future_steps(params, steps, options))
         return dict(zip(("transition", "state_intercept", "state_cov"), later, strict=True))
 

@@ -58,7 +58,9 @@ def check_covariances(name: str, covs: Array, date: Any = str) -> None:
 class Covariance:
     """One covariance of a model: its parameters, and the matrices that they give."""
 
-    def __init__(self, name: str, given: Any, labels: list[str], guess: Array, dates: int | None, date: Any) -> None:
+    def __init__(
+        self, name: str, given: Any, labels: list[str], guess: Array, dates: int | None, date: Any
+    ) -> None:
         size = len(labels)
         self.kind = given.kind if isinstance(given, Estimate) else "fixed"
         start = given.start if isinstance(given, Estimate) else given

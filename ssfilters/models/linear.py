@@ -5,19 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csgraph
-from statsmodels.tsa.statespace.initialization import Initialization
+from scipy import linalg
 
-from ssfilters.arrays import Array, Mask
+from ssfilters.arrays import Array
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.core import MATRICES
 from ssfilters.models.base import Model, as_endog, as_matrices
 from ssfilters.models.covariance import Covariance, Estimate, as_covariances, check_covariances
 from ssfilters.models.noises import Noises
-from ssfilters.statespace.criteria import mean_squared_changes
 from ssfilters.models.start import set_start, shock_guess
+from ssfilters.statespace.criteria import mean_squared_changes
 from ssfilters.theory.model_error import accumulate, leading_schur
-from scipy import linalg
 
 _DIMENSIONS = {"obs_intercept": 1, "state_intercept": 1}
 
@@ -230,14 +228,26 @@ class LinearModel(Model):
         return self._fixed[name][..., 0]
 
     def observed_every(self, steps: int) -> Self:
-        """Return the model of data that come every so many of this model's steps. Errors add up in between."""
+        """Return the model of data that come every so many of this model's steps.
+
+        Errors add up in between.
+        """
         noise = self._covariances[1]
         if steps < 1 or noise.kind not in ("fixed", "scalar") or self.k_states > self._noises.own:
-            raise ValueError("observed_every needs at least one step, white noises, and a fixed or scalar state_cov.")
+            raise ValueError(
+                "observed_every needs at least one step, white noises, and a fixed or scalar state_cov."
+            )
         selection = self._constant("selection")
-        transition, intercept, cov = accumulate(self._constant("transition"), self._constant("state_intercept"), selection @ noise.base[0] @ selection.T, steps)
+        transition, intercept, cov = accumulate(
+            self._constant("transition"),
+            self._constant("state_intercept"),
+            selection @ noise.base[0] @ selection.T,
+            steps,
+        )
         state_cov = cov if noise.kind == "fixed" else Estimate("scalar", cov)
-        return self._variant(transition=transition, state_intercept=intercept, selection=None, state_cov=state_cov)
+        return self._variant(
+            transition=transition, state_intercept=intercept, selection=None, state_cov=state_cov
+        )
 
     def confined(self, rank: int | None = None, state_cov: Any = None) -> Self:
         """Return the model with its error confined to the leading Schur vectors U, as U S U'.
@@ -255,7 +265,9 @@ class LinearModel(Model):
         if isinstance(directions, str | int):
             if isinstance(directions, str) and directions != "schur":
                 raise ValueError(f"directions must be None, 'schur', a rank or a matrix, not {directions!r}.")
-            basis = leading_schur(self._constant("transition"), None if isinstance(directions, str) else directions)
+            basis = leading_schur(
+                self._constant("transition"), None if isinstance(directions, str) else directions
+            )
             if not basis.size:
                 raise ValueError("The transition has no unstable or neutral mode, so give a rank.")
             return basis
@@ -276,7 +288,9 @@ class LinearModel(Model):
         loadings, given, fixed = self._bias_directions(directions), self._arguments, self._fixed
         m, count = loadings.shape
         if (initial_cov is None) != (given["initial_cov"] is None):
-            raise ValueError("Give initial_cov to both the model and its bias, or to neither, for a diffuse bias.")
+            raise ValueError(
+                "Give initial_cov to both the model and its bias, or to neither, for a diffuse bias."
+            )
         more, same = (0, count), (0, 0)
         transition = np.pad(fixed["transition"], (more, more, same))
         transition[:, m:] = np.vstack([loadings, np.eye(count)])[..., None]
@@ -290,7 +304,9 @@ class LinearModel(Model):
         if initial_cov is not None:
             start = self.ssm.initialization.blocks.get(tuple(range(m)), self.ssm.initialization)
             changes["initial_state"] = np.pad(start.constant, more)
-            changes["initial_cov"] = linalg.block_diag(start.stationary_cov, as_covariances("initial_cov", initial_cov, count, None)[0])
+            changes["initial_cov"] = linalg.block_diag(
+                start.stationary_cov, as_covariances("initial_cov", initial_cov, count, None)[0]
+            )
         return self._variant(**changes, inputs=None, input_matrix=None)
 
 

@@ -21,7 +21,11 @@ from ssfilters.models.covariance import Covariance, as_covariances, check_covari
 from ssfilters.statespace.criteria import mean_squared_changes
 
 Function = Callable[[Array, Any, int], Any]
-_METHODS = {"extended": nonlinear.EXTENDED, "statistical": nonlinear.STATISTICAL, "unscented": nonlinear.UNSCENTED}
+_METHODS = {
+    "extended": nonlinear.EXTENDED,
+    "statistical": nonlinear.STATISTICAL,
+    "unscented": nonlinear.UNSCENTED,
+}
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,10 @@ class _Functions:
 
     def _part(self, number: int, name: str, m: int, periods: Array, alive: list[Any]) -> nonlinear.Linearized:
         size, jacobian = periods.size, self.functions.get(name + "_jacobian")
-        values, slopes = self._evaluation(1 if jacobian else 2 * m + 1, m, size), self._evaluation(1, m, size * m)
+        values, slopes = (
+            self._evaluation(1 if jacobian else 2 * m + 1, m, size),
+            self._evaluation(1, m, size * m),
+        )
         bound = self.functions[name].bind(values), jacobian.bind(slopes) if jacobian else (0, None)
         alive.append(bound)
         arrays = np.zeros(size), np.zeros((size, m)), np.zeros((size, size))
@@ -70,8 +77,13 @@ class _Functions:
 
     def attach(self, core: Core, step: Step, dates: int) -> Attachment:
         m, alive = core.states, list[Any]()
-        parts = self._part(0, "transition", m, np.zeros(m), alive), self._part(1, "observation", m, self.periods, alive)
-        record = nonlinear.Nonlinear(core, step, self.method, self.weights, np.zeros((m, m)), np.zeros((m, m)), *parts)
+        parts = (
+            self._part(0, "transition", m, np.zeros(m), alive),
+            self._part(1, "observation", m, self.periods, alive),
+        )
+        record = nonlinear.Nonlinear(
+            core, step, self.method, self.weights, np.zeros((m, m)), np.zeros((m, m)), *parts
+        )
         return Attachment(nonlinear.observe, nonlinear.advance, record, nonlinear.refine, alive)
 
     def load(self, record: Record) -> None:
@@ -80,11 +92,15 @@ class _Functions:
             part.evaluation.params[:] = part.jacobian_evaluation.params[:] = self.values
 
     def evaluate(self, name: str, states: Array, t: int) -> Array:
-        call = self._evaluation(*states.shape, states.shape[1] if name == "transition" else self.periods.size)
+        call = self._evaluation(
+            len(states), states.shape[1], states.shape[1] if name == "transition" else self.periods.size
+        )
         call.points[:], call.counters[0] = states, t
         self.functions[name].apply(call)
         if call.status[0] or not np.isfinite(call.values).all():
-            raise ValueError(f"{name} failed, or returned NaN or a wrong shape, for a simulated state at step {t}.")
+            raise ValueError(
+                f"{name} failed, or returned NaN or a wrong shape, for a simulated state at step {t}."
+            )
         return call.values
 
 
@@ -136,10 +152,14 @@ class NonlinearModel(Model):
         state_names: Sequence[str] | None = None,
         _dual: Mapping[str, tuple[float, Any]] | None = None,
     ) -> None:
-        self._arguments = {name: value for name, value in locals().items() if name not in ("self", "endog", "__class__")}
+        self._arguments = {
+            name: value for name, value in locals().items() if name not in ("self", "endog", "__class__")
+        }
         if linearization not in _METHODS:
             raise ValueError(f"linearization must be one of {list(_METHODS)}, not {linearization!r}.")
-        declared = {name: p if isinstance(p, Parameter) else Parameter(float(p)) for name, p in (params or {}).items()}
+        declared = {
+            name: p if isinstance(p, Parameter) else Parameter(float(p)) for name, p in (params or {}).items()
+        }
         dual, own = dict(_dual or {}), np.size(initial_state)
         super().__init__(as_endog(endog), k_states=own + len(dual))
         self._state_names = self._name_states(state_names, own) + list(dual)
@@ -148,12 +168,18 @@ class NonlinearModel(Model):
         self._moved = np.array([list(declared).index(name) for name in dual], np.int64)
         self._periods = self._turns(angles)
         self._weights = (sigma_points or SigmaPoints())._weights(self.k_states)
-        mean, cov = as_matrices("initial_state", initial_state, (own,), None)[:, 0], as_covariances("initial_cov", initial_cov, own, None)
+        mean, cov = (
+            as_matrices("initial_state", initial_state, (own,), None)[:, 0],
+            as_covariances("initial_cov", initial_cov, own, None),
+        )
         check_covariances("initial_cov", cov)
         names = ["transition", "observation"]
         if linearization == "extended" and not dual:
             names += [name + "_jacobian" for name in names if self._arguments[name + "_jacobian"]]
-        self._functions = {name: UserFunction(name, self._arguments[name], tuple(declared), name == "transition") for name in names}
+        self._functions = {
+            name: UserFunction(name, self._arguments[name], tuple(declared), name == "transition")
+            for name in names
+        }
         self._check_functions(mean, params_class(tuple(declared))(*self._starts))
         changes, dates = mean_squared_changes(self.endog), self.nobs
         guess = np.minimum(np.where(np.diag(cov[0]) > 0, np.diag(cov[0]), np.inf), changes.mean()) / 30
@@ -161,7 +187,10 @@ class NonlinearModel(Model):
         covariances = [
             Covariance("obs_cov", obs_cov, self._series, changes / 3, dates, self._date),
             Covariance("state_cov", state_cov, shocks, guess, dates, self._date),
-            *(Covariance(f"drift_cov.{name}", noise, [name], np.array([1e-4 * var]), dates, self._date) for name, (var, noise) in dual.items()),
+            *(
+                Covariance(f"drift_cov.{name}", noise, [name], np.array([1e-4 * var]), dates, self._date)
+                for name, (var, noise) in dual.items()
+            ),
         ]
         self._declare({name: p for name, p in declared.items() if name not in dual}, covariances)
         self.ssm["selection"] = np.eye(self.k_states)
@@ -171,21 +200,30 @@ class NonlinearModel(Model):
 
     def _turns(self, angles: Any) -> Array:
         periods, series = np.zeros(self.k_endog), self._series
-        for name, turn in (angles if isinstance(angles, Mapping) else dict.fromkeys(angles, 2 * math.pi)).items():
+        for name, turn in (
+            angles if isinstance(angles, Mapping) else dict.fromkeys(angles, 2 * math.pi)
+        ).items():
             if name not in (*series, *range(len(series))) or not turn > 0:
-                raise ValueError(f"angles needs series out of {series}, each with a positive turn, not {name!r}: {turn}.")
+                raise ValueError(
+                    f"angles needs series out of {series}, each with a positive turn, not {name!r}: {turn}."
+                )
             periods[series.index(name) if isinstance(name, str) else name] = turn
         return periods
 
     def _check_functions(self, state: Array, params: Any) -> None:
         """Call each function once in Python, where a mistake in it gives an ordinary traceback."""
         for name, wrapped in self._functions.items():
-            shape = (state.size if name.startswith("transition") else self.k_endog, *state.shape[: "jacobian" in name])
+            shape = (
+                state.size if name.startswith("transition") else self.k_endog,
+                *state.shape[: "jacobian" in name],
+            )
             found = np.shape(wrapped.function(state.copy(), params, 0))
             if [size for size in found if size != 1] != [size for size in shape if size != 1]:
                 raise ValueError(f"{name} must return the shape {shape}, but gave {found} at step 0.")
 
-    def update(self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False) -> Array:
+    def update(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
+    ) -> Array:
         """Put the covariances' parameters in the matrices."""
         values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
         obs_cov, own, *drifts = self._covariance_matrices(values)
@@ -199,7 +237,14 @@ class NonlinearModel(Model):
     def _dynamics(self, values: Array) -> _Functions:
         params = self._starts.copy()
         params[self._is_free] = values[: len(self._named)]
-        return _Functions(self._functions, params, self._moved, _METHODS[self._arguments["linearization"]], self._weights, self._periods)
+        return _Functions(
+            self._functions,
+            params,
+            self._moved,
+            _METHODS[self._arguments["linearization"]],
+            self._weights,
+            self._periods,
+        )
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """Return the same model for other data. Options replace the constructor's arguments."""
@@ -223,8 +268,13 @@ class NonlinearModel(Model):
         names = names or tuple(self._named)
         if unknown := [name for name in names if name not in self._named] or not names:
             raise ValueError(f"dual needs some of the parameters {list(self._named)}, not {unknown}.")
-        variances, drifts = (np.broadcast_to(np.array(given, object), len(names)) for given in (initial_var, drift_var))
+        variances, drifts = (
+            np.broadcast_to(np.array(given, object), len(names)) for given in (initial_var, drift_var)
+        )
         if not all(0 <= variance < math.inf for variance in variances):
             raise ValueError(f"initial_var must be finite and not negative, not {initial_var}.")
-        moved = {name: (float(variance), drift) for name, variance, drift in zip(names, variances, drifts, strict=True)}
+        moved = {
+            name: (float(variance), drift)
+            for name, variance, drift in zip(names, variances, drifts, strict=True)
+        }
         return self.clone(self.data.orig_endog, _dual={**(self._arguments["_dual"] or {}), **moved})

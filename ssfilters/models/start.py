@@ -50,9 +50,7 @@ def set_start(model: Any, m: int, mean: Any, cov: Any, transition: Array) -> Non
         start.set((m, model.k_states), "stationary")
         return
     if mean is not None:
-        raise ValueError(
-            "initial_state needs initial_cov, which says how sure it is. Zero means exactly."
-        )
+        raise ValueError("initial_state needs initial_cov, which says how sure it is. Zero means exactly.")
     stationary = stationary_states(transition)
     places, start = np.flatnonzero(stationary), Initialization(model.k_states)
     adjacent = places.size > 0 and places[-1] - places[0] + 1 == places.size
@@ -62,4 +60,3 @@ def set_start(model: Any, m: int, mean: Any, cov: Any, transition: Array) -> Non
         start.set(int(i), "diffuse")
     model.ssm.initialization = model._default_start = start
     model._stationary_states = stationary
-

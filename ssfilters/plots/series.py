@@ -56,13 +56,24 @@ def plot_states(means: Any, margins: Any, level: float, alarms: Any) -> Any:
     figure, axes = panels(means.shape[1], height=2.5, sharex=True)
     for ax, name in zip(axes, means, strict=True):
         frame = means[[name]].set_axis(["mean"], axis=1)
-        frame = frame.assign(mean_ci_lower=means[name] - margins[name], mean_ci_upper=means[name] + margins[name])
+        frame = frame.assign(
+            mean_ci_lower=means[name] - margins[name], mean_ci_upper=means[name] + margins[name]
+        )
         _band(ax, frame, BLUE, "filtered", level)
         # The first dates' wide bands would flatten the rest.
         low, high = frame["mean_ci_lower"].quantile(0.03), frame["mean_ci_upper"].quantile(0.97)
         ax.set_ylim((1.3 * low - 0.3 * high, 1.3 * high - 0.3 * low) if high > low else None)
         dates = positions(pd.Index(alarms["date"][alarms["state"] == name]))
-        ax.vlines(dates, 0, 1, transform=ax.get_xaxis_transform(), color=RED, linewidth=0.8, alpha=0.7, label="alarm")
+        ax.vlines(
+            dates,
+            0,
+            1,
+            transform=ax.get_xaxis_transform(),
+            color=RED,
+            linewidth=0.8,
+            alpha=0.7,
+            label="alarm",
+        )
         ax.set_title(plain(name), loc="left")
     legend(axes[0])
     return figure

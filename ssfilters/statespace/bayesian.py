@@ -31,13 +31,19 @@ class BayesianModel(SimulatingModel):
 
     def _prior_shapes(self) -> dict[str, tuple[float, float]]:
         """Return the shapes of the default Beta priors that are not uniform."""
-        return {name: (1, 4) if name == "rate" else (3, 3) for name in self._estimated if name.partition(".")[0] in ("kappa", "rate")}
+        return {
+            name: (1, 4) if name == "rate" else (3, 3)
+            for name in self._estimated
+            if name.partition(".")[0] in ("kappa", "rate")
+        }
 
     def _posterior(self, priors: Mapping[str, Any] | None, estimate_scale: bool | None = None) -> Posterior:
         return Posterior(cast("Filter", self), priors, estimate_scale)
 
     def priors(self, priors: Mapping[str, Any] | None = None) -> Priors:
-        """Return the priors that `sample` would use: these, and the defaults for the rest. Print them to see them."""
+        """Return the priors that `sample` would use: these, and the defaults for the rest. Print them to see
+        them.
+        """
         return self._posterior(priors).priors
 
     def sample(
@@ -50,7 +56,9 @@ class BayesianModel(SimulatingModel):
         *,
         states: bool = False,
         sampler: str | None = None,
+        thin: int | None = None,
         target_accept: float = 0.9,
+        cores: int | None = None,
         estimate_scale: bool | None = None,
         progress: bool | None = None,
     ) -> Any:
@@ -68,6 +76,10 @@ class BayesianModel(SimulatingModel):
             Whether to add a path of the states for each draw, as `posterior["states"]`.
         sampler
             `"nuts"` or `"metropolis"`. By default NUTS, unless the likelihood is not smooth.
+        thin
+            Steps for each draw: by default 4 if the gain may lie on a ridge with the variances, else 1.
+        cores
+            How many chains run at once. It does not change the draws.
         estimate_scale
             As for `fit`.
         progress
@@ -75,16 +87,21 @@ class BayesianModel(SimulatingModel):
         """
         if sampler not in (None, "nuts", "metropolis"):
             raise ValueError(f"sampler must be 'nuts' or 'metropolis', not {sampler!r}.")
-        plan, rng = Plan(draws, tune, chains, target_accept, progress), np.random.default_rng(seed)
-        posterior = self._posterior(priors, estimate_scale)
+        posterior, rng = self._posterior(priors, estimate_scale), np.random.default_rng(seed)
+        plan = Plan(
+            draws, tune, chains, posterior.thin if thin is None else thin, target_accept, cores, progress
+        )
         if sampler is None and not posterior.smooth:
-            message = f"The likelihood of {type(self).__name__} is not smooth, so a gradient-free Metropolis sampler replaces NUTS."
+            message = (
+                f"The likelihood of {type(self).__name__} is not smooth, so a gradient-free Metropolis "
+                "sampler replaces NUTS."
+            )
             warnings.warn(message, stacklevel=2)
         sampler = sampler or ("nuts" if posterior.smooth else "metropolis")
         params, found = posterior.run(plan, sampler, rng)
         groups = {
             "posterior": posterior.named(params),
-            "sample_stats": {name: (("chain", "draw"), values) for name, values in found.statistics.items()},
+            "sample_stats": {name: (("chain", "draw"), values) for name, values in found.items()},
             "prior": posterior.named(posterior.draw_prior(max(draws, 1000), rng)[None]),
             **posterior.by_date(params, rng),
         }
@@ -92,15 +109,32 @@ class BayesianModel(SimulatingModel):
             groups["posterior"]["states"] = posterior.state_paths(params, rng, progress)
         return posterior.container(groups, sampler)
 
-    def sample_prior(self, draws: int = 500, priors: Mapping[str, Any] | None = None, seed: Any = None) -> Any:
-        """Return ArviZ's container with `prior`, and in `prior_predictive` a whole series simulated from each draw."""
+    def sample_prior(
+        self, draws: int = 500, priors: Mapping[str, Any] | None = None, seed: Any = None
+    ) -> Any:
+        """Return ArviZ's container with `prior`, and in `prior_predictive` a whole series simulated from each
+        draw.
+        """
         posterior, rng = self._posterior(priors), np.random.default_rng(seed)
         params = posterior.draw_prior(draws, rng)
-        series = [posterior.filter.simulate(values, self.nobs, includes_fixed=True, rng=rng) for values in params]
+        series = [
+            posterior.filter.simulate(values, self.nobs, includes_fixed=True, rng=rng) for values in params
+        ]
         predictive = posterior.by_series(np.reshape(series, (1, draws, self.nobs, self.k_endog)))
-        return posterior.container({"prior": posterior.named(params[None]), "prior_predictive": predictive}, "prior")
+        return posterior.container(
+            {"prior": posterior.named(params[None]), "prior_predictive": predictive}, "prior"
+        )
 
-    def posterior_forecast(self, samples: Any, steps: int, *, alpha: float = 0.05, draws: int = 500, seed: Any = 0, **options: Any) -> pd.DataFrame:
+    def posterior_forecast(
+        self,
+        samples: Any,
+        steps: int,
+        *,
+        alpha: float = 0.05,
+        draws: int = 500,
+        seed: Any = 0,
+        **options: Any,
+    ) -> pd.DataFrame:
         """Forecast with the parameters' uncertainty included, from paths simulated at `draws` of `samples`.
 
         The columns are those of `summary_frame`, under each series' name if there are several. Options
@@ -108,18 +142,39 @@ class BayesianModel(SimulatingModel):
         """
         rng, paths = np.random.default_rng(seed), []
         for results in results_at_draws(cast("Filter", self), samples, draws):
-            ahead = results._ahead(self.nobs, self.nobs + steps, options.get("exog"), {k: v for k, v in options.items() if k != "exog"})
+            ahead = results._ahead(
+                self.nobs,
+                self.nobs + steps,
+                options.get("exog"),
+                {k: v for k, v in options.items() if k != "exog"},
+            )
             shocks = rng.standard_normal((_PATHS_PER_DRAW // 2, steps, self.k_endog))
             paths.append(ahead.paths(np.concatenate([shocks, -shocks]), self._labels_from(self.nobs)))
         labels = self._labels_for(self.nobs, self.nobs + steps - 1, None, options)[2]
-        frame = _bands(np.concatenate(paths), alpha, range(self.nobs, self.nobs + steps) if labels is None else labels, self._labels.series)
+        frame = _bands(
+            np.concatenate(paths),
+            alpha,
+            range(self.nobs, self.nobs + steps) if labels is None else labels,
+            self._labels.series,
+        )
         return frame.droplevel(0, axis=1) if self.k_endog == 1 else frame
 
-    def posterior_states(self, samples: Any, *, smoothed: bool = True, alpha: float = 0.05, draws: int = 200, seed: Any = 0) -> pd.DataFrame:
-        """Return bands for the smoothed or filtered states, under each one's name, with the parameters' uncertainty."""
-        rng, values, kind = np.random.default_rng(seed), [], "smoothed_state" if smoothed else "filtered_state"
+    def posterior_states(
+        self, samples: Any, *, smoothed: bool = True, alpha: float = 0.05, draws: int = 200, seed: Any = 0
+    ) -> pd.DataFrame:
+        """Return bands for the smoothed or filtered states, under each one's name, with the parameters'
+        uncertainty.
+        """
+        rng, values, kind = (
+            np.random.default_rng(seed),
+            [],
+            "smoothed_state" if smoothed else "filtered_state",
+        )
         for results in results_at_draws(cast("Filter", self), samples, draws):
-            mean, spread = getattr(results, kind).T, np.sqrt(np.diagonal(getattr(results, kind + "_cov")).clip(0))
+            mean, spread = (
+                getattr(results, kind).T,
+                np.sqrt(np.diagonal(getattr(results, kind + "_cov")).clip(0)),
+            )
             shocks = rng.standard_normal((_PATHS_PER_DRAW // 4, 1, 1))
             values.append(mean + spread * np.concatenate([shocks, -shocks]))
         return _bands(np.concatenate(values), alpha, self._dates, self.state_names)

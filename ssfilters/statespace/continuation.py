@@ -17,7 +17,10 @@ class ContinuedResults(MLEResults):
     _own_errors = True
 
     def _following(self, endog: Any, exog: Any, options: dict[str, Any]) -> tuple[Any, Any]:
-        """Return new data with the dates that follow the sample, and its column names. Uneven times go into `options`."""
+        """Return new data with the dates that follow the sample, and its column names.
+
+        Uneven times go into `options`.
+        """
         model = self.model
         names = list(model._labels.series)
         if getattr(model.model, "simple_differencing", False):
@@ -40,7 +43,12 @@ class ContinuedResults(MLEResults):
         exog = future_exog(model.model, exog, len(values))
         own_times = hasattr(model.model, "_future_index")
         if own_times:
-            if options.setdefault("times", endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None) is None:
+            if (
+                options.setdefault(
+                    "times", endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None
+                )
+                is None
+            ):
                 raise ValueError("New data need their times: as their index, or as times=.")
             endog = values
         if not model._pandas or (model._index_generated and not own_times):
@@ -109,7 +117,9 @@ class ContinuedResults(MLEResults):
         joined = np.vstack([old, np.reshape(np.asarray(endog), (len(endog), -1))])
         exog = None if exog is None else np.vstack([model.model.exog, exog])
         if isinstance(endog, pd.Series | pd.DataFrame):
-            index = options["times"] if "times" in options else model._get_prediction_index(0, len(joined) - 1)[3]
+            index = (
+                options["times"] if "times" in options else model._get_prediction_index(0, len(joined) - 1)[3]
+            )
             frame = pd.DataFrame(joined, index=index, columns=np.atleast_1d(model.endog_names))
             joined = frame.iloc[:, 0] if model.k_endog == 1 else frame
             exog = None if exog is None else pd.DataFrame(exog, index=index, columns=model.model.exog_names)

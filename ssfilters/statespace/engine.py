@@ -10,7 +10,15 @@ import numpy as np
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.kernels.conditioning import DIFFUSE, LOG_TWO_PI, REGULAR
-from ssfilters.kernels.core import MATRICES, UNRESOLVED, Shape, System, allocate_core, raised_errors, split_system
+from ssfilters.kernels.core import (
+    MATRICES,
+    UNRESOLVED,
+    Shape,
+    System,
+    allocate_core,
+    raised_errors,
+    split_system,
+)
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.likelihood import Tape
 from ssfilters.kernels.posterior import Affine
@@ -201,7 +209,11 @@ class Engine:
     def traces(self, points: Array) -> tuple[Any, Array, Array]:
         """Return `trace`'s kinds, innovations and variances for each row of parameters."""
         shape = (len(points), *self.endog.shape)
-        kinds, innovations, variances = np.full(shape, REGULAR, np.int8), np.full(shape, np.inf), np.ones(shape)
+        kinds, innovations, variances = (
+            np.full(shape, REGULAR, np.int8),
+            np.full(shape, np.inf),
+            np.ones(shape),
+        )
         for i, params in enumerate(points):
             trace = self.trace(params)
             if not self.core.fault[0]:
@@ -243,15 +255,26 @@ class Engine:
         return loglike + self.offset, gradient
 
     def affine(self, params: Array, free: Mask) -> Affine | None:
-        """Return the likelihood of the free parameters as one compiled record, if the system is affine in them."""
+        """Return the likelihood of the free parameters as one compiled record, if the system is affine in
+        them.
+        """
         self.gradient(params)
         known, records = self.differentiate(params), self._fast.whole_tape()
-        if not known.affine or self.scaled or self.resume or records is None or not isinstance(known.constant, np.ndarray):
+        if (
+            not known.affine
+            or self.scaled
+            or self.resume
+            or records is None
+            or not isinstance(known.constant, np.ndarray)
+        ):
             return None
         assert self.gain.scales is not None
         held, parts = np.where(free, 0.0, params), []
         system = known.base, np.pad(known.constant, ((0, 0), (0, self.gain.count)))
-        for base, matrix in (system, (self.gain.scales[0], np.pad(self.gain.scales[1], ((0, 0), (self.count, 0))))):
+        for base, matrix in (
+            system,
+            (self.gain.scales[0], np.pad(self.gain.scales[1], ((0, 0), (self.count, 0)))),
+        ):
             parts += [base + matrix @ held, np.ascontiguousarray(matrix[:, free])]
         return Affine(*records, self.origin, known.places, *parts)
 

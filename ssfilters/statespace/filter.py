@@ -17,6 +17,7 @@ from ssfilters.diagnostics.criteria import CriteriaTable
 from ssfilters.fitting.parameters import Parameter, Space
 from ssfilters.kernels.core import Fault, System
 from ssfilters.kernels.runner import KALMAN, Rule
+from ssfilters.statespace.bayesian import BayesianModel
 from ssfilters.statespace.checks import check_fittable
 from ssfilters.statespace.criteria import CRITERIA, Criterion, IdentificationError, choose_criterion
 from ssfilters.statespace.engine import Engine, Gain
@@ -26,7 +27,6 @@ from ssfilters.statespace.reader import copy_model
 from ssfilters.statespace.realization import explain_fault
 from ssfilters.statespace.regrid import on_regular_grid
 from ssfilters.statespace.results import FilterResults
-from ssfilters.statespace.bayesian import BayesianModel
 
 _MAXITER = 1000
 # Arguments of statsmodels' fit that only choose how it prints, stores or differentiates.
@@ -340,7 +340,7 @@ class Filter(BayesianModel):
     ) -> Any:
         """Return results at these parameters. They smooth when asked, so `smooth` is the same."""
         results = self._results_class(
-            self, self._complete(params, transformed, includes_fixed), cov_type, cov_kwds
+            self, self._complete(params, transformed, includes_fixed), cov_type, cov_kwds, not low_memory
         )
         return results.filter_results if return_ssm else results
 
@@ -431,7 +431,11 @@ class Filter(BayesianModel):
             search = fitted._search(fitted._free, maxiter, chosen)
             estimate = search.run(start, start_params is not None, resolve_ridge)
             results = fitted.filter(
-                estimate.optimum.params, includes_fixed=True, cov_type=cov_type, cov_kwds=cov_kwds
+                estimate.optimum.params,
+                includes_fixed=True,
+                cov_type=cov_type,
+                cov_kwds=cov_kwds,
+                low_memory=True,
             )
         settings = {"maxiter": maxiter, "resolve_ridge": resolve_ridge, "weights": weights, "lags": lags}
         results._take(estimate, chosen, {"criterion": criterion, **settings})

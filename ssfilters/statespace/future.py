@@ -73,7 +73,9 @@ class Bridge(NamedTuple):
 def bridge_to(model: Any, values: Array, steps: int, exog: Any, options: dict[str, Any]) -> Bridge | None:
     """Return the rest of the step out of the sample, for a model that cannot take it alone."""
     if isinstance(model, VARMAX) and model.k_exog:
-        first = _varmax_intercepts(model, values, np.reshape(np.asarray(future_exog(model, exog, steps)), (steps, -1))[:1])[0]
+        first = _varmax_intercepts(
+            model, values, np.reshape(np.asarray(future_exog(model, exog, steps)), (steps, -1))[:1]
+        )[0]
         return Bridge(np.eye(model.k_states), first, np.zeros((model.k_states,) * 2))
     bridge: Bridge | None = model._bridge(values, steps, options) if hasattr(model, "_bridge") else None
     return bridge
@@ -93,7 +95,10 @@ def future_matrices(
     if isinstance(model, VARMAX) and exog is not None:
         options.setdefault("state_intercept", _varmax_intercepts(model, values, exog)[1:].T)
     elif (
-        exog is not None or set(realization.varying) - set(options) or (options and hasattr(model, "_space")) or hasattr(model, "_bridge")
+        exog is not None
+        or set(realization.varying) - set(options)
+        or (options and hasattr(model, "_space"))
+        or hasattr(model, "_bridge")
     ):
         with contextlib.suppress(NotImplementedError):
             options = model._get_extension_time_varying_matrices(

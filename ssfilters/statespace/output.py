@@ -154,7 +154,9 @@ class FilterOutput:
     def llf_obs(self) -> Array:
         """Each date's log density."""
         history = self._history
-        densities = date_densities(history.kinds, history.innovations, history.variances, self.loglikelihood_burn)
+        densities = date_densities(
+            history.kinds, history.innovations, history.variances, self.loglikelihood_burn
+        )
         densities[0] += self._offset
         return densities
 

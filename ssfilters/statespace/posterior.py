@@ -31,7 +31,9 @@ _DRAW = ("chain", "draw")
 class Posterior:
     """A filter with its priors. The filter has a `scale` if its fit would have one."""
 
-    def __init__(self, given: "Filter", priors: Mapping[str, Any] | None, estimate_scale: bool | None = None) -> None:
+    def __init__(
+        self, given: "Filter", priors: Mapping[str, Any] | None, estimate_scale: bool | None = None
+    ) -> None:
         with warnings.catch_warnings():
             # The fit only places the chains and sizes the default priors.
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -40,11 +42,19 @@ class Posterior:
         if not free.any():
             raise ValueError("The filter has no free parameter to sample.")
         search = self.filter._search(free)
-        typical = np.where(search.own, search.sizes, search.rescaled(np.where(search.variances, self.filter.start_params, mode)))
+        typical = np.where(
+            search.own,
+            search.sizes,
+            search.rescaled(np.where(search.variances, self.filter.start_params, mode)),
+        )
         errors, count = natural_scales(search.objective, mode, free), int(np.isfinite(given.endog).sum())
-        land = Landscape(unbundle(search.space, mode), free, mode, errors, typical, count, self.filter._prior_shapes())
+        land = Landscape(
+            unbundle(search.space, mode), free, mode, errors, typical, count, self.filter._prior_shapes()
+        )
         self.priors, self.smooth = Priors(land, priors), search.plan.smooth
         self._places = np.flatnonzero(free)
+        # A gain scale and the variances trade off along a curve, which NUTS follows slowly.
+        self.thin = 4 if self.smooth and (search.own & free).any() and search.variances.sum() > 1 else 1
 
     def likelihood(self) -> Likelihood:
         """Return the likelihood on a model and memory of its own, for one chain."""
@@ -55,11 +65,13 @@ class Posterior:
             return Likelihood(engine.loglike)
         return Likelihood(engine.loglike, engine.gradient, engine.affine(land.mode, land.free))
 
-    def run(self, plan: samplers.Plan, sampler: str, rng: np.random.Generator) -> tuple[Array, samplers.Chains]:
-        """Return the parameters by chain and draw, and the chains behind them."""
+    def run(
+        self, plan: samplers.Plan, sampler: str, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return the parameters by chain and draw, and the sampler's statistics."""
         density = Density(self.priors)
-        chains = getattr(samplers, sampler)(lambda: density.with_likelihood(self.likelihood()), plan, rng)
-        return density.constrain_all(chains.points), chains
+        chains = samplers.run(sampler, lambda: density.with_likelihood(self.likelihood()), plan, rng)
+        return density.constrain_all(chains.pop("point")), chains
 
     def draw_prior(self, draws: int, rng: np.random.Generator) -> Array:
         """Return draws from the prior: independent ones, or a chain's under a joint constraint."""
@@ -67,9 +79,15 @@ class Posterior:
         if (land.space.mapped & land.free).any():
             density = Density(self.priors)
             plan = samplers.Plan(draws, 300, 1, progress=False)
-            return density.constrain_all(samplers.nuts(lambda: density.with_likelihood(None), plan, rng).points)[0]
+            return np.asarray(
+                density.constrain_all(
+                    samplers.run("nuts", lambda: density.with_likelihood(None), plan, rng)["point"]
+                )[0]
+            )
         params = np.tile(land.mode, (draws, 1))
-        params[:, self._places] = np.transpose([self.priors._quantiles(name, rng.random(draws)) for name in self.priors])
+        params[:, self._places] = np.transpose(
+            [self.priors._quantiles(name, rng.random(draws)) for name in self.priors]
+        )
         return params
 
     def named(self, params: Array) -> dict[str, Any]:
@@ -79,13 +97,20 @@ class Posterior:
     def by_series(self, values: Array) -> dict[str, Any]:
         """Return a group with the data's variable, from values whose last axes are date and series."""
         series, lead = self.filter._labels.series, _DRAW[: values.ndim - 2]
-        return {"y": ((*lead, "date", "series"), values)} if len(series) > 1 else {"y": ((*lead, "date"), values[..., 0])}
+        return (
+            {"y": ((*lead, "date", "series"), values)}
+            if len(series) > 1
+            else {"y": ((*lead, "date"), values[..., 0])}
+        )
 
     def by_date(self, params: Array, rng: np.random.Generator) -> dict[str, Any]:
         """Return each date's log density, and a draw of each value given the data before it."""
         engine, endog, lead = self.filter._engine, self.filter.endog, params.shape[:2]
         if np.prod(lead) * endog.size > _LARGEST_GROUP:
-            warnings.warn("log_likelihood and posterior_predictive are left out: they would not fit in memory.", stacklevel=3)
+            warnings.warn(
+                "log_likelihood and posterior_predictive are left out: they would not fit in memory.",
+                stacklevel=3,
+            )
             return {}
         kinds, innovations, variances = engine.traces(params.reshape(-1, params.shape[-1]))
         densities = date_densities(kinds, innovations, variances, engine.burn)
@@ -101,20 +126,37 @@ class Posterior:
         """Return a path of the states for each draw."""
         flat = params.reshape(-1, params.shape[-1])
         if len(flat) * self.filter.nobs * self.filter.k_states > _LARGEST_GROUP:
-            raise MemoryError("State paths for every draw would not fit in memory. Take fewer draws, or use posterior_states.")
-        results = (self.filter.filter(values, includes_fixed=True) for values in track(flat, "States", len(flat), progress))
+            raise MemoryError(
+                "State paths for every draw would not fit in memory. Take fewer draws, or use "
+                "posterior_states."
+            )
+        results = (
+            self.filter.filter(values, includes_fixed=True)
+            for values in track(flat, "States", len(flat), progress)
+        )
         paths = np.array([draw_path(result.filter_results._smoothed, rng) for result in results])
         return (*_DRAW, "date", "state"), paths.reshape(*params.shape[:2], *paths.shape[1:])
 
     def container(self, groups: dict[str, Any], sampler: str) -> Any:
         """Return ArviZ's container, with the data, the labels and a note of the priors."""
         model, land = self.filter, self.priors._land
-        coords = {"date": date_coordinate(model._dates), "series": list(model._labels.series), "state": model.state_names}
+        coords = {
+            "date": date_coordinate(model._dates),
+            "series": list(model._labels.series),
+            "state": model.state_names,
+        }
         own = "|".join(variable_name(name) for name in np.array(land.space.names)[model._own & land.free])
-        attrs = {"inference_library": "ssfilters", "sampler": sampler, "gain_parameters": own, "priors": repr(self.priors)}
+        attrs = {
+            "inference_library": "ssfilters",
+            "sampler": sampler,
+            "gain_parameters": own,
+            "priors": repr(self.priors),
+        }
         groups["observed_data"] = self.by_series(model.endog)
         if not land.free.all():
-            groups["constant_data"] = {land.space.names[j]: ((), land.mode[j]) for j in np.flatnonzero(~land.free)}
+            groups["constant_data"] = {
+                land.space.names[j]: ((), land.mode[j]) for j in np.flatnonzero(~land.free)
+            }
         return build_container(groups, coords, attrs)
 
 
@@ -124,7 +166,7 @@ def results_at_draws(given: "Filter", samples: Any, draws: int) -> Iterator[Any]
     model = given._with_scale() if "scale" in posterior and "scale" not in given.param_names else given
     size, columns = posterior.sizes["chain"] * posterior.sizes["draw"], []
     for name in map(variable_name, model.param_names):
-        group = posterior if name in posterior else getattr(samples, "constant_data", ())
+        group = posterior if name in posterior else getattr(samples, "constant_data", {})
         if name not in group:
             raise ValueError(f"The samples have no {name!r}, so they are not this filter's.")
         columns.append(np.broadcast_to(np.ravel(group[name]), size))

@@ -39,7 +39,9 @@ def explain_fault(core: Core, labels: Labels) -> FilterError:
             Fault.BAD_SHAPE: "returned the wrong number of values",
             Fault.RAISED: f"raised {cause!r}" if cause else "raised an error, such as an index out of range,",
         }[Fault(code)]
-        error = FilterError(f"{name} {what} at {date}. It must hold for states some deviations from the estimate.")
+        error = FilterError(
+            f"{name} {what} at {date}. It must hold for states some deviations from the estimate."
+        )
         error.__cause__ = cause
         return error
     if code == Fault.NOT_STATIONARY:

@@ -52,6 +52,9 @@ _BY_DATE = [
 ]
 
 
+_SMALL_HISTORY = 200_000
+
+
 class _States:
     """The predicted, filtered and smoothed states and their covariances, by date and name."""
 
@@ -90,7 +93,12 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
     use_t = False
 
     def __init__(
-        self, model: "Filter", params: Array, cov_type: str | None = None, cov_kwds: Any = None
+        self,
+        model: "Filter",
+        params: Array,
+        cov_type: str | None = None,
+        cov_kwds: Any = None,
+        eager: bool = False,
     ) -> None:
         # statsmodels' constructor would compute every array at once.
         self.model, self.data, self._values = model, model.data, params
@@ -102,10 +110,12 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
         self._fixed_params = dict(model._fixed_params or {})
         self._has_fixed_params, self.fixed_params = bool(self._fixed_params), list(self._fixed_params)
         self.param_names = [f"{n} (fixed)" if n in self._fixed_params else n for n in model.param_names]
-        self._llf = model._checked(model._engine.loglike(params))
-        engine, realization = model._engine, model._engine.realize(params)
+        engine, realization = model._engine, model._checked(model._engine.realize(params))
         output = FilterOutput(realization, model.endog, model._labels, engine.offset, model._reader.pending)
         self.filter_results = self.smoother_results = output
+        # The general driver costs as much with a small history as without, and would else run twice.
+        keep = eager and not engine.exact and model.nobs * model.k_states**2 < _SMALL_HISTORY
+        self._llf = output._full.loglike + engine.offset if keep else model._checked(engine.loglike(params))
         self.nobs, self.k_constant = model.nobs, model.k_constant
         self.scale = float(params[-1]) if engine.scaled else 1.0
         self.nobs_effective = self.nobs - realization.burn

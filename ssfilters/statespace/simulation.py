@@ -62,7 +62,10 @@ class SimulatingModel(BoundModel):
         if bridge:
             matrices["state_intercept"][-steps - 1] += bridge.intercept
             if len(matrices["transition"]) > 1:
-                matrices["transition"][-steps - 1], matrices["state_cov"][-steps - 1] = bridge.transition, bridge.noise
+                matrices["transition"][-steps - 1], matrices["state_cov"][-steps - 1] = (
+                    bridge.transition,
+                    bridge.noise,
+                )
         return replace(inside, matrices=matrices)
 
     def _draw(

@@ -124,15 +124,22 @@ def _smooth_diffuse(history: History, updates: list[tuple[Array, Array]], out: S
 
 
 def _redo_vague_dates(history: History, noise: Array, first: int, out: Smoothed) -> None:
-    """Where later data remove nearly all of a variance, subtraction leaves no digits. Use sums of squares there."""
+    """Where later data remove nearly all of a variance, subtraction leaves no digits.
+
+    Use sums of squares there.
+    """
     before, after = (np.diagonal(covs, axis1=1, axis2=2) for covs in (history.filtered_covs, out.covs))
     sizes = np.diagonal(history.predicted_covs, axis1=1, axis2=2)
-    vague = ((np.abs(after) < 1e-6 * before) | (after < -1e-6 * before) | (after > 2 * before)) & (before > 1e-3 * sizes)
+    vague = ((np.abs(after) < 1e-6 * before) | (after < -1e-6 * before) | (after > 2 * before)) & (
+        before > 1e-3 * sizes
+    )
     for t in np.flatnonzero(vague[first:-1].any(axis=1))[::-1] + first:
         cov, transition = history.filtered_covs[t], history.transitions[t]
         back = cov @ transition.T @ generalized_inverse(history.predicted_covs[t + 1])
         kept = np.eye(len(cov)) - back @ transition
-        out.states[t] = history.filtered_states[t] + back @ (out.states[t + 1] - history.predicted_states[t + 1])
+        out.states[t] = history.filtered_states[t] + back @ (
+            out.states[t + 1] - history.predicted_states[t + 1]
+        )
         out.covs[t] = kept @ cov @ kept.T + back @ (noise[t % len(noise)] + out.covs[t + 1]) @ back.T
         out.autocovs[t] = out.covs[t + 1] @ back.T
 

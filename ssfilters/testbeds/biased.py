@@ -11,7 +11,10 @@ _TRANSITION = np.array([[1.02, 0.1], [0.0, 0.9]])
 
 
 def biased_system(*, every: int = 15, steps: int = 390, bias: Any = (0.1, 0.1), seed: Any = 0) -> Experiment:
-    """Each step adds `bias` and unit noise. The states' sum is seen with variance 0.16, `every` so many steps."""
+    """Each step adds `bias` and unit noise.
+
+    The states' sum is seen with variance 0.16, `every` so many steps.
+    """
     rng, states = np.random.default_rng(seed), np.zeros((steps + 1, 2))
     states[0] = rng.standard_normal(2)
     for t in range(steps):

@@ -35,7 +35,9 @@ def _whole(state: Array, params: Any, t: int) -> Array:
 
 
 def lorenz63(*, dates: int = 1000, linearization: str = "unscented", seed: Any = 0) -> Experiment:
-    """All three variables are seen with variance 2, every 25 steps of 0.01. The model leaves Q and R to be fitted.
+    """All three variables are seen with variance 2, every 25 steps of 0.01.
+
+    The model leaves Q and R to be fitted.
 
     The truth has no noise, so the fitted Q stands for the error of the linearisation.
     """

@@ -18,7 +18,9 @@ def _see(x: Array, params: Any, t: int) -> Any:
     return x[0]
 
 
-def sine_map(*, drift_var: Any = 0.0, linearization: str = "unscented", regime: int = 2000, seed: Any = 0) -> Experiment:
+def sine_map(
+    *, drift_var: Any = 0.0, linearization: str = "unscented", regime: int = 2000, seed: Any = 0
+) -> Experiment:
     """x₁ ← a sin x₁ + b x₂ + noise and x₂ ← x₁, with (a, b) in the state.
 
     (a, b) is (1.5, −0.9), then (1, −0.5), then (1.5, −0.9), for `regime` dates each. `drift_var` is the

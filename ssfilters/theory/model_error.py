@@ -15,7 +15,9 @@ def leading_schur(transition: Array, rank: int | None = None) -> Array:
     if rank is not None and not 1 <= rank <= len(moduli):
         raise ValueError(f"rank must lie between 1 and the {len(moduli)} states, not {rank}.")
     least = 1 - 1e-4 if rank is None else moduli[rank - 1] * (1 - 1e-4)
-    form, vectors, count = linalg.schur(transition, sort=lambda real, imaginary: np.hypot(real, imaginary) >= least)
+    form, vectors, count = linalg.schur(
+        transition, sort=lambda real, imaginary: np.hypot(real, imaginary) >= least
+    )
     if rank is not None and rank < count:
         count = rank + int(form[rank, rank - 1] != 0)
     basis = vectors[:, :count]
@@ -26,5 +28,9 @@ def accumulate(transition: Array, bias: Array, noise: Array, steps: int) -> tupl
     """Return Tⁿ, Σ Tⁱ b and Σ Tⁱ Q T'ⁱ over i < n: the system as seen every n steps."""
     power, summed, spread = np.eye(len(transition)), np.zeros_like(bias), np.zeros_like(noise)
     for _ in range(steps):
-        power, summed, spread = transition @ power, transition @ summed + bias, transition @ spread @ transition.T + noise
+        power, summed, spread = (
+            transition @ power,
+            transition @ summed + bias,
+            transition @ spread @ transition.T + noise,
+        )
     return power, summed, spread

@@ -29,7 +29,12 @@ class Plant:
     @classmethod
     def of(cls, system: System) -> "Plant | None":
         """Return a system's matrices, or None if they change by date."""
-        matrices = system.design, system.transition, system.obs_cov, system.selection @ system.state_cov @ system.selection.mT
+        matrices = (
+            system.design,
+            system.transition,
+            system.obs_cov,
+            system.selection @ system.state_cov @ system.selection.mT,
+        )
         return cls(*(matrix[0] for matrix in matrices)) if max(map(len, matrices)) == 1 else None
 
     def gain(self, cov: Array) -> Array:
