@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 
-SUITES = ["engine", "startup", "tuning", "adaptive", "unscented", "posterior", "sampling"]
+SUITES = ["engine", "startup", "tuning", "adaptive", "unscented", "posterior", "sampling", "reduced", "ocean"]
 
 
 def main():

@@ -1,7 +1,8 @@
 """State-space filters that stay accurate when the model is wrong."""
 
-from ssfilters import testbeds
+from ssfilters import largescale, testbeds
 from ssfilters.bayes.diagnosis import diagnose
+from ssfilters.diagnostics.reduced import reduced_stability
 from ssfilters.evaluation.leave_future_out import leave_future_out
 from ssfilters.evaluation.sensitivity import sensitivity
 from ssfilters.evaluation.two_stage import two_stage_bias
@@ -10,6 +11,7 @@ from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
 from ssfilters.filters.lyapunov import LyapunovStable
+from ssfilters.filters.reduced_order import ReducedOrder
 from ssfilters.filters.regularized import Regularized
 from ssfilters.filters.suboptimal import Suboptimal
 from ssfilters.fitting.parameters import Parameter
@@ -42,6 +44,7 @@ __all__ = [
     "LyapunovStable",
     "NonlinearModel",
     "Parameter",
+    "ReducedOrder",
     "Regularized",
     "SigmaPoints",
     "SimulatedModel",
@@ -49,7 +52,9 @@ __all__ = [
     "Suboptimal",
     "datasets",
     "diagnose",
+    "largescale",
     "leave_future_out",
+    "reduced_stability",
     "sensitivity",
     "testbeds",
     "two_stage_bias",

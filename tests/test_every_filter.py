@@ -16,6 +16,8 @@ FILTERS = {
     "residual": lambda model: ssf.Suboptimal(model, threshold=0.5),
     "score": lambda model: ssf.Suboptimal(model, "score", false_alarm_rate=0.2),
     "adaptive": lambda model: ssf.AdaptiveGain(model, 0.1),
+    "reduced": lambda model: ssf.ReducedOrder(model, 1, rate=0.1),
+    "partial": lambda model: ssf.ReducedOrder(model, 2, gain="partial", scales=0.9),
     "averaged": lambda model: ssf.AdaptiveGain(model, 1, "averaged", "adjoint", structure="state"),
     "decreasing": lambda model: ssf.AdaptiveGain(model, 1, "decreasing", "spsa", structure="state"),
 }

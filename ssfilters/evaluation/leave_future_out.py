@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,11 @@ def _early(filter_: Filter, known: int) -> Filter:
 def _densities(filter_: Filter, known: int, priors: Any, plan: Plan, rng: np.random.Generator) -> Array:
     """Sample on the first dates alone, and return every date's log density at each draw."""
     posterior = _early(filter_, known)._posterior(priors)
-    params = posterior.run(plan, "nuts" if posterior.smooth else "metropolis", rng)[0]
+    params = posterior.run(
+        replace(plan, target_accept=posterior.target_accept),
+        "nuts" if posterior.smooth else "metropolis",
+        rng,
+    )[0]
     engine = posterior.filter._engine.sibling()
     engine.endog[:] = filter_.endog
     kinds, innovations, variances = engine.traces(params.reshape(-1, params.shape[-1]))

@@ -74,7 +74,7 @@ def open_tuner(step: Step) -> Tuner:
         memory[b + q * m : c].reshape(q, p),
         memory[c : c + m * p].reshape(m, p),
         memory[c + m * p : d].reshape(q, m, p),
-        memory[d:].reshape(2, max(m, q)),
+        memory[d : d + 2 * max(m, q)].reshape(2, max(m, q)),
     )
 
 

@@ -7,6 +7,7 @@ joint covariance, which serves correlated, missing, singular and diffuse observa
 
 import enum
 import math
+import os
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -22,6 +23,9 @@ from ssfilters.kernels.products import Sparse, empty_sparse
 from ssfilters.kernels.records import Record, instruction
 
 MATRICES = ("design", "obs_intercept", "obs_cov", "transition", "state_intercept", "selection", "state_cov")
+
+# About how many matrices of states × states a fit holds at once.
+_SQUARES = 40
 
 # Places in `Core.counters`.
 UNRESOLVED, CLOCK = 0, 1
@@ -112,6 +116,18 @@ class Core(Record):
     power: Matrix
     # A `Fault`, its date and its series.
     fault: Integers
+
+
+def check_dense(states: int) -> None:
+    """Refuse a state whose covariance matrices would not fit in this machine's memory."""
+    needed = _SQUARES * 8 * states**2
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 << 30
+    if needed > memory:
+        raise MemoryError(
+            f"A filter with covariances of {states:,} states needs about {needed / 2**30:,.0f} GB, "
+            "and this machine "
+            f"has {memory / 2**30:.0f}. Use ssfilters.largescale, which forms no matrix of that size."
+        )
 
 
 def allocate_core(shape: Shape) -> Core:

@@ -5,7 +5,6 @@ driver calls back into Python.
 """
 
 import collections
-import ctypes
 import functools
 import operator
 import types as python_types
@@ -20,9 +19,8 @@ from numba import extending, literal_unroll, types
 from ssfilters.arrays import Array
 from ssfilters.kernels.core import Fault, raised_errors
 from ssfilters.kernels.nonlinear import Evaluation
-from ssfilters.kernels.records import instruction
+from ssfilters.kernels.records import as_plugin, instruction, run_plugin
 
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 _BAD_SHAPE, _RAISED = Fault.BAD_SHAPE.value, Fault.RAISED.value
 _KEPT = 256
 
@@ -217,20 +215,15 @@ class UserFunction:
         if (compiled := self._machine_code) is None:
             self.run(call)
         else:
-            _CALLBACK(compiled.address)(call.address)
+            run_plugin(compiled.address, call)
 
     def bind(self, call: Evaluation) -> tuple[int, Any]:
         """Return the address to call for this record, and an object that must outlive its use."""
         if (compiled := self._machine_code) is not None:
             return int(compiled.address), compiled
 
-        def callback(address: int) -> None:
-            try:
-                self.run(call)
-            # No exception can cross the compiled driver. It stops, and the caller raises this one.
-            except BaseException as error:
-                call.status[0] = _RAISED
-                raised_errors.append(error)
+        def failed(error: BaseException) -> None:
+            call.status[0] = _RAISED
+            raised_errors.append(error)
 
-        pointer = _CALLBACK(callback)
-        return int(ctypes.cast(pointer, ctypes.c_void_p).value or 0), pointer
+        return as_plugin(lambda: self.run(call), failed)

@@ -5,6 +5,7 @@ writes its arrays' addresses and shapes into a table once. After that a call cos
 the record holds, and functions compiled at different times can share it through `call`.
 """
 
+import ctypes
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
@@ -21,6 +22,7 @@ from numba.np.arrayobj import populate_array
 from ssfilters.kernels.compilation import ARITHMETIC, Function, stamped
 
 _WORD = ir.IntType(64)
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
 class _RecordType(types.Type):
@@ -147,6 +149,25 @@ def call(typing: Any, function: Any, record: Any) -> Any:
         return cgutils.get_null_value(context.get_value_type(types.none))
 
     return types.none(types.int64, record), emit
+
+
+def run_plugin(address: int, record: Record) -> None:
+    """Run machine code of one record from Python."""
+    _CALLBACK(address)(record.address)
+
+
+def as_plugin(function: Callable[[], None], failed: Callable[[BaseException], None]) -> tuple[int, Any]:
+    """Return an address at which compiled code can call Python, and an object that must outlive its use."""
+
+    def callback(record: int) -> None:
+        try:
+            function()
+        # No exception can cross compiled code, so `failed` must make it stop.
+        except BaseException as error:
+            failed(error)
+
+    pointer = _CALLBACK(callback)
+    return int(ctypes.cast(pointer, ctypes.c_void_p).value or 0), pointer
 
 
 class Plugin:

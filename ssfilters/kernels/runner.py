@@ -1,16 +1,17 @@
 """Sets the driver up for a system, a gain rule and data."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.kernels.core import Core
+from ssfilters.kernels.core import Core, raised_errors
 from ssfilters.kernels.driver import Drive, History, drive_filter
 from ssfilters.kernels.lanes import aligned_zeros
-from ssfilters.kernels.records import Plugin, Record
+from ssfilters.kernels.records import Plugin, Record, as_plugin, run_plugin
 from ssfilters.kernels.step import Step
 
 
@@ -33,6 +34,8 @@ class Rule:
     feeds_back
         Whether the gain depends on the data's values. If so, forecast intervals come from simulated
         paths. If not, they have a closed form.
+    prepare
+        A plain Python function of the `Step`, run before `correct`, for work that Numba cannot compile.
     """
 
     correct: Plugin | None = None
@@ -40,6 +43,12 @@ class Rule:
     memory: Array = field(default_factory=_nothing)
     reports: tuple[str, ...] = ()
     feeds_back: bool = True
+    prepare: Callable[[Step], None] | None = None
+
+    @property
+    def is_kalman(self) -> bool:
+        """Whether the rule leaves the Kalman update as it is."""
+        return self.correct is None and self.prepare is None
 
 
 KALMAN = Rule(feeds_back=False)
@@ -173,7 +182,7 @@ class Runner:
             shocks=self.shocks,
             periods=dynamics.periods if dynamics else np.zeros(p),
             burn=burn,
-            rule=rule.correct.address if rule.correct else 0,
+            rule=self._rule_address(),
             observe=attached.observe.address if attached else 0,
             correct=attached.correct.address if attached and attached.correct else 0,
             advance=attached.advance.address if attached else 0,
@@ -183,6 +192,27 @@ class Runner:
             forecast=np.zeros(p),
             mixing=np.zeros((p, p)),
         )
+
+    def _rule_address(self) -> int:
+        compiled, prepare, step = (
+            self.rule.correct.address if self.rule.correct else 0,
+            self.rule.prepare,
+            self.step,
+        )
+        if prepare is None:
+            return compiled
+
+        def both() -> None:
+            prepare(step)
+            if compiled:
+                run_plugin(compiled, step)
+
+        def failed(error: BaseException) -> None:
+            step.filtered_state[:] = np.nan
+            raised_errors.append(error)
+
+        address, self._callback = as_plugin(both, failed)
+        return address
 
     def run(self, start: int = 0, stop: int | None = None) -> float:
         """Return the log density of these dates, or −∞ with the cause in `core.fault`."""

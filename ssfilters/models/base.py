@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.arrays import Array
@@ -32,7 +33,7 @@ def as_endog(endog: Any, keep_dates: bool = False) -> Any:
 
 def as_matrices(name: str, given: Any, shape: tuple[int, ...], dates: int | None) -> Array:
     """Return a checked matrix or vector, with a last axis for its dates."""
-    values = np.array(given, dtype=float)
+    values = np.array(given.toarray() if sparse.issparse(given) else given, dtype=float)
     if values.ndim == 0 and (len(shape) == 1 or shape == (1, 1)):
         values = np.full(shape, values)
     elif values.ndim == 1 and len(shape) == 2 and 1 in shape and values.size == max(shape):

@@ -11,6 +11,7 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ssfilters.arrays import Array
+from ssfilters.kernels.core import check_dense
 from ssfilters.models.base import Model, as_endog, as_matrices
 from ssfilters.models.covariance import Covariance
 from ssfilters.models.start import set_start, shock_guess
@@ -87,7 +88,8 @@ class ContinuousModel(Model):
             for name, value in locals().items()
             if name not in ("self", "endog", "times", "__class__")
         }
-        endog, m = as_endog(endog, keep_dates=True), len(np.atleast_1d(drift))
+        endog, m = as_endog(endog, keep_dates=True), (*np.shape(drift), 1)[0]
+        check_dense(m)
         if times is None and not hasattr(endog, "index"):
             raise ValueError("Pass times, or data whose index holds them.")
         self._times = _as_times(endog.index if times is None else times)

@@ -11,7 +11,7 @@ from scipy import linalg
 from ssfilters.arrays import Array
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels import nonlinear
-from ssfilters.kernels.core import Core
+from ssfilters.kernels.core import Core, check_dense
 from ssfilters.kernels.functions import UserFunction, params_class
 from ssfilters.kernels.records import Record
 from ssfilters.kernels.runner import Attachment
@@ -161,6 +161,7 @@ class NonlinearModel(Model):
             name: p if isinstance(p, Parameter) else Parameter(float(p)) for name, p in (params or {}).items()
         }
         dual, own = dict(_dual or {}), np.size(initial_state)
+        check_dense(own)
         super().__init__(as_endog(endog), k_states=own + len(dual))
         self._state_names = self._name_states(state_names, own) + list(dual)
         self._starts = np.array([p.start for p in declared.values()], dtype=float)

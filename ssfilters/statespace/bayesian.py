@@ -57,7 +57,7 @@ class BayesianModel(SimulatingModel):
         states: bool = False,
         sampler: str | None = None,
         thin: int | None = None,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         cores: int | None = None,
         estimate_scale: bool | None = None,
         progress: bool | None = None,
@@ -76,8 +76,9 @@ class BayesianModel(SimulatingModel):
             Whether to add a path of the states for each draw, as `posterior["states"]`.
         sampler
             `"nuts"` or `"metropolis"`. By default NUTS, unless the likelihood is not smooth.
-        thin
-            Steps for each draw: by default 4 if the gain may lie on a ridge with the variances, else 1.
+        thin, target_accept
+            The steps for each draw, and NUTS' acceptance rate. By default 3 and 0.97 if the gain may lie
+            on a ridge with the variances, and else 1 and 0.9.
         cores
             How many chains run at once. It does not change the draws.
         estimate_scale
@@ -89,7 +90,13 @@ class BayesianModel(SimulatingModel):
             raise ValueError(f"sampler must be 'nuts' or 'metropolis', not {sampler!r}.")
         posterior, rng = self._posterior(priors, estimate_scale), np.random.default_rng(seed)
         plan = Plan(
-            draws, tune, chains, posterior.thin if thin is None else thin, target_accept, cores, progress
+            draws,
+            tune,
+            chains,
+            posterior.thin if thin is None else thin,
+            target_accept or posterior.target_accept,
+            cores,
+            progress,
         )
         if sampler is None and not posterior.smooth:
             message = (

@@ -513,7 +513,7 @@ class Filter(BayesianModel):
     def _twin(self, params: Array, what: str) -> tuple[Any, Array]:
         """Return a statsmodels model and its parameters that equal this filter, or say why there is none."""
         realization = self._checked(self._engine.realize(params))
-        if realization.rule.correct is not None or realization.dynamics is not None or self._scaled:
+        if not realization.rule.is_kalman or realization.dynamics is not None or self._scaled:
             raise NotImplementedError(
                 f"{what} rests on the Kalman gain and a linear model with its own variances, so it has no "
                 "meaning for this filter. Use ssfilters.Kalman on a linear model."

@@ -115,7 +115,7 @@ class FilterOutput:
         final = self._realization.moments(self._full.carry).cov
         matrices = self._realization.matrices
         noise = matrices["selection"] @ self._shock_loadings
-        return smooth(self._full.history, final, noise, self._realization.rule.correct is None)
+        return smooth(self._full.history, final, noise, self._realization.rule.is_kalman)
 
     @cached_property
     def _counted(self) -> Mask:
@@ -323,7 +323,7 @@ class FilterOutput:
     @property
     def smoothing_error(self) -> Array:
         """Durbin and Koopman's u = F⁻¹v − (T K)'r."""
-        if self._realization.rule.correct is not None:
+        if not self._realization.rule.is_kalman:
             raise NotImplementedError(
                 "smoothing_error is defined for the Kalman gain alone. Use smoothed_measurement_disturbance."
             )

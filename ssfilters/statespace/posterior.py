@@ -53,8 +53,10 @@ class Posterior:
         )
         self.priors, self.smooth = Priors(land, priors), search.plan.smooth
         self._places = np.flatnonzero(free)
-        # A gain scale and the variances trade off along a curve, which NUTS follows slowly.
-        self.thin = 4 if self.smooth and (search.own & free).any() and search.variances.sum() > 1 else 1
+        # A gain scale and the variances trade off along a narrow curve, which needs short steps, and more of
+        # them.
+        curved = self.smooth and (search.own & free).any() and search.variances.sum() > 1
+        self.thin, self.target_accept = (3, 0.97) if curved else (1, 0.9)
 
     def likelihood(self) -> Likelihood:
         """Return the likelihood on a model and memory of its own, for one chain."""

@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from ssfilters.arrays import Array, Positions
 from ssfilters.fitting.parameters import Mapping, Space
-from ssfilters.kernels.core import MATRICES, Shape, split_system
+from ssfilters.kernels.core import MATRICES, Shape, check_dense, split_system
 from ssfilters.kernels.runner import Dynamics
 
 DIFFUSE_STATE = -1
@@ -23,6 +23,7 @@ def _check_supported(model: Any) -> None:
             f"A filter takes a state-space model, not {type(model).__name__}. "
             "Wrap the data in one, such as sm.tsa.UnobservedComponents(y, 'local level')."
         )
+    check_dense(model.k_states)
     unsupported = {
         "complex data": np.iscomplexobj(model.endog),
         "a start given after the first update (filter_timing)": model.ssm.filter_timing != 0,

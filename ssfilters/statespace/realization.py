@@ -55,10 +55,12 @@ def explain_fault(core: Core, labels: Labels) -> FilterError:
             f"The model leaves no variance for {name} at {date}, yet its value is not the predicted one. "
             "Give obs_cov or state_cov a positive variance."
         )
-    return FilterError(
+    error = FilterError(
         f"The filter's state is not finite at {date}. Check the parameters and the model's matrices for "
         "NaN, and that the gain keeps the filter stable."
     )
+    error.__cause__ = raised_errors.pop() if raised_errors else None
+    return error
 
 
 def describe_bad_cov(name: str, covs: Array, t: int, date: Any) -> str:

@@ -1,0 +1,160 @@
+"""The stability report of a reduced-order filter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ssfilters.arrays import Array
+from ssfilters.diagnostics.stability import Stability, draw_spectrum
+from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, legend, panels
+from ssfilters.theory.certificates import DatedSystem
+from ssfilters.theory.reduced import BASES, GAINS, RANK, leading_modes
+from ssfilters.theory.stability import undetected_roots
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReducedStability(Stability):
+    """Whether a reduced-order gain is proved stable. Modes are numbered from 0, largest first.
+
+    Attributes
+    ----------
+    rule, margin
+        The rule that proves it, or None, and one less the factor by which that rule shrinks the error.
+    s_detectable
+        Whether all left, or all right, singular modes of value at least 1 are observable.
+    unobserved, left_out
+        The leading modes that the gain cannot see, and the unstable ones past `rank`.
+    gain
+        The gain of the last date. That of the lagged filter takes `lag` + 1 stacked observations.
+    """
+
+    rule: str | None
+    margin: float
+    rank: int
+    lag: int
+    s_detectable: bool
+    unobserved: list[int]
+    left_out: list[int]
+    values: Array
+    gain: Array
+
+    @property
+    def stable(self) -> bool:
+        """Whether stability is proved."""
+        return self.rule is not None
+
+    certified = stable
+
+    def _sentences(self) -> list[str]:
+        setting = f"Rank {self.rank}" + (f", lag {self.lag}" if self.lag else "")
+        verdict = f"stable, because {self.rule}" if self.rule else "not certified: no rule proves it stable"
+        lines = [f"{setting}: the filter is {verdict} (margin {self.margin:.3g})."]
+        if self.constant:
+            lines.append(f"The closed loop's spectral radius is {self.spectral_radius:.8g}.")
+        lines.append(f"The system is {'' if self.s_detectable else 'not '}s-detectable.")
+        for modes, what in (
+            (self.unobserved, "cannot be told apart by this gain's observations"),
+            (self.left_out, "are unstable, and left out"),
+        ):
+            lines += [f"The modes {modes} {what}."] * bool(modes and not self.rule)
+        return lines
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the modes' values, kept and left out, and the roots of the closed loop."""
+        figure, axes = panels(1, 2, ax=ax, height=4.0)
+        places, faulty = np.arange(len(self.values)), [] if self.rule else [*self.unobserved, *self.left_out]
+        groups = (
+            ("kept", BLUE, places < self.rank),
+            ("left out", DATA, places >= self.rank),
+            ("at fault", RED, np.isin(places, faulty)),
+        )
+        for label, colour, chosen in groups:
+            if chosen.any():
+                axes[0].scatter(places[chosen], self.values[chosen], color=colour, label=label)
+        axes[0].axhline(1.0, **GUIDE)
+        axes[0].set(xlabel="mode", yscale="log" if self.values.min() > 0 else "linear")
+        axes[0].set_title("Modes: certified" if self.rule else "Modes: not certified", loc="left")
+        legend(axes[0])
+        for axis in axes[1:]:
+            draw_spectrum(axis, self.transition, self.closed_loop)
+        return figure
+
+
+def check_options(states: int, rank: int | None, basis: str, gain: str) -> None:
+    """Refuse a rank, basis or gain that does not exist."""
+    if basis not in BASES or gain not in GAINS:
+        raise ValueError(f"basis must be one of {BASES} and gain one of {GAINS}, not {basis!r} and {gain!r}.")
+    if rank is not None and not 1 <= rank <= states:
+        raise ValueError(f"rank must lie between 1 and the {states} states, not {rank}.")
+
+
+def report_stability(
+    system: DatedSystem, gain: str, rank: int | None, scales: Array | None
+) -> ReducedStability:
+    """Certify a gain on a system, and find the modes at fault."""
+    found = system.certify(gain, system.least_rank(gain) if rank is None else rank, scales)
+    last, hidden = system.steps(found.lag)[-1], set[int]()
+    for t in system.steps(found.lag):
+        modes = leading_modes(system.transitions[t], found.rank, system.basis)
+        if gain in ("inverse", "lagged"):
+            hidden |= set(system.hidden(t, modes, found.lag))
+        elif gain != "partial":
+            blind = linalg.null_space(system.designs[t + 1] @ modes.left, RANK)
+            hidden |= set(np.flatnonzero(np.linalg.norm(blind, axis=1) > 1e-7).tolist())
+    transition = system.transitions[last]
+    values = (
+        np.sort(np.abs(linalg.eigvals(transition)))[::-1]
+        if system.basis == "schur"
+        else linalg.svdvals(transition)
+    )
+    return ReducedStability(
+        transition=transition,
+        closed_loop=found.loops[-1],
+        undetected=undetected_roots(system.designs[0], transition) if system.constant else np.zeros(0),
+        constant=system.constant,
+        kappa_range=None,
+        rule=found.rule,
+        margin=1 - found.factor,
+        rank=found.rank,
+        lag=found.lag,
+        s_detectable=system.s_detectable(),
+        unobserved=sorted(hidden),
+        left_out=list(range(found.rank, system.unstable_count())),
+        values=values,
+        gain=found.gains[-1],
+    )
+
+
+def reduced_stability(
+    transition: Any,
+    design: Any,
+    rank: int | None = None,
+    basis: str = "singular",
+    gain: str = "modal",
+    *,
+    scales: Any = None,
+) -> ReducedStability:
+    """Report whether a gain of `ReducedOrder` is stable on these matrices, which may have time as a last
+    axis.
+
+    `rank=None` takes the least rank that can be certified. The partial-SVD gain assumes unit covariances.
+    """
+    transitions, designs = (
+        np.moveaxis(np.atleast_3d(np.atleast_2d(np.asarray(m, dtype=float))), -1, 0)
+        for m in (transition, design)
+    )
+    (_, series, states), lengths = designs.shape, {len(transitions), len(designs)} - {1}
+    if (
+        transitions.shape[1:] != (states, states)
+        or len(lengths) > 1
+        or not np.isfinite(transitions.sum() + designs.sum())
+    ):
+        raise ValueError(
+            "transition and design must be finite and fit together, but have shapes "
+            f"{np.shape(transition)} and {np.shape(design)}."
+        )
+    check_options(states, rank, basis, gain)
+    system = DatedSystem(transitions, designs, basis, np.eye(series), np.eye(states))
+    return report_stability(system, gain, rank, None if scales is None else np.asarray(scales, dtype=float))

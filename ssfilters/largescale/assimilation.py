@@ -1,0 +1,151 @@
+"""The matrix-free filter with a gain whose scales adapt."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from ssfilters.arrays import Array
+from ssfilters.largescale.cycles import CycleFilter
+from ssfilters.largescale.gains import Gain
+from ssfilters.largescale.simulator import Simulator, View
+
+BOUNDS = (0.02, 1.98)
+# SPSA's perturbation of the scales, and the furthest that one cycle moves any of them.
+_PERTURBATION, _STRIDE = 0.05, 0.2
+# The steps shrink like this power of their count: slower than 1/t, as the curvature is only estimated.
+_DECAY = 0.7
+
+
+class Assimilation(CycleFilter):
+    """x⁺ = x + Σ θₖ partₖ(v), with θ tuned so that the next innovation is small.
+
+    Parameters
+    ----------
+    simulator
+        The model.
+    state
+        The estimate at the first observation.
+    operator
+        What is observed: a matrix, a sparse matrix, a `LinearOperator`, or a function of the state.
+    gain
+        A `SubspaceGain`, `CovarianceGain` or `Nudging`, or any `Gain`. None makes a free run.
+    adapt
+        `"spsa"` costs three model runs a cycle. `"adjoint"` costs one and an adjoint run. None keeps θ.
+    scales
+        θ at the start, such as `offline_scales` gives. By default 1.
+    bounds
+        θ's range, as multiples of its start.
+    rate
+        The first step, as a share of Gauss-Newton's. Give the observations comparable units.
+    history
+        How many cycles' figures to keep.
+    checkpoint, checkpoint_every
+        A file to write every so many cycles. If it exists, the filter goes on from it.
+    """
+
+    _saved = ("_parts", "_first", "_progress")
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        state: Any,
+        operator: Any,
+        gain: Gain | None,
+        *,
+        adapt: str | None = "spsa",
+        scales: Any = 1.0,
+        bounds: tuple[float, float] = BOUNDS,
+        rate: float = 1.0,
+        seed: int = 0,
+        history: int = 10_000,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: int = 1,
+    ) -> None:
+        if adapt not in (None, "spsa", "adjoint") or not bounds[0] <= 1 <= bounds[1] or not rate >= 0:
+            raise ValueError(
+                "adapt must be 'spsa', 'adjoint' or None, bounds must hold 1, and rate cannot be negative."
+            )
+        self.state, self._gain, self._adapt, self._bounds, self._rate = (
+            np.array(state, dtype=float).ravel(),
+            gain,
+            adapt,
+            bounds,
+            rate,
+        )
+        self._first, self.scales = np.array(scales, dtype=float, ndmin=1), np.zeros(0)
+        # The last correction's parts, and the count and mean curvature of the steps so far.
+        self._parts, self._progress = np.zeros((0, self.state.size)), np.zeros(2)
+        super().__init__(simulator, operator, seed, history, checkpoint, checkpoint_every)
+
+    def _predict(
+        self, values: Array, view: Callable[[Array], View]
+    ) -> tuple[Array, View, tuple[Array, Array] | None]:
+        """Return the innovation, its view, and the pull on the scales with its curvature, if there is one."""
+        window, learns = self.cycle - 1, self._adapt is not None and len(self._parts) > 0 and values.size > 0
+        states = [self.state]
+        if learns and self._adapt == "spsa":
+            signs = self._rng().choice([-1.0, 1.0], len(self._parts))
+            nudge = _PERTURBATION * signs @ self._parts
+            states += [self.state + nudge, self.state - nudge]
+        runs = self.simulator.advance(states, window) if self.cycle else np.array(states)
+        seen = view(runs[0])
+        innovation = values - seen.predict(runs[0])
+        if not learns:
+            return innovation, seen, None
+        if self._adapt == "spsa":
+            slope = (seen.predict(runs[1]) - seen.predict(runs[2])) / (2 * _PERTURBATION)
+            return innovation, seen, (signs * (slope @ innovation), np.full(signs.size, slope @ slope))
+        pull = self._parts @ self.simulator.adjoint(self.state, seen.transpose(innovation), window)
+        # Each scale's own curvature would overshoot where the parts overlap, and their sum would crawl where
+        # not.
+        return innovation, seen, (pull, np.sum(seen.tangent(self._parts) ** 2, axis=1) * np.sqrt(len(pull)))
+
+    def _cycle(self, values: Array, view: Callable[[Array], View]) -> tuple[Array, View]:
+        innovation, seen, lesson = self._predict(values, view)
+        parts = self._gain.parts(innovation, seen) if self._gain and values.size else self._parts[:0]
+        scales = self.scales if self.scales.size or not len(parts) else np.ones(len(parts)) * self._first
+        if len(parts) and parts.shape != (scales.size, self.state.size):
+            raise ValueError(
+                f"The gain must give {scales.size} parts of {self.state.size} values, not the shape "
+                f"{parts.shape}."
+            )
+        if lesson is not None and lesson[1].any():
+            count, curvature = self._progress[0] + 1, self._progress[1:]
+            curvature = curvature + (lesson[1] - curvature) / min(count, 20)
+            change = np.clip(
+                self._rate * count**-_DECAY * lesson[0] / np.where(curvature > 0, curvature, np.inf),
+                -_STRIDE,
+                _STRIDE,
+            )
+            scales, self._progress = (
+                np.clip(scales / self._first + change, *self._bounds) * self._first,
+                np.r_[count, curvature],
+            )
+        self.state, self.scales = seen.state + scales @ parts if len(parts) else seen.state, scales
+        self._parts = self._first[:, None] * parts if self._adapt and len(parts) else parts[:0]
+        return innovation, seen
+
+
+def offline_scales(
+    gain: Gain,
+    samples: Any,
+    state: Any,
+    operator: Any,
+    weights: Any = 1.0,
+    bounds: tuple[float, float] = (0.2, 5.0),
+) -> Array:
+    """Return the scales Λ that leave the least of some prediction errors, before any observation.
+
+    They minimise the sum of ‖weights ∘ (I − G(Λ) Z) e‖² over the rows e of `samples`, such as those of
+    `sample_errors`. That is linear least squares, so it is solved exactly, with no model run.
+    """
+    view, blocks = View(operator, np.asarray(state, dtype=float).ravel(), None, 0), []
+    for error in np.atleast_2d(samples):
+        columns = np.vstack([gain.parts(view.tangent(error[None])[0], view), error]) * weights
+        blocks.append(np.linalg.qr(columns.T, mode="r"))
+    system = np.vstack(blocks)
+    system /= np.abs(system).max() or 1.0
+    return np.asarray(optimize.lsq_linear(system[:, :-1], system[:, -1], bounds, method="bvls").x)

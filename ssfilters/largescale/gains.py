@@ -1,0 +1,121 @@
+"""Gains that are applied to an innovation, and never formed."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
+
+from ssfilters.arrays import Array
+from ssfilters.largescale.simulator import View
+
+
+class Gain(Protocol):
+    """A correction in parts, each of which has its own scale θ."""
+
+    def parts(self, innovation: Array, view: View) -> Array:
+        """Return the parts as rows. With every scale at 1, the correction is their sum."""
+
+
+class SubspaceGain:
+    """G = B diag(θ) Kₑ with Kₑ = Mₑ (ZB)' (ZB Mₑ (ZB)' + H)⁻¹.
+
+    Parameters
+    ----------
+    basis
+        B, with a column for each mode. It must hold every unstable and neutral mode of the model.
+    cov
+        Mₑ, the error covariance in the modes' terms. By default the identity.
+    obs_var
+        H's diagonal, or one variance. At zero, Kₑ is the pseudo-inverse of ZB.
+    groups
+        A whole number for each mode. Modes with the same number share a scale. By default none do.
+    """
+
+    def __init__(self, basis: Any, cov: Any = None, obs_var: Any = 0.0, groups: Any = None) -> None:
+        self._modes = np.ascontiguousarray(np.transpose(np.reshape(basis, (len(basis), -1))), dtype=float)
+        rank = len(self._modes)
+        groups = np.arange(rank) if groups is None else np.asarray(groups)
+        if groups.shape != (rank,) or (cov is not None and np.shape(cov) != (rank, rank)):
+            raise ValueError(
+                f"The basis has {rank} modes, so cov must be {rank} × {rank} and groups must have "
+                f"{rank} entries."
+            )
+        values, vectors = np.linalg.eigh(np.eye(rank) if cov is None else cov)
+        self._root, self._obs_var, self._members = (
+            vectors * np.sqrt(values.clip(0)),
+            obs_var,
+            np.unique(groups)[:, None] == groups,
+        )
+
+    def parts(self, innovation: Array, view: View) -> Array:
+        """Return each group of modes times its coefficients."""
+        variances, shown = view.variances(self._obs_var), view.tangent(self._modes).T @ self._root
+        if variances.any() and not variances.all():
+            raise ValueError("obs_var must be zero for all the values, or for none.")
+        weights = variances**-0.5 if variances.any() else np.ones(variances.size)
+        prior = np.eye(len(self._root)) * variances.any()
+        solution = np.linalg.lstsq(
+            np.vstack([shown * weights[:, None], prior]),
+            np.append(innovation * weights, 0 * prior[0]),
+            rcond=1e-9,
+        )[0]
+        return np.asarray((self._members * (self._root @ solution)) @ self._modes)
+
+
+class CovarianceGain:
+    """Optimal interpolation: M Z'(Z M Z' + H)⁻¹ v, by conjugate gradients.
+
+    Parameters
+    ----------
+    cov
+        M, as a matrix or any `LinearOperator`, such as a `SeparableCovariance`.
+    obs_var
+        H's diagonal, or one variance.
+    split
+        Turns the correction into rows with a scale each, and may add to them, as a balance relation does.
+    tolerance
+        The relative residual at which the solver stops.
+    """
+
+    def __init__(
+        self, cov: Any, obs_var: Any, split: Callable[[Array], Any] | None = None, tolerance: float = 1e-6
+    ) -> None:
+        self._cov, self._obs_var, self._split, self._tolerance = (
+            aslinearoperator(cov),
+            obs_var,
+            split,
+            tolerance,
+        )
+
+    def parts(self, innovation: Array, view: View) -> Array:
+        """Return the correction, split if so asked."""
+        variances = view.variances(self._obs_var)
+
+        def spread(weights: Array) -> Array:
+            return np.asarray(view.predict(self._cov @ view.transpose(weights)) + variances * weights)
+
+        weights, failed = cg(
+            LinearOperator((innovation.size,) * 2, spread, dtype=float),
+            innovation,
+            rtol=self._tolerance,
+            maxiter=2000,
+        )
+        if failed:
+            raise ValueError(
+                "Conjugate gradients did not converge. Check that cov is a covariance, or raise "
+                "obs_var or tolerance."
+            )
+        correction = self._cov @ view.transpose(weights)
+        return np.atleast_2d(self._split(correction) if self._split else correction)
+
+
+class Nudging:
+    """Moves what is observed by a fixed share of its innovation: G = share·Z'."""
+
+    def __init__(self, share: float) -> None:
+        self._share = share
+
+    def parts(self, innovation: Array, view: View) -> Array:
+        """Return the one part."""
+        return self._share * view.transpose(innovation)[None]

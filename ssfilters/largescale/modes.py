@@ -1,0 +1,104 @@
+"""A simulator's leading modes, from its runs alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, svds
+
+from ssfilters.arrays import Array
+from ssfilters.io.progress import track
+from ssfilters.largescale.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class SampledModes:
+    """Orthonormal columns `basis`, each one's growth over a window, and the error covariance in their terms.
+
+    `samples` holds, as rows, what the last window made of the perturbations.
+    """
+
+    basis: Array
+    growth: Array
+    cov: Array
+    samples: Array
+
+
+def _size(state: Array, size: float | None) -> float:
+    return size or 1e-6 * float(np.linalg.norm(state) or 1.0)
+
+
+def sample_errors(
+    simulator: Simulator,
+    state: Any,
+    rank: int,
+    iterations: int = 20,
+    *,
+    size: float | None = None,
+    start: Any = None,
+    follow: bool = True,
+    seed: Any = 0,
+    progress: bool | None = None,
+) -> SampledModes:
+    """Prediction-error sampling: advance the state with and without each perturbation, and orthonormalise.
+
+    The perturbations converge to the leading real Schur vectors. Each iteration costs `rank` + 1 runs.
+
+    Parameters
+    ----------
+    size
+        The perturbations' norm. By default a millionth of the state's.
+    start
+        The first perturbations, as rows. By default random.
+    follow
+        Whether the state moves on at each iteration, so that the modes are those of its path.
+    """
+    state = np.asarray(state, dtype=float).ravel()
+    if not 1 <= rank <= state.size or iterations < 1:
+        raise ValueError(
+            f"rank must lie between 1 and the {state.size} states, and iterations be at least 1."
+        )
+    first = (
+        np.random.default_rng(seed).standard_normal((rank, state.size))
+        if start is None
+        else np.reshape(start, (rank, state.size))
+    )
+    basis, step, growths = np.linalg.qr(first.T)[0], _size(state, size), []
+    for cycle in track(range(iterations), "Sampling errors", iterations, progress):
+        runs = simulator.advance([state, *(state + step * basis.T)], cycle if follow else 0)
+        samples, state = runs[1:] - runs[0], runs[0] if follow else state
+        basis, factor = np.linalg.qr(samples.T / step)
+        growths.append(np.abs(np.diag(factor)))
+    growth = np.exp(np.mean(np.log(np.maximum(growths[iterations // 2 :], 1e-300)), axis=0))
+    return SampledModes(basis, growth, factor @ factor.T, samples)
+
+
+def singular_modes(
+    simulator: Simulator, state: Any, rank: int, *, size: float | None = None, cycle: int = 0, seed: Any = 0
+) -> SampledModes:
+    """Return the leading left singular vectors of one window at this state, by Lanczos' method.
+
+    It needs the adjoint.
+    """
+    state = np.asarray(state, dtype=float).ravel()
+    if not 1 <= rank < state.size:
+        raise ValueError(f"rank must be at least 1 and below the {state.size} states.")
+    centre, step = simulator.advance([state], cycle)[0], _size(state, size)
+
+    def forward(direction: Array) -> Array:
+        norm = np.linalg.norm(direction) or 1.0
+        return np.asarray(
+            (simulator.advance([state + step / norm * direction.ravel()], cycle)[0] - centre) * norm / step
+        )
+
+    tangent = LinearOperator(
+        (state.size,) * 2,
+        forward,
+        lambda vector: simulator.adjoint(state, vector.ravel(), cycle),
+        dtype=float,
+    )
+    left, values, _ = svds(
+        tangent, rank, tol=1e-4, rng=np.random.default_rng(seed), return_singular_vectors="u"
+    )
+    left, values = left[:, np.argsort(-values)], np.sort(values)[::-1]
+    return SampledModes(left, values, np.diag(values**2), step * (left * values).T)

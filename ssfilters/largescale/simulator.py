@@ -1,0 +1,128 @@
+"""A user's model and observation operator, with their outputs checked and their cost counted."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from ssfilters.arrays import Array, Mask
+
+
+def _checked(name: str, result: Any, size: int, cycle: int) -> Array:
+    values = np.asarray(result, dtype=float).ravel()
+    if values.size != size:
+        raise ValueError(f"{name} must return {size} values, but gave {values.size} at cycle {cycle}.")
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} returned NaN or infinity at cycle {cycle}. The last correction may have been too large."
+        )
+    return values
+
+
+class Simulator:
+    """A model that moves a flat state over one window between observations.
+
+    Parameters
+    ----------
+    advance
+        `advance(state, cycle)` returns the state one window later.
+    adjoint
+        `adjoint(state, vector, cycle)` returns the transposed Jacobian of that step at `state`, times
+        `vector`.
+    executor
+        Any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`. Runs that do not
+        depend on each other go to it together.
+
+    Attributes
+    ----------
+    runs, seconds
+        The count of model and adjoint runs so far, and the time spent waiting for them.
+    """
+
+    def __init__(
+        self,
+        advance: Callable[[Array, int], Any],
+        adjoint: Callable[[Array, Array, int], Any] | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self._advance, self._adjoint, self._executor = advance, adjoint, executor
+        self.runs, self.seconds = 0, 0.0
+
+    def advance(self, states: Sequence[Array] | Array, cycle: int) -> Array:
+        """Return each state one window later, as rows."""
+        start, copies = time.perf_counter(), [np.array(state) for state in states]
+        results = list(
+            (self._executor.map if self._executor else map)(self._advance, copies, [cycle] * len(copies))
+        )
+        self.runs, self.seconds = self.runs + len(copies), self.seconds + time.perf_counter() - start
+        return np.array([_checked("advance", result, copies[0].size, cycle) for result in results])
+
+    def adjoint(self, state: Array, vector: Array, cycle: int) -> Array:
+        """Run the adjoint once."""
+        if self._adjoint is None:
+            raise ValueError(
+                "This needs the simulator's adjoint. Without one, use sample_errors and adapt='spsa'."
+            )
+        start = time.perf_counter()
+        result = self._adjoint(state.copy(), vector.copy(), cycle)
+        self.runs, self.seconds = self.runs + 1, self.seconds + time.perf_counter() - start
+        return _checked("adjoint", result, state.size, cycle)
+
+
+class View:
+    """One cycle's observation operator, cut to the values that were seen, and linearised at a state."""
+
+    def __init__(self, operator: Any, state: Array, seen: Mask | None, cycle: int) -> None:
+        self._function = operator if callable(operator) and not hasattr(operator, "matvec") else None
+        self._linear = (
+            None
+            if self._function
+            else aslinearoperator(np.asarray(operator) if isinstance(operator, list) else operator)
+        )
+        if self._linear is not None and self._linear.shape[1] != state.size:
+            raise ValueError(
+                f"The observation operator has {self._linear.shape[1]} columns for {state.size} states."
+            )
+        self.state, self._cycle = state, cycle
+        self.seen = np.ones(np.size(self._raw(state)), bool) if seen is None else seen
+
+    def _raw(self, state: Array) -> Any:
+        return self._function(state.copy()) if self._function else self._linear @ state
+
+    def predict(self, state: Array) -> Array:
+        """Return what would be seen of a state."""
+        return _checked("The observation operator", self._raw(state), self.seen.size, self._cycle)[self.seen]
+
+    def tangent(self, directions: Array) -> Array:
+        """Return Z times each row."""
+        if self._linear is not None:
+            return np.array([self.predict(row) for row in directions])
+        centre, size = self.predict(self.state), 1e-6 * (np.linalg.norm(self.state) or 1.0)
+        steps = [size / (np.linalg.norm(row) or 1.0) for row in directions]
+        return np.array(
+            [
+                (self.predict(self.state + h * row) - centre) / h
+                for h, row in zip(steps, directions, strict=True)
+            ]
+        )
+
+    def transpose(self, weights: Array) -> Array:
+        """Return Z' times a vector of the values seen."""
+        if self._linear is None:
+            raise ValueError(
+                "This needs the observation operator's transpose. Pass a matrix or a LinearOperator, "
+                "not a function."
+            )
+        full = np.zeros(self.seen.size)
+        full[self.seen] = weights
+        return np.asarray(self._linear.rmatvec(full))
+
+    def variances(self, given: Any) -> Array:
+        """Return the noise variance of each value seen, from one number or one for each value."""
+        values = np.asarray(given, dtype=float)
+        if values.shape not in ((), self.seen.shape) or not np.all(values >= 0):
+            raise ValueError(f"obs_var must be one variance or {self.seen.size} of them, none negative.")
+        return np.broadcast_to(values, self.seen.shape)[self.seen]

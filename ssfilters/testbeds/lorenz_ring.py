@@ -1,0 +1,73 @@
+"""Lorenz's forty variables on a ring."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ssfilters.arrays import Array
+from ssfilters.largescale import Simulator, SubspaceGain
+from ssfilters.testbeds.twin import Twin
+
+_SIZE, _STEP = 40, 0.05
+_RING = np.arange(_SIZE)
+_BACK2, _BACK, _NEXT, _NEXT2 = ((_RING + shift) % _SIZE for shift in (-2, -1, 1, 2))
+
+
+def _slope(x: Array) -> Array:
+    return (x[_NEXT] - x[_BACK2]) * x[_BACK] - x + 8.0
+
+
+def _slope_adjoint(x: Array, w: Array) -> Array:
+    return w[_BACK] * x[_BACK2] - w[_NEXT2] * x[_NEXT] + w[_NEXT] * (x[_NEXT2] - x[_BACK]) - w
+
+
+def _stages(x: Array, slope: Callable[[Array], Array] = _slope) -> tuple[list[Array], list[Array]]:
+    points, slopes = [x], [slope(x)]
+    for share in (0.5, 0.5, 1.0):
+        points.append(x + share * _STEP * slopes[-1])
+        slopes.append(slope(points[-1]))
+    return points, slopes
+
+
+def _advance(state: Array, cycle: int) -> Array:
+    a, b, c, d = _stages(state)[1]
+    return state + _STEP / 6 * (a + 2 * b + 2 * c + d)
+
+
+def _adjoint(state: Array, vector: Array, cycle: int) -> Array:
+    total, later = vector.copy(), np.zeros(_SIZE)
+    for point, weight, share in zip(_stages(state)[0][::-1], (1, 2, 2, 1), (0.0, 1.0, 0.5, 0.5), strict=True):
+        later = _slope_adjoint(point, _STEP * (weight / 6 * vector + share * later))
+        total += later
+    return total
+
+
+def lorenz96(*, cycles: int = 5000, seed: Any = 0) -> Twin:
+    """Forcing 8, with all forty variables seen with unit variance after each Runge-Kutta step of 0.05."""
+    rng, states = np.random.default_rng(seed), []
+    state = 8.0 + rng.standard_normal(_SIZE)
+    for cycle in range(200 + cycles):
+        states.append(state := _advance(state, cycle))
+    truth = np.array(states[200:])
+    start = truth[0] + rng.standard_normal(_SIZE)
+    return Twin(
+        Simulator(_advance, _adjoint),
+        np.eye(_SIZE),
+        1.0,
+        start,
+        truth,
+        truth + rng.standard_normal(truth.shape),
+    )
+
+
+def wave_gain(bands: int = 4) -> SubspaceGain:
+    """Return a gain of one half on the ring's waves, with a scale for each band of wavelengths.
+
+    It knows no Q.
+    """
+    angles = 2 * np.pi * np.outer(_RING, _RING) / _SIZE
+    wavenumbers = np.minimum(_RING, _SIZE - _RING)
+    return SubspaceGain(
+        (np.cos(angles) + np.sin(angles)) / np.sqrt(_SIZE), obs_var=1.0, groups=wavenumbers * bands // 21
+    )
