@@ -5,7 +5,18 @@ import os
 import sys
 import warnings
 
-SUITES = ["engine", "startup", "tuning", "adaptive", "unscented", "posterior", "sampling", "reduced", "ocean"]
+SUITES = [
+    "engine",
+    "startup",
+    "tuning",
+    "adaptive",
+    "unscented",
+    "posterior",
+    "sampling",
+    "reduced",
+    "ocean",
+    "diffusion",
+]
 
 
 def main():

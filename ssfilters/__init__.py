@@ -3,10 +3,12 @@
 from ssfilters import largescale, testbeds
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.diagnostics.reduced import reduced_stability
+from ssfilters.evaluation.cramer_rao import cramer_rao_bound
 from ssfilters.evaluation.leave_future_out import leave_future_out
 from ssfilters.evaluation.sensitivity import sensitivity
 from ssfilters.evaluation.two_stage import two_stage_bias
 from ssfilters.filters.adaptive import AdaptiveGain
+from ssfilters.filters.bound_optimal import BoundOptimal
 from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
@@ -20,6 +22,7 @@ from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.functions import SlowFunctionNotice
 from ssfilters.models.continuous import ContinuousModel
 from ssfilters.models.covariance import Estimate
+from ssfilters.models.diffusion import Diffusion
 from ssfilters.models.linear import LinearModel
 from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints
 from ssfilters.models.simulated import SimulatedModel
@@ -31,9 +34,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveGain",
+    "BoundOptimal",
     "ConditionallyOptimal",
     "ContinuousModel",
     "DataNotice",
+    "Diffusion",
     "Estimate",
     "FilterError",
     "FilterResults",
@@ -50,6 +55,7 @@ __all__ = [
     "SimulatedModel",
     "SlowFunctionNotice",
     "Suboptimal",
+    "cramer_rao_bound",
     "datasets",
     "diagnose",
     "largescale",

@@ -45,7 +45,8 @@ def test_the_list_has_every_filter():
         for name in ssf.__all__
         if isinstance(item := getattr(ssf, name), type) and issubclass(item, Filter)
     }
-    assert {type(build(MODELS["linear"](Y))) for build in FILTERS.values()} == public
+    # BoundOptimal takes a diffusion, and has the same tests in its own file.
+    assert {type(build(MODELS["linear"](Y))) for build in FILTERS.values()} == public - {ssf.BoundOptimal}
 
 
 @pytest.mark.parametrize("kind", MODELS)

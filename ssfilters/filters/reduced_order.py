@@ -220,13 +220,13 @@ class ReducedOrder(Filter):
         found = system.certify(gain, system.least_rank(gain) if rank is None else rank)
         self._structure, self._lag = replace(self._structure, rank=found.rank), found.lag
         self._schedule, self._gradient = schedule, gradient
-        count = {"modal": found.rank, "lagged": 0}.get(gain, plain.k_states)
+        count = found.rank if gain == "modal" else 0 if gain == "lagged" else int(plain.k_states)
         self._scale_names = [f"theta.{k}" for k in range(count)]
         if np.ndim(scales) and np.shape(scales) != (count,):
             raise ValueError(
                 f"scales needs one value for each of the {count} modes or states, not {np.size(scales)}."
             )
-        given = np.broadcast_to(1.0 if scales is None else scales, count).astype(float).tolist()
+        given = np.full(count, 1.0 if scales is None else scales, dtype=float).tolist()
         declared: dict[str, Parameter | float] = dict(zip(self._scale_names, given, strict=True))
         if scales is None and rate == 0:
             starts = self._matching_scales(system) if count else []

@@ -67,6 +67,11 @@ def allocating(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **ARITHMETIC)(function))
 
 
+def vectorized(function: Function) -> Function:
+    """Compile loops over long arrays, which LLVM may reorder and vectorise, and keep them on disk."""
+    return cast(Function, numba.njit(cache=True, fastmath=True, nogil=True)(function))
+
+
 def shared(function: Function) -> Function:
     """Let compiled code call a function that stays plain Python for everyone else."""
     return cast(Function, extending.register_jitable(function))

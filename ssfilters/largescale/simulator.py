@@ -77,7 +77,7 @@ class View:
 
     def __init__(self, operator: Any, state: Array, seen: Mask | None, cycle: int) -> None:
         self._function = operator if callable(operator) and not hasattr(operator, "matvec") else None
-        self._linear = (
+        self._linear: Any = (
             None
             if self._function
             else aslinearoperator(np.asarray(operator) if isinstance(operator, list) else operator)

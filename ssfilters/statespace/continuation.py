@@ -133,7 +133,8 @@ class ContinuedResults(MLEResults):
         """
         model, output = self.model, self.filter_results
         endog, exog = self._following(endog, exog, options)
-        other = model.clone(endog, exog=exog, **{**trend_options(model.model), **options})
+        going_on = {**trend_options(model.model), **getattr(model.model, "_extended_arguments", dict)()}
+        other = model.clone(endog, exog=exog, **{**going_on, **options})
         bridge = model._bridge(self._values, len(endog), exog, options)
         other._restart(bridge.cross(output._carry) if bridge else output._carry)
         return self._carried_to(other, False, fit_kwargs)

@@ -4,6 +4,7 @@ Each returns an `Experiment` with a model, or a `Twin` with a simulator.
 """
 
 from ssfilters.testbeds.biased import biased_system
+from ssfilters.testbeds.diffusions import stable_diffusion, unstable_diffusion
 from ssfilters.testbeds.experiment import Experiment
 from ssfilters.testbeds.layered_ocean import ocean
 from ssfilters.testbeds.lorenz import lorenz63
@@ -25,6 +26,8 @@ __all__ = [
     "reaction_diffusion",
     "reaction_filters",
     "sine_map",
+    "stable_diffusion",
     "three_oscillators",
+    "unstable_diffusion",
     "wave_gain",
 ]

@@ -4,10 +4,10 @@ The grid is Arakawa's C, in a closed basin. A state is the layers' thickness ano
 their eastward and northward velocities in metres a second, each as layer × row × column.
 """
 
-import numba
 import numpy as np
 
 from ssfilters.arrays import Array
+from ssfilters.kernels.compilation import vectorized
 
 LAYERS, SPACING, TIME_STEP, GRAVITY = 4, 15e3, 1500.0, 9.81
 DEPTHS = np.array([300.0, 300.0, 400.0, 500.0])
@@ -22,7 +22,7 @@ def coriolis(rows: int) -> Array:
     return 8.4e-5 + 1.9e-11 * SPACING * (np.arange(rows) - rows / 2)
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True)
+@vectorized
 def _thicken(h: Array, u: Array, v: Array, depth: float, out: Array) -> None:
     rows, columns = h.shape
     carry, mix = TIME_STEP / SPACING, _DIFFUSIVITY * TIME_STEP / SPACING**2
@@ -45,7 +45,7 @@ def _thicken(h: Array, u: Array, v: Array, depth: float, out: Array) -> None:
         out[0, i], out[rows - 1, i] = out[1, i], out[rows - 2, i]
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True)
+@vectorized
 def _accelerate(
     own: Array, other: Array, pressure: Array, turning: Array, push: Array, eastward: bool, out: Array
 ) -> None:
@@ -65,7 +65,7 @@ def _accelerate(
             new[i + 1] = centre + turn * across + wind + friction - carry * (drift + ahead[i] - behind[i])
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True)
+@vectorized
 def integrate(state: Array, turning: Array, wind: Array, steps: int) -> Array:
     """Return the state (3 × layer × row × column) after so many forward-backward steps."""
     now, later = state.copy(), state.copy()

@@ -1,0 +1,115 @@
+"""The posterior Cramér-Rao bound of a discrete model, by simulation."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssfilters.arrays import Array
+from ssfilters.diagnostics.errors import ErrorStudy
+from ssfilters.io.progress import track
+from ssfilters.models.simulated import gaussian_trajectories
+from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.realization import Realization
+from ssfilters.theory.covariances import generalized_inverse
+
+
+def _jacobians(realization: Realization, name: str, states: Array, t: int) -> Array:
+    """Return a function's Jacobian at each state."""
+    dynamics = realization.dynamics
+    if dynamics is None:
+        matrices = realization.matrices["transition" if name == "transition" else "design"]
+        return np.asarray(matrices[t % len(matrices)][None])
+    sizes = np.sqrt(np.mean(states**2, axis=0))
+    steps = np.diag(6e-6 * np.where(sizes > 0, sizes, 1.0))
+    rises = np.array(
+        [
+            dynamics.evaluate(name, states + step, t) - dynamics.evaluate(name, states - step, t)
+            for step in steps
+        ]
+    )
+    turns = dynamics.periods * (name == "observation")
+    rises -= turns * np.round(rises / np.where(turns > 0, turns, np.inf))
+    return np.moveaxis(rises, 0, -1) / (2 * np.diag(steps))
+
+
+def _informed(cov: Array, slopes: Array, noise: Array, name: str) -> Array:
+    """Return the covariance after the information E[J' N⁻¹ J] is added."""
+    inverse = generalized_inverse(noise)
+    silent = slopes - noise @ inverse @ slopes
+    if np.abs(silent).max(initial=0.0) > 1e-6 * max(np.abs(slopes).max(initial=0.0), 1.0):
+        raise ValueError(
+            f"The bound needs noise wherever the {name} is informative or nonlinear, but its "
+            "covariance is singular there."
+        )
+    information = np.mean(slopes.mT @ inverse @ slopes, axis=0)
+    return np.linalg.solve(np.eye(len(cov)) + cov @ information, cov)
+
+
+def cramer_rao_bound(
+    model: Any,
+    params: Any = (),
+    filters: Mapping[str, Callable[[Any], Filter]] | None = None,
+    *,
+    paths: int = 1000,
+    seed: Any = 0,
+) -> ErrorStudy:
+    """Return the least mean squared error, summed over the states, that any filter of this model can have.
+
+    Parameters
+    ----------
+    model, params
+        A model with a start that is not diffuse, and its parameters. Its data give only the dates and gaps.
+    filters
+        By name, functions that make a filter of a model with no parameter of its own to fit, such as
+        `Kalman`. Their errors on the same paths are set beside the bound.
+    paths
+        How many paths the expectations are taken over.
+    """
+    base = Filter(model).filter(params)
+    realization, seen = base.filter_results._realization, np.isfinite(base.model.endog)
+    cov, covs, truth, data = realization.moments(realization.start).cov, [], [], []
+    dates = gaussian_trajectories(realization, np.random.default_rng(seed), paths)
+    for t, (used, (states, series)) in enumerate(zip(seen, dates, strict=False)):
+        now = {name: matrix[t % len(matrix)] for name, matrix in realization.matrices.items()}
+        covs.append(
+            _informed(
+                cov,
+                _jacobians(realization, "observation", states, t)[:, used],
+                now["obs_cov"][np.ix_(used, used)],
+                "observation",
+            )
+        )
+        slopes, noise = (
+            _jacobians(realization, "transition", states, t),
+            now["selection"] @ now["state_cov"] @ now["selection"].T,
+        )
+        # This form of Tichavský's recursion allows states that move linearly and without noise.
+        mean = slopes.mean(axis=0)
+        cov = mean @ _informed(covs[-1], slopes - mean, noise, "transition") @ mean.T + noise
+        truth += [states] * bool(filters)
+        data += [np.where(used, series, np.nan)] * bool(filters)
+    index, squares, path = (
+        pd.RangeIndex(len(seen), name="date"),
+        {},
+        {"state": np.array(truth)[:, 0, 0]} if filters else {},
+    )
+    for name, build in (filters or {}).items():
+        engine, values = build(model)._engine, base._values
+        squares[name] = np.zeros((paths, len(seen)))
+        for k in track(range(paths), name, paths):
+            engine.endog[:] = [series[k] for series in data]
+            estimates = engine.history(values).filtered_states
+            if engine.core.fault[0]:
+                raise ValueError(
+                    f"The filter {name!r} failed on simulated path {k}, at step {engine.core.fault[1]}."
+                )
+            squares[name][k] = np.sum((estimates - [states[k] for states in truth]) ** 2, axis=1)
+            path.setdefault(name, estimates[:, 0].copy())
+    errors = pd.DataFrame({name: values.mean(axis=0) for name, values in squares.items()}, index)
+    spreads = pd.DataFrame(
+        {name: values.std(axis=0) / np.sqrt(paths) for name, values in squares.items()}, index
+    )
+    bound = pd.DataFrame({"Cramér-Rao": np.trace(covs, axis1=1, axis2=2)}, index)
+    return ErrorStudy(errors, spreads, bound, pd.DataFrame(path, index), bound_cov=np.array(covs))

@@ -1,0 +1,132 @@
+"""A scalar diffusion's Euler paths with filters beside them, and its filter on sampled increments."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ssfilters.arrays import Array, Matrix, Vector
+from ssfilters.kernels.compilation import entry, inlined
+from ssfilters.kernels.core import CLOCK, Core, Fault, at, report
+from ssfilters.kernels.driver import DATE
+from ssfilters.kernels.nonlinear import Evaluation
+from ssfilters.kernels.records import Record, call, plugin
+from ssfilters.kernels.step import Step
+
+
+def over_states(function: Callable[..., Any], takes_params: bool) -> Callable[[Array, Any, int], Array]:
+    """Turn f(t, x) into a function of a vector of x.
+
+    The time is the last parameter, so its terms are computed once.
+    """
+
+    def plain(states: Array, params: Any, date: int) -> Array:
+        values, time = np.empty(states.size), params[-1]
+        for i in range(states.size):
+            values[i] = function(time, states[i])
+        return values
+
+    def with_params(states: Array, params: Any, date: int) -> Array:
+        values, time = np.empty(states.size), params[-1]
+        for i in range(states.size):
+            values[i] = function(time, states[i], params)
+        return values
+
+    return with_params if takes_params else plain
+
+
+class Functions(Record):
+    """The drift and the observation, each with the record that it is evaluated on."""
+
+    drift: int
+    drifts: Evaluation
+    observation: int
+    observations: Evaluation
+
+
+class Paths(Record):
+    """Some paths. The rows of `states` are the truth, the bound-optimal estimate, and two linear filters'."""
+
+    functions: Functions
+    states: Matrix
+    increments: Vector
+    # By step: its time and length, σ, ρ, the three gains, and the linear part's a and c.
+    table: Matrix
+
+
+@inlined
+def _evaluate(function: int, evaluation: Evaluation, states: Matrix, time: float) -> None:
+    """Evaluate at as many leading rows of the states as the record has."""
+    evaluation.params[evaluation.params.size - 1] = time
+    for k in range(evaluation.points.shape[0]):
+        for i in range(evaluation.points.shape[1]):
+            evaluation.points[k, i] = states[k, i]
+    call(function, evaluation)
+
+
+@entry
+def advance_paths(paths: Paths, first: int, shocks: Array) -> None:
+    """Take an Euler step for each pair of rows of standard normal shocks, and sum the increments."""
+    functions, states = paths.functions, paths.states
+    drifts, shown = functions.drifts.values, functions.observations.values
+    for step in range(shocks.shape[0]):
+        row = paths.table[first + step]
+        length, root = row[1], math.sqrt(row[1])
+        _evaluate(functions.drift, functions.drifts, states, row[0])
+        _evaluate(functions.observation, functions.observations, states, row[0])
+        for i in range(states.shape[1]):
+            increment = shown[0, i] * length + row[3] * root * shocks[step, 1, i]
+            paths.increments[i] += increment
+            states[0, i] += drifts[0, i] * length + row[2] * root * shocks[step, 0, i]
+            states[1, i] += drifts[1, i] * length + row[4] * (increment - shown[1, i] * length)
+            for k in range(2, 4):
+                states[k, i] += row[7] * states[k, i] * length + row[3 + k] * (
+                    increment - row[8] * states[k, i] * length
+                )
+
+
+class Increments(Record):
+    """The filter on sampled increments. Its covariance is Kalman's with the slopes at their bounds."""
+
+    core: Core
+    step: Step
+    functions: Functions
+    # By date from `first`: the interval's start and length, and the slopes a₊ and b₋.
+    table: Matrix
+    first: int
+
+
+@inlined
+def _at_estimate(model: Increments, function: int, evaluation: Evaluation, time: float, number: int) -> float:
+    evaluation.params[evaluation.params.size - 1], evaluation.points[0, 0] = time, model.core.mean[0]
+    evaluation.status[0] = 0
+    call(function, evaluation)
+    if evaluation.status[0] or not math.isfinite(evaluation.values[0, 0]):
+        report(
+            model.core, evaluation.status[0] or Fault.BAD_VALUE.value, int(model.core.counters[DATE]), number
+        )
+    return float(evaluation.values[0, 0])
+
+
+@plugin(Increments)
+def observe_increment(model: Increments) -> None:
+    """Predict dy = h(t, x̂) Δ."""
+    core, functions = model.core, model.functions
+    row = model.table[int(core.counters[CLOCK]) - model.first]
+    design = model.step.design[0, 0] = row[3] * row[1]
+    core.mean[1] = row[1] * _at_estimate(model, functions.observation, functions.observations, row[0], 1)
+    core.cov[1, 0] = design * core.cov[0, 0]
+    core.cov[1, 1] = core.marginal[0] = (
+        design * core.cov[1, 0] + at(core.system.obs_cov, int(core.counters[DATE]))[0, 0]
+    )
+
+
+@plugin(Increments)
+def advance_estimate(model: Increments) -> None:
+    """x̂ ← x̂ + g(t, x̂) Δ."""
+    core, functions = model.core, model.functions
+    row = model.table[int(core.counters[CLOCK]) - model.first]
+    growth = model.step.transition[0, 0] = 1.0 + row[2] * row[1]
+    core.mean[0] += row[1] * _at_estimate(model, functions.drift, functions.drifts, row[0], 0)
+    core.cov[0, 0] = growth * growth * core.cov[0, 0] + core.noise[0, 0]
