@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import ssfilters as ssf
 from ssfilters.testbeds import stable_diffusion, unstable_diffusion
+from tests.test_posterior import assert_matches, midpoints
 
 TIMES = [0.5, 1.0, 2.0]
 # By time: l, u, r, and the errors of the bound-optimal, Kalman and steady Kalman filters.
@@ -191,8 +192,9 @@ def test_it_has_the_verbs_of_every_filter():
     assert_allclose(forecast, first.extend(y.iloc[100:]).forecast(2))
     changed = ssf.BoundOptimal(y + (np.arange(300) >= 40), diffusion, kappa=None).filter([0.5, 0.8])
     assert np.array_equal(changed.forecasts[:, :41], whole.forecasts[:, :41])
-    sigmas = ssf.BoundOptimal(y, diffusion).sample(200, 200, 1, seed=0).posterior["sigma"]
-    assert abs(sigmas.mean() - 0.5) < 3 * sigmas.std() < 0.6
+    plain, grid = ssf.BoundOptimal(y, diffusion), midpoints(0, 2, 200)
+    weights = plain.priors()["sigma"].logpdf(grid) + [plain.loglike([sigma]) for sigma in grid]
+    assert_matches(plain.sample(400, 200, 1, seed=0), {"sigma": grid}, weights)
 
 
 def test_the_cramer_rao_bound_of_a_linear_system_is_the_kalman_covariance():

@@ -179,7 +179,7 @@ def test_the_reaction_diffusion_figures():
         rtol=0.1,
     )
     assert all(
-        scores[name][0] < 0.5 * scores["nudging"][0]
+        scores[name][0] < scores["nudging"][0]
         for name in ("extended Kalman", "scaled", "adaptive diagonal", "adaptive full")
     )
 

@@ -71,7 +71,7 @@ class ErrorStudy:
             margin = 2 * self.standard_errors[name]
             ax.plot(error, color=colour, linewidth=1.3, label=plain(name))
             ax.fill_between(error.index, error - margin, error + margin, color=colour, alpha=0.2, linewidth=0)
-        ax.set(xlabel="time", ylabel="mean squared error", yscale="log")
+        ax.set(xlabel="time", ylabel="mean squared error")
         ax.set_title("Errors and bounds" + " (not proved)" * (not self.proved), loc="left")
         legend(ax)
         return figure

@@ -34,7 +34,8 @@ def draw_spectrum(ax: Any, transition: Array, closed_loop: Array) -> None:
     ax.set_aspect("equal", adjustable="datalim")
     ax.set(xlabel="real part", ylabel="imaginary part")
     ax.set_title("Roots", loc="left")
-    legend(ax)
+    ax.margins(0.2)
+    legend(ax, "upper left")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssfilters.arrays import Array, Matrix, Vector
-from ssfilters.kernels.compilation import entry, inlined
+from ssfilters.kernels.compilation import entry, inlined, kernel
 from ssfilters.kernels.core import CLOCK, Core, Fault, at, report
 from ssfilters.kernels.driver import DATE
 from ssfilters.kernels.nonlinear import Evaluation
@@ -49,6 +49,8 @@ class Paths(Record):
     """Some paths. The rows of `states` are the truth, the bound-optimal estimate, and two linear filters'."""
 
     functions: Functions
+    # The same functions on an even grid, to interpolate in where that is as good and cheaper.
+    gridded: Functions
     states: Matrix
     increments: Vector
     # By step: its time and length, σ, ρ, the three gains, and the linear part's a and c.
@@ -65,6 +67,40 @@ def _evaluate(function: int, evaluation: Evaluation, states: Matrix, time: float
     call(function, evaluation)
 
 
+@kernel
+def _interpolate(paths: Paths, time: float, spacing: float) -> bool:
+    """Fill in both functions from a grid over the states, if the paths outnumber it and it is finer than
+    `spacing`.
+
+    With one step's noise as the spacing, the error is far below that of Euler's method.
+    """
+    states, gridded, functions = paths.states, paths.gridded, paths.functions
+    grid, low, high = gridded.drifts.points, math.inf, -math.inf
+    for k in range(2):
+        for i in range(states.shape[1]):
+            low, high = (
+                states[k, i] if states[k, i] < low else low,
+                states[k, i] if states[k, i] > high else high,
+            )
+    width = (high - low) / (grid.shape[1] - 2)
+    if states.shape[1] < grid.shape[1] or not 0.0 < width <= spacing:
+        return False
+    for j in range(grid.shape[1]):
+        grid[0, j] = low + j * width
+    _evaluate(gridded.observation, gridded.observations, grid, time)
+    _evaluate(gridded.drift, gridded.drifts, grid, time)
+    drift, shown, inverse = gridded.drifts.values[0], gridded.observations.values[0], 1.0 / width
+    for k in range(2):
+        row, drifts, observations = states[k], functions.drifts.values[k], functions.observations.values[k]
+        for i in range(row.size):
+            place = (row[i] - low) * inverse
+            left = np.uint64(place if place > 0.0 else 0.0)
+            share, right = place - left, left + np.uint64(1)
+            drifts[i] = drift[left] + share * (drift[right] - drift[left])
+            observations[i] = shown[left] + share * (shown[right] - shown[left])
+    return not (gridded.drifts.status[0] or gridded.observations.status[0])
+
+
 @entry
 def advance_paths(paths: Paths, first: int, shocks: Array) -> None:
     """Take an Euler step for each pair of rows of standard normal shocks, and sum the increments."""
@@ -73,8 +109,9 @@ def advance_paths(paths: Paths, first: int, shocks: Array) -> None:
     for step in range(shocks.shape[0]):
         row = paths.table[first + step]
         length, root = row[1], math.sqrt(row[1])
-        _evaluate(functions.drift, functions.drifts, states, row[0])
-        _evaluate(functions.observation, functions.observations, states, row[0])
+        if not _interpolate(paths, row[0], row[2] * root):
+            _evaluate(functions.drift, functions.drifts, states, row[0])
+            _evaluate(functions.observation, functions.observations, states, row[0])
         for i in range(states.shape[1]):
             increment = shown[0, i] * length + row[3] * root * shocks[step, 1, i]
             paths.increments[i] += increment

@@ -13,7 +13,8 @@ from ssfilters.kernels.diffusion import Paths, advance_paths
 from ssfilters.models.equations import Equations
 
 # Paths are drawn in blocks, each with its own generator, so the result does not depend on the count of cores.
-_BLOCK = 2500
+_BLOCK = 5000
+_GRID = 1024
 
 
 def follow_paths(
@@ -21,12 +22,13 @@ def follow_paths(
 ) -> Iterator[tuple[Array, Array]]:
     """Yield the rows of `Paths.states` and the increments, at the start and after every `stride` steps."""
     sizes = np.diff([*range(0, paths, _BLOCK), paths]).tolist()
-    generators, blocks, alive = np.random.default_rng(seed).spawn(len(sizes)), [], []
+    seeds, blocks, alive = np.random.default_rng(seed).integers(2**63, size=len(sizes)), [], []
+    generators = [np.random.Generator(np.random.SFC64(number)) for number in seeds]
     for size, rng in zip(sizes, generators, strict=True):
-        functions, keep = equations.bind(2, size)
-        blocks.append(Paths(functions, np.full((4, size), equations.mean), np.zeros(size), table))
+        (functions, keep), (gridded, keep_too) = equations.bind(2, size), equations.bind(1, _GRID)
+        blocks.append(Paths(functions, gridded, np.full((4, size), equations.mean), np.zeros(size), table))
         blocks[-1].states[0] += math.sqrt(equations.variance) * rng.standard_normal(size)
-        alive.append(keep)
+        alive += [keep, keep_too]
 
     def advance(block: Paths, rng: np.random.Generator, first: int) -> None:
         block.increments[:] = 0.0

@@ -48,6 +48,6 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Any) -> None:
+def legend(ax: Any, place: str = "best") -> None:
     """Add a legend that does not hide the data."""
-    ax.legend(frameon=False, fontsize="small", loc="best")
+    ax.legend(frameon=False, fontsize="small", loc=place)

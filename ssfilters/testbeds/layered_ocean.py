@@ -140,8 +140,8 @@ def ocean(shape: tuple[int, int] = (140, 180), *, cycles: int = 40, steps: int =
         raise ValueError(f"The grid needs at least 16 points each way, not {shape}.")
     rng, model, nature = (
         np.random.default_rng(seed),
-        partial(_window, shape, 0.05, steps),
-        partial(_window, shape, 0.065, steps),
+        partial(_window, shape, 0.02, steps),
+        partial(_window, shape, 0.026, steps),
     )
     start = np.zeros(3 * water.LAYERS * shape[0] * shape[1])
     for cycle in range(4):
@@ -151,6 +151,8 @@ def ocean(shape: tuple[int, int] = (140, 180), *, cycles: int = 40, steps: int =
     truth[0] = start + _eddies(rng, shape, vertical)
     for cycle in range(1, cycles):
         truth[cycle] = nature(truth[cycle - 1], cycle) + _eddies(rng, shape, 0.3 * vertical)
+    if not np.isfinite(truth).all():
+        raise ValueError("The true ocean became unstable: a layer thinned out. Take fewer cycles or steps.")
     points = np.arange(shape[0] * shape[1]).reshape(shape)[2:-2:3, 2:-2:3].ravel()
     weights = np.r_[_HEIGHT, np.zeros(2 * water.LAYERS)][None]
     operator = sparse.kron(

@@ -14,7 +14,7 @@ DEPTHS = np.array([300.0, 300.0, 400.0, 500.0])
 _REDUCED_GRAVITIES = np.array([0.02, 0.01, 0.006, 0.004])
 # The pressure in each layer, over the density, that a metre of each layer's thickness makes.
 PRESSURES = np.cumsum(_REDUCED_GRAVITIES[::-1])[::-1][np.maximum.outer(range(LAYERS), range(LAYERS))]
-_VISCOSITY, _DIFFUSIVITY = 400.0, 200.0
+_VISCOSITY, _DIFFUSIVITY = 500.0, 400.0
 
 
 def coriolis(rows: int) -> Array:
