@@ -16,6 +16,9 @@ SUITES = [
     "reduced",
     "ocean",
     "diffusion",
+    "competition",
+    "backtests",
+    "serving",
 ]
 
 

@@ -3,8 +3,11 @@
 from ssfilters import largescale, testbeds
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.diagnostics.reduced import reduced_stability
+from ssfilters.evaluation.automatic import auto
+from ssfilters.evaluation.backtest import backtest, compare
 from ssfilters.evaluation.cramer_rao import cramer_rao_bound
 from ssfilters.evaluation.leave_future_out import leave_future_out
+from ssfilters.evaluation.many import fit_many
 from ssfilters.evaluation.sensitivity import sensitivity
 from ssfilters.evaluation.two_stage import two_stage_bias
 from ssfilters.filters.adaptive import AdaptiveGain
@@ -19,6 +22,7 @@ from ssfilters.filters.suboptimal import Suboptimal
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
+from ssfilters.io.tables import read_series
 from ssfilters.kernels.functions import SlowFunctionNotice
 from ssfilters.models.continuous import ContinuousModel
 from ssfilters.models.covariance import Estimate
@@ -27,6 +31,7 @@ from ssfilters.models.linear import LinearModel
 from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints
 from ssfilters.models.simulated import SimulatedModel
 from ssfilters.statespace.criteria import IdentificationError
+from ssfilters.statespace.online import load
 from ssfilters.statespace.realization import FilterError
 from ssfilters.statespace.results import FilterResults
 
@@ -55,11 +60,17 @@ __all__ = [
     "SimulatedModel",
     "SlowFunctionNotice",
     "Suboptimal",
+    "auto",
+    "backtest",
+    "compare",
     "cramer_rao_bound",
     "datasets",
     "diagnose",
+    "fit_many",
     "largescale",
     "leave_future_out",
+    "load",
+    "read_series",
     "reduced_stability",
     "sensitivity",
     "testbeds",

@@ -5,9 +5,13 @@ import sys
 
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import ssfilters as ssf
 from ssfilters.cli import main
+from ssfilters.filters.named import FILTERS
+
+MACRO = list(ssf.datasets.load("us_macro"))
 
 
 @pytest.fixture
@@ -69,3 +73,42 @@ def test_bayes_adds_a_posterior(command):
     found = json.loads(command("fit", "us_unemployment", "--bayes", "--json", "--forecast", 2)[1])
     assert 1.4 < found["posterior"]["kappa"]["2.5%"] < found["posterior"]["kappa"]["97.5%"] < 2
     assert found["forecast"][1]["lower"] < 9.6 < found["forecast"][1]["upper"]
+
+
+def test_update_takes_each_row_once(command, tmp_path):
+    nile, data, state = ssf.datasets.load("nile"), tmp_path / "nile.csv", tmp_path / "state"
+    nile[:90].to_csv(data)
+    fit = json.loads(command("fit", data, "--filter", "kalman", "--save", state, "--json")[1])
+    nile.to_csv(data)
+    first, again = (json.loads(command("update", state, data, "--json")[1]) for _ in range(2))
+    assert (first["added"], again["added"], again["forecast"]) == (10, 0, first["forecast"])
+    model = UnobservedComponents(nile, "llevel", use_exact_diffuse=True)
+    assert_allclose(first["forecast"][0]["mean"], model.filter(list(fit["params"].values())).forecast())
+
+
+@pytest.mark.parametrize("verb", ["fit", "auto"])
+def test_a_name_stays_text_in_the_report_and_the_table(command, tmp_path, verb):
+    name, page, table = "=<script>$x^$", tmp_path / "report.html", tmp_path / "out.csv"
+    ssf.datasets.load("nile").rename(name).to_csv(tmp_path / "nile.csv")
+    assert command(verb, tmp_path / "nile.csv", "--report", page, "--output", table)[0] == 0
+    assert "<script>" not in page.read_text()
+    assert "=&lt;script&gt;" in page.read_text()
+    assert table.read_text().splitlines()[1].startswith(f"'{name},1971-01-01,")
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_named_filter_takes_regressors(command, name):
+    arguments = "us_macro", "--column", MACRO[0], "--exog", MACRO[1], "--filter", name, "--json"
+    code, text = command("fit", *arguments)
+    assert code == 0
+    assert json.loads(text)["llf"] < 0
+
+
+def test_compare_and_many(command):
+    table = json.loads(command("compare", "us_unemployment", "--json")[1])
+    assert table["scaled"]["rmse"] < table["kalman"]["rmse"]
+    assert f"{len(MACRO)} series were fitted" in command("many", "us_macro", "--model", "auto")[1]
+
+
+def test_a_wrong_flag_is_one_line(command):
+    assert "--colum" in command("fit", "nile", "--colum", "y")[0]

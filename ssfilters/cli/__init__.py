@@ -4,6 +4,9 @@ import sys
 import warnings
 from typing import Any
 
+from statsmodels.tools.sm_exceptions import MissingDataError
+from typer import TyperException
+
 from ssfilters.cli.commands import app
 
 
@@ -15,6 +18,8 @@ def main() -> None:
     """Run the command. An error in the input is one line, and a non-zero exit."""
     warnings.showwarning = _show_warning
     try:
-        app()
-    except (ValueError, OSError, NotImplementedError, MemoryError) as error:
+        sys.exit(app(standalone_mode=False) or 0)
+    except TyperException as error:
+        sys.exit(f"ssfilters: error: {error.format_message()}")
+    except (ValueError, OSError, NotImplementedError, MemoryError, MissingDataError) as error:
         sys.exit(f"ssfilters: error: {' '.join(str(error).split())}")

@@ -1,36 +1,28 @@
 """The subcommands and their flags."""
 
-import json
-import math
+import contextlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
-import typer
+from typer import Argument, Option, Typer
 
 from ssfilters.bayes.diagnosis import diagnose
-from ssfilters.filters.adaptive import AdaptiveGain
-from ssfilters.filters.gain_scaled import GainScaled
-from ssfilters.filters.kalman import Kalman
-from ssfilters.filters.lyapunov import LyapunovStable
-from ssfilters.filters.regularized import Regularized
+from ssfilters.cli import files
+from ssfilters.cli.files import Table, check_targets, finish, forecast_table, numbers
+from ssfilters.evaluation import automatic, backtest
+from ssfilters.evaluation.many import fit_many
+from ssfilters.filters.named import named_filter
 from ssfilters.io import datasets
 from ssfilters.io.dates import date_text
-from ssfilters.io.tables import read_csv
-from ssfilters.models.named import FORMS, named_model
+from ssfilters.models.named import named_model
+from ssfilters.report import render_report
+from ssfilters.statespace.criteria import CRITERIA
+from ssfilters.statespace.online import load
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
-
-_FILTERS: dict[str, Any] = {
-    "scaled": GainScaled,
-    "kalman": Kalman,
-    "adaptive": AdaptiveGain,
-    "regularized": Regularized,
-    "lyapunov": LyapunovStable,
-}
+app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+_USUAL_STEPS = 8
 
 
 @app.callback()
@@ -38,51 +30,62 @@ def _about() -> None:
     """State-space filters that stay accurate when the model is wrong."""
 
 
-def _series(source: str, column: str | None, log: bool) -> pd.Series:
-    if Path(source).is_file():
-        frame = read_csv(Path(source))
-    elif source in datasets.names():
-        frame = pd.DataFrame(datasets.load(source))
-    else:
+def _future(regressors: pd.DataFrame, last: object, steps: int) -> pd.DataFrame | None:
+    """Return the regressors of the rows after the last observation."""
+    if not (steps and regressors.shape[1]):
+        return None
+    later = regressors[regressors.index > last].iloc[:steps]
+    if len(later.dropna()) < steps:
         raise ValueError(
-            f"{source!r} is neither a file nor one of the datasets: {', '.join(datasets.names())}."
+            f"A forecast needs future regressors. Add {steps} rows after {date_text(last)} with them, "
+            "and no value of the series."
         )
-    if column not in frame and (column is not None or frame.shape[1] > 1):
-        raise ValueError(f"Choose a column of {source} with --column: {', '.join(frame.columns)}.")
-    series = frame[column or frame.columns[0]]
-    if log and (series <= 0).any():
-        raise ValueError(f"--log needs positive values, but {series.name!r} has {series.min():g}.")
-    return np.log(series) if log else series
-
-
-def _numbers(values: Any) -> dict[str, float | None]:
-    return {name: float(value) if math.isfinite(value) else None for name, value in values.items()}
+    return later
 
 
 @app.command()
 def fit(
-    source: Annotated[
-        str, typer.Argument(metavar="FILE_OR_DATASET", help="A CSV file, or a dataset's name.")
-    ],
-    column: Annotated[str | None, typer.Option(help="The column to fit, if there are several.")] = None,
-    model: Annotated[str, typer.Option(help=f"{FORMS}.")] = "level",
-    filter_name: Annotated[str, typer.Option("--filter", help=", ".join(_FILTERS) + ".")] = "scaled",
-    forecast: Annotated[int, typer.Option(min=0, help="How many steps to forecast.")] = 0,
-    log: Annotated[bool, typer.Option("--log", help="Fit and forecast the series' logarithm.")] = False,
-    bayes: Annotated[
-        bool, typer.Option("--bayes", help="Sample the posterior too, and forecast from it.")
-    ] = False,
-    seed: Annotated[int, typer.Option(min=0, help="The seed for --bayes.")] = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    source: files.Source,
+    column: files.Column = None,
+    model: files.Model = "level",
+    filter_name: files.FilterName = "scaled",
+    criterion: Annotated[str, Option(help=", ".join(CRITERIA) + ".")] = "likelihood",
+    exog: Annotated[list[str] | None, Option(help="A column to regress on. Repeat it for more.")] = None,
+    steps: files.Steps = 0,
+    log: files.Log = False,
+    bayes: Annotated[bool, Option("--bayes", help="Sample the posterior too, and forecast from it.")] = False,
+    seed: Annotated[int, Option(min=0, help="The seed for --bayes.")] = 0,
+    as_json: files.Json = False,
+    output: files.Output = None,
+    report: files.Report = None,
+    save: Annotated[Path | None, Option(help="Write the filter's state to this file, for update.")] = None,
+    date_column: files.DateColumn = None,
+    dayfirst: files.DayFirst = None,
+    decimal: files.Decimal = None,
+    duplicates: files.Duplicates = None,
+    sheet: files.Sheet = None,
 ) -> None:
     """Fit a filter to a series, and print its summary and forecast."""
-    if filter_name not in _FILTERS:
-        raise ValueError(f"There is no filter {filter_name!r}. Use one of: {', '.join(_FILTERS)}.")
-    filter_ = _FILTERS[filter_name](named_model(model, _series(source, column, log)))
-    results = filter_.fit()
+    check_targets(source, output, report, save)
+    build, table = (
+        named_filter(filter_name),
+        Table.open(source, date_column, dayfirst, decimal, duplicates, sheet),
+    )
+    regressors = table.regressors(exog or [])
+    series, steps = (
+        table.series(column, log, regressors),
+        steps or _USUAL_STEPS * bool(output or (report and not exog)),
+    )
+    future, known = _future(regressors, series.index[-1], steps), regressors.loc[series.index]
+    for date in known.index[known.isna().any(axis=1) & series.notna()][:1]:
+        raise ValueError(f"A regressor is missing at {date_text(date)}, where the series is not.")
+    # The triggers watch coefficients, which must then be states.
+    in_state = filter_name.lower() in ("score", "suboptimal")
+    filter_ = build(named_model(model, series, known.fillna(0.0) if exog else None, in_state))
+    results = filter_.fit(criterion=criterion.lower())
     facts = {
-        "params": _numbers(results.params),
-        "bse": _numbers(results.bse),
+        "params": numbers(results.params),
+        "bse": numbers(results.bse),
         "llf": results.llf,
         "aic": results.aic,
     }
@@ -91,24 +94,186 @@ def fit(
         "converged": results.converged,
         "kappa_identified": results.kappa_identified,
     }
-    text, table = str(results.summary()), pd.DataFrame(columns=["mean", "se", "lower", "upper"])
+    text, frame = (
+        str(results.summary()),
+        results.get_forecast(steps, exog=future).summary_frame() if steps else None,
+    )
+    if hasattr(results, "alarms"):
+        facts["alarms"] = results.alarms.assign(date=results.alarms["date"].map(date_text)).to_dict("records")
+        text += f"\n\nAlarms:\n{results.alarms.to_string(index=False)}" * bool(facts["alarms"])
     if bayes:
-        samples = filter_.sample(seed=seed)
-        diagnosis = diagnose(samples)
+        diagnosis = diagnose(samples := filter_.sample(seed=seed))
         text += f"\n\nPriors:\n{samples.posterior.attrs['priors']}\n\nPosterior:\n{diagnosis.summary()}"
-        facts["posterior"] = {name: _numbers(row) for name, row in diagnosis.table.iterrows()}
+        facts["posterior"] = {name: numbers(row) for name, row in diagnosis.table.iterrows()}
         facts["sampling_problems"] = diagnosis.problems
-    if forecast:
-        frame = (
-            filter_.posterior_forecast(samples, forecast, seed=seed)
-            if bayes
-            else results.get_forecast(forecast).summary_frame()
+        frame = filter_.posterior_forecast(samples, steps, seed=seed, exog=future) if steps else None
+    if save:
+        online = results.online()
+        online.notes.update(column=series.name, log=log, exog=list(regressors))
+        online.save(save)
+    if report:
+        report.write_text(render_report(results, series, frame), encoding="utf-8")
+    finish(text, facts, forecast_table(frame), series.name, as_json, output)
+
+
+@app.command()
+def auto(
+    source: files.Source,
+    column: files.Column = None,
+    period: Annotated[
+        int | None, Option(min=1, help="The season's length. By default it comes from the dates.")
+    ] = None,
+    steps: files.Steps = _USUAL_STEPS,
+    as_json: files.Json = False,
+    output: files.Output = None,
+    report: files.Report = None,
+    date_column: files.DateColumn = None,
+    dayfirst: files.DayFirst = None,
+    decimal: files.Decimal = None,
+    duplicates: files.Duplicates = None,
+    sheet: files.Sheet = None,
+) -> None:
+    """Forecast a series with no choices to make, and say what was chosen."""
+    check_targets(source, output, report)
+    series = Table.open(source, date_column, dayfirst, decimal, duplicates, sheet).series(column)
+    results = automatic.auto(series, period)
+    frame = results.get_forecast(steps).summary_frame() if steps else None
+    if report:
+        report.write_text(render_report(results, series, frame), encoding="utf-8")
+    members = {name: numbers(row) for name, row in results.members.iterrows()}
+    facts = {"log": results.log, "period": results.period, "reasons": results.reasons, "members": members}
+    finish(results.summary(), facts, forecast_table(frame), series.name, as_json, output)
+
+
+@app.command()
+def compare(
+    source: files.Source,
+    column: files.Column = None,
+    model: files.Model = "level",
+    filters: Annotated[
+        list[str] | None, Option("--filter", help="A filter to set against Kalman's. Repeat it for more.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(help="The first date to forecast. By default the middle one.")
+    ] = None,
+    horizon: Annotated[int, Option(min=1, help="How far each forecast reaches.")] = 1,
+    refit: Annotated[int, Option(min=0, help="Fit anew at every so many origins.")] = 0,
+    log: files.Log = False,
+    as_json: files.Json = False,
+    date_column: files.DateColumn = None,
+    dayfirst: files.DayFirst = None,
+    decimal: files.Decimal = None,
+    duplicates: files.Duplicates = None,
+    sheet: files.Sheet = None,
+) -> None:
+    """Backtest filters against the Kalman filter."""
+    series = Table.open(source, date_column, dayfirst, decimal, duplicates, sheet).series(column, log)
+    built, first = named_model(model, series), None
+    if start is not None:
+        first = int(
+            series.index.searchsorted(
+                pd.Timestamp(start) if isinstance(series.index, pd.DatetimeIndex) else int(start)
+            )
         )
-        table = frame.set_axis(table.columns, axis=1).rename(index=date_text)
-        kind = "Posterior forecast" if bayes else "Forecast"
-        text += f"\n\n{kind}, with 95% intervals:\n{table.to_string(float_format='{:.6g}'.format)}"
-    facts["forecast"] = [{"date": date, **_numbers(row)} for date, row in table.iterrows()]
-    print(json.dumps(facts, indent=2) if as_json else text)
+    named = {name: named_filter(name)(built) for name in ["kalman", *(filters or ["scaled", "adaptive"])]}
+    found = backtest.compare(named, first, horizon, refit=refit)
+    print(found.table.to_json(orient="index", indent=2) if as_json else found.summary())
+
+
+@app.command()
+def update(
+    state: Annotated[Path, Argument(help="A file written by fit --save. It is replaced.")],
+    source: files.Source,
+    steps: files.Steps = _USUAL_STEPS,
+    as_json: files.Json = False,
+    output: files.Output = None,
+    date_column: files.DateColumn = None,
+    dayfirst: files.DayFirst = None,
+    decimal: files.Decimal = None,
+    duplicates: files.Duplicates = None,
+    sheet: files.Sheet = None,
+) -> None:
+    """Give a saved filter the rows that it has not seen, and forecast.
+
+    A file without dates must hold all rows.
+    """
+    check_targets(source, output)
+    check_targets(str(state), output)
+    online, table = load(state), Table.open(source, date_column, dayfirst, decimal, duplicates, sheet)
+    regressors = table.regressors(online.notes.get("exog", []))
+    series = table.series(
+        online.notes.get("column") if table.frame.shape[1] > 1 else None,
+        online.notes.get("log", False),
+        regressors,
+    )
+    dated = isinstance(series.index, pd.DatetimeIndex)
+    if dated != isinstance(online.last_date, pd.Timestamp) or not (
+        dated or series.index[-1] >= online.last_date
+    ):
+        raise ValueError(
+            f"{source} must have dates if the fitted data had them, and else all {online.nobs} rows "
+            "already seen."
+        )
+    new = series[series.index > online.last_date]
+    grid = online._dates_until(new.index[-1]) if len(new) else new.index
+    for date in new.index.difference(grid)[:1]:
+        raise ValueError(
+            f"{date_text(date)} is not on the grid of the fitted dates, the last of which is "
+            f"{date_text(online.last_date)}."
+        )
+    for value, row in zip(new.reindex(grid), regressors.reindex(grid).to_numpy(), strict=True):
+        online.update(float(value), (np.nan_to_num(row) if np.isnan(value) else row) if row.size else None)
+    frame = online.get_forecast(steps, _future(regressors, online.last_date, steps)) if steps else None
+    online.save(state)
+    text = f"{new.count()} new observations were taken, up to {date_text(online.last_date)}."
+    finish(
+        text,
+        {"added": int(new.count()), "nobs": online.nobs, "llf": online.llf},
+        forecast_table(frame),
+        series.name,
+        as_json,
+        output,
+    )
+
+
+@app.command()
+def many(
+    source: files.Source,
+    model: Annotated[str, Option(help="As for fit, or auto.")] = "level",
+    filter_name: files.FilterName = "scaled",
+    steps: files.Steps = _USUAL_STEPS,
+    pooled: Annotated[bool, Option("--pooled", help="Share κ and Q among the series.")] = False,
+    workers: Annotated[
+        int | None, Option(min=1, help="Local processes. By default one for each core.")
+    ] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")] = None,
+    output: files.Output = None,
+    date_column: files.DateColumn = None,
+    dayfirst: files.DayFirst = None,
+    decimal: files.Decimal = None,
+    duplicates: files.Duplicates = None,
+    sheet: files.Sheet = None,
+) -> None:
+    """Fit every series in a file."""
+    check_targets(source, output)
+    table = Table.open(source, date_column, dayfirst, decimal, duplicates, sheet)
+    with contextlib.ExitStack() as stack:
+        client = None
+        if scheduler:
+            try:
+                from distributed import Client
+            except ImportError:
+                raise ValueError("--scheduler needs Dask. Install the package with its dask extra.") from None
+            client = stack.enter_context(Client(scheduler))
+        found = fit_many(
+            table.frame, model, filter_name, forecast=steps, workers=workers, client=client, pooled=pooled
+        )
+    found.errors.update(table.faults)
+    if not len(found.table):
+        raise ValueError(f"No series could be fitted. {next(iter(found.errors.values()), '')}")
+    if output and steps:
+        files.write_csv(found.forecasts, output)
+    print(found.summary())
 
 
 @app.command("datasets")

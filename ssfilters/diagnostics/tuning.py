@@ -87,11 +87,11 @@ class Tuning:
         verdict = " and ".join(self.findings) or self.verdict
         return paragraphs(f"The filter is {verdict}. {_ADVICE[self.verdict]} {evidence}")
 
-    def plot(self) -> Any:
+    def plot(self, columns: int = 2) -> Any:
         """Draw the normalised innovations, their autocorrelation, their running variance ratio and
         the gain.
         """
-        figure, (sizes, correlations, running, gain) = panels(2, 2, height=3.3)
+        figure, (sizes, correlations, running, gain) = panels(4 // columns, columns, height=3.3)
         counts = self.innovations.count(axis=1)
         squares, counts = (self.innovations**2).sum(axis=1)[counts > 0], counts[counts > 0]
         dates, band = (

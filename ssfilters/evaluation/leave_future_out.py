@@ -1,6 +1,5 @@
 """Comparing filters by how well their posteriors predict what comes next."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -66,16 +65,9 @@ class FutureScores:
         return figure
 
 
-def _early(filter_: Filter, known: int) -> Filter:
-    """Return the filter with all but its first dates missing."""
-    early = copy.copy(filter_)
-    early.endog = np.where(np.arange(filter_.nobs)[:, None] < known, filter_.endog, np.nan)
-    return early
-
-
 def _densities(filter_: Filter, known: int, priors: Any, plan: Plan, rng: np.random.Generator) -> Array:
     """Sample on the first dates alone, and return every date's log density at each draw."""
-    posterior = _early(filter_, known)._posterior(priors)
+    posterior = filter_._before(known)._posterior(priors)
     params = posterior.run(
         replace(plan, target_accept=posterior.target_accept),
         "nuts" if posterior.smooth else "metropolis",
@@ -131,7 +123,7 @@ def leave_future_out(
     refits: dict[str, list[Any]] = {name: [] for name in filters}
     for column, (name, filter_) in enumerate(filters.items()):
         # Default priors are set by the first dates, and then kept.
-        own = _early(filter_, known).priors((priors or {}).get(name))
+        own = filter_._before(known).priors((priors or {}).get(name))
         densities, fitted = _densities(filter_, known, own, plan, rng), known
         for t in track(dates, str(name), len(dates)):
             weights, shape = smoothed_weights(densities[:, fitted:t].sum(axis=1))

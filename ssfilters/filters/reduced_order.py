@@ -14,7 +14,7 @@ from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels import adaptation
 from ssfilters.kernels.adaptation import COUNT, OWN, RATE, adapt, open_tuner
 from ssfilters.kernels.core import System
-from ssfilters.kernels.runner import Rule
+from ssfilters.kernels.runner import HOOKS, Rule
 from ssfilters.kernels.step import Step, apply_gain, gain_rule
 from ssfilters.statespace.estimation import GainSearch
 from ssfilters.statespace.filter import Filter
@@ -140,6 +140,9 @@ class _Lagged:
             update[:m, older:],
         )
         residuals[:], spread[:], cross[:] = outcome[m:], after[m:, m:], after[:m, m:]
+
+
+HOOKS.update(_Structure=_Structure, _Lagged=_Lagged)
 
 
 class ReducedResults(FilterResults):

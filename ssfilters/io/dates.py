@@ -94,3 +94,36 @@ def seasonal_period(index: Any) -> int:
     cycle = 365.25 if days > 1.5 else 7.0 if days > 0.75 else 1.0
     period = round(cycle / days)
     return period if 2 <= period <= 400 else 1
+
+
+def following(index: Any, steps: int) -> Any:
+    """Return the labels after a regular index, or positions after any other."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=steps)
+    if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
+        return pd.date_range(index[-1], periods=steps + 1, freq=index.freq)[1:]
+    first, stride = (
+        (index[-1] + index.step, index.step) if isinstance(index, pd.RangeIndex) else (len(index), 1)
+    )
+    return pd.RangeIndex(first, first + steps * stride, stride)
+
+
+def index_to_text(last: Any) -> list[Any]:
+    """Return a regular index of one label as plain data."""
+    if isinstance(last, pd.PeriodIndex):
+        return ["period", int(last.asi8[0]), last.freqstr]
+    if isinstance(last, pd.DatetimeIndex):
+        step = last.freq.kwds if type(last.freq) is pd.DateOffset else last.freqstr
+        return ["date", last[0].isoformat(), step, str(last.tz) if last.tz else None]
+    return ["position", int(last[0]), int(getattr(last, "step", 1))]
+
+
+def index_from_text(saved: list[Any]) -> Any:
+    """Invert `index_to_text`."""
+    kind, label, step = saved[:3]
+    if kind == "period":
+        return pd.PeriodIndex.from_ordinals([label], freq=step)
+    if kind == "position":
+        return pd.RangeIndex(label, label + step, step)
+    date = pd.Timestamp(label).tz_convert(saved[3]) if saved[3] else pd.Timestamp(label)
+    return pd.DatetimeIndex([date], freq=pd.DateOffset(**step) if isinstance(step, dict) else step)

@@ -173,7 +173,13 @@ def as_plugin(function: Callable[[], None], failed: Callable[[BaseException], No
 class Plugin:
     """A function of one record, compiled on first use, that the driver calls by its address."""
 
+    # By the name under which a saved file refers to them. The package's own names must never change.
+    known: ClassVar[dict[str, "Plugin"]] = {}
+
     def __init__(self, function: Callable[[Any], None], record: type[Record]) -> None:
+        own = function.__module__.startswith("ssfilters.")
+        self.name = function.__name__ if own else f"{function.__module__}.{function.__name__}"
+        self.known[self.name] = self
         self._function = stamped(function)
         self._record = record
         self.__doc__, self.__module__ = function.__doc__, function.__module__

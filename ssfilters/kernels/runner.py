@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class Rule:
 
 
 KALMAN = Rule(feeds_back=False)
+# The dataclasses that may be a saved rule's `prepare`, by the name in the file, which must never change.
+HOOKS: dict[str, Any] = {}
 
 
 class Carry(NamedTuple):

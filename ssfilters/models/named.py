@@ -11,22 +11,23 @@ from ssfilters.io.dates import seasonal_period
 FORMS = "level, trend, seasonal, seasonal:PERIOD, arima:p,d,q or arima:p,d,q:P,D,Q,PERIOD"
 
 
-def named_model(name: str, endog: Any, exog: Any = None) -> Any:
-    """Build a model from one of `FORMS`."""
+def named_model(name: str, endog: Any, exog: Any = None, in_state: bool = False) -> Any:
+    """Build a model from one of `FORMS`. With `in_state`, the regressors' coefficients are states."""
     kind = re.sub(r"[^a-z]", "", name.lower())
     numbers = [int(number) for number in re.findall(r"-?\d+", name)]
     trends = {"level": "local level", "locallevel": "local level", "trend": "local linear trend"}
+    options = {"exog": exog, "mle_regression": not (in_state and exog is not None)}
     if min(numbers, default=0) >= 0:
         if kind in trends and not numbers:
-            return UnobservedComponents(endog, trends[kind], exog=exog)
+            return UnobservedComponents(endog, trends[kind], **options)
         if kind == "seasonal" and len(numbers) <= 1:
             return UnobservedComponents(
-                endog, "local linear trend", seasonal=_period(numbers, endog), exog=exog
+                endog, "local linear trend", seasonal=_period(numbers, endog), **options
             )
         if kind in ("arima", "sarima", "") and len(numbers) in (3, 6, 7):
             season = (*numbers[3:6], _period(numbers[6:], endog)) if len(numbers) > 3 else (0, 0, 0, 0)
             trend = "c" if numbers[1] + season[1] == 0 else None
-            return SARIMAX(endog, exog, order=tuple(numbers[:3]), seasonal_order=season, trend=trend)
+            return SARIMAX(endog, **options, order=tuple(numbers[:3]), seasonal_order=season, trend=trend)
     raise ValueError(f"There is no model {name!r}. Use {FORMS}.")
 
 

@@ -77,7 +77,7 @@ class BayesianModel(SimulatingModel):
         sampler
             `"nuts"` or `"metropolis"`. By default NUTS, unless the likelihood is not smooth.
         thin, target_accept
-            The steps for each draw, and NUTS' acceptance rate. By default 3 and 0.97 if the gain may lie
+            The steps for each draw, and NUTS' acceptance rate. By default 6 and 0.97 if the gain may lie
             on a ridge with the variances, and else 1 and 0.9.
         cores
             How many chains run at once. It does not change the draws.

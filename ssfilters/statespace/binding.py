@@ -244,6 +244,12 @@ class BoundModel(MLEModel):
             start, end, self.nobs, self._index, index, silent, unlabelled, generated, self.data
         )
 
+    def _before(self, date: int) -> Self:
+        """Return the filter with all its data from this date on missing."""
+        early = copy.copy(self)
+        early.endog = np.where(np.arange(self.nobs)[:, None] < date, self.endog, np.nan)
+        return early
+
     def _without_data(self) -> Self:
         other = copy.copy(self)
         other._reader = copy.copy(self._reader)

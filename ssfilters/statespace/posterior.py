@@ -56,7 +56,7 @@ class Posterior:
         # A gain scale and the variances trade off along a narrow curve, which needs short steps, and more of
         # them.
         curved = self.smooth and (search.own & free).any() and search.variances.sum() > 1
-        self.thin, self.target_accept = (3, 0.97) if curved else (1, 0.9)
+        self.thin, self.target_accept = (6, 0.97) if curved else (1, 0.9)
 
     def likelihood(self) -> Likelihood:
         """Return the likelihood on a model and memory of its own, for one chain."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from statsmodels.tsa.statespace import mlemodel
 
 from ssfilters.arrays import Array
@@ -25,6 +26,14 @@ class Outlook:
     means: Array
     covs: Array
     paths: Array | None = None
+
+    def intervals(self, alpha: float) -> tuple[Array, Array]:
+        """Return the standard errors, and the lower and upper limits. The first date is exactly Gaussian."""
+        errors = np.sqrt(np.diagonal(self.covs, axis1=1, axis2=2))
+        limits = self.means + np.multiply.outer(ndtri([alpha / 2, 1 - alpha / 2]), errors)
+        if self.paths is not None:
+            limits[:, 1:] = np.quantile(self.paths[:, 1:], [alpha / 2, 1 - alpha / 2], axis=0)
+        return errors, limits
 
 
 def look_ahead(realization: Realization, steps: int, labels: Labels, signal: bool = False) -> Outlook:

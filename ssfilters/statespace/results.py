@@ -17,6 +17,7 @@ from ssfilters.statespace.criteria import Criterion
 from ssfilters.statespace.diagnosis import DiagnosedResults
 from ssfilters.statespace.estimation import Estimate
 from ssfilters.statespace.figures import PlottedResults
+from ssfilters.statespace.online import OnlineFilter, start_online
 from ssfilters.statespace.output import FilterOutput
 from ssfilters.statespace.realization import Realization
 from ssfilters.statespace.residuals import ResidualResults
@@ -356,6 +357,12 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
             exog,
             options,
         )
+
+    def online(self) -> OnlineFilter:
+        """Return a small object that goes on from here with `update(y)`, `forecast(steps)`
+        and `save(path)`.
+        """
+        return start_online(self)
 
     def _twin(self, what: str) -> Any:
         """Return statsmodels' own results, which are right only for the Kalman gain."""

@@ -51,7 +51,8 @@ def _remarks(results: Any) -> list[str]:
     return [str(remark) for remark in np.select(causes, ["fixed", "boundary", "ridge", "not smooth"], other)]
 
 
-def _parameter_table(results: Any, alpha: float) -> SimpleTable:
+def parameter_rows(results: Any, alpha: float) -> list[tuple[str, list[str]]]:
+    """Return each name with its estimate, error, z, p-value and limits as text."""
     model = results.model
     names = list(model.param_names)
     # The test of a gain scale that means something is that of 1, which needs a bootstrap.
@@ -61,6 +62,11 @@ def _parameter_table(results: Any, alpha: float) -> SimpleTable:
     for name, value, error in results._steady_figures:
         names.append(name)
         rows.append(_row(value, error, None, alpha, ""))
+    return list(zip(names, rows, strict=True))
+
+
+def _parameter_table(results: Any, alpha: float) -> SimpleTable:
+    names, rows = map(list, zip(*parameter_rows(results, alpha), strict=True))
     headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     stub = max(len(name) for name in names)
     widths = [11, 10, 7, 6, 10, 10]

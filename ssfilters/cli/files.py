@@ -1,0 +1,149 @@
+"""The command's input and output, and the flags that several subcommands share."""
+
+import json
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from typer import Argument, Option
+
+from ssfilters.filters.named import FILTERS
+from ssfilters.io import datasets
+from ssfilters.io.dates import date_text
+from ssfilters.io.tables import choose_series, pick, read_table
+from ssfilters.models.named import FORMS
+
+Source = Annotated[
+    str, Argument(metavar="FILE_OR_DATASET", help="A CSV, TSV, Excel or Parquet file, or a dataset's name.")
+]
+Column = Annotated[str | None, Option(help="The column to use, if there are several.")]
+Model = Annotated[str, Option(help=f"{FORMS}.")]
+FilterName = Annotated[str, Option("--filter", help=", ".join(FILTERS) + ".")]
+Steps = Annotated[int, Option("--forecast", min=0, max=100_000, help="How many steps to forecast.")]
+Log = Annotated[bool, Option("--log", help="Fit and forecast the series' logarithm.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Output = Annotated[Path | None, Option(help="Write the forecast to this CSV file.")]
+Report = Annotated[Path | None, Option(help="Write a report to this HTML file.")]
+DateColumn = Annotated[str | None, Option(help="The column of dates.")]
+DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
+Duplicates = Annotated[str | None, Option(help="first, last, mean or sum, for a date with several values.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+
+FORECAST = ["mean", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's or a dataset's columns of numbers, and why any other column is not one."""
+
+    source: str
+    frame: pd.DataFrame
+    faults: dict[str, str]
+
+    @classmethod
+    def open(
+        cls,
+        source: str,
+        date_column: str | None,
+        dayfirst: bool | None,
+        decimal: str | None,
+        duplicates: str | None,
+        sheet: str | None,
+    ) -> "Table":
+        """Read a file, or else load a dataset."""
+        if Path(source).is_file():
+            return cls(
+                source,
+                *read_table(
+                    source,
+                    date_column=date_column,
+                    dayfirst=dayfirst,
+                    decimal=decimal,
+                    duplicates=duplicates,
+                    sheet=sheet,
+                ),
+            )
+        if source not in datasets.names():
+            raise ValueError(
+                f"{source!r} is neither a file nor one of the datasets: {', '.join(datasets.names())}."
+            )
+        return cls(source, pd.DataFrame(datasets.load(source)), {})
+
+    def regressors(self, names: list[str]) -> pd.DataFrame:
+        """Return these columns."""
+        chosen = [pick([*self.frame, *self.faults], name, "--exog", self.source) for name in names]
+        for name in set(chosen) & set(self.faults):
+            raise ValueError(self.faults[name])
+        return self.frame[chosen]
+
+    def series(self, column: str | None, log: bool = False, besides: Any = ()) -> pd.Series:
+        """Return the named column, or the only one that is not a regressor."""
+        series = choose_series(self.frame.drop(columns=list(besides)), self.faults, column, self.source)
+        if log and (series <= 0).any():
+            raise ValueError(f"--log needs positive values, but {series.name!r} has {series.min():g}.")
+        return np.log(series) if log else series
+
+
+def numbers(values: Any) -> dict[str, float | None]:
+    """Return figures by name as JSON can hold them."""
+    return {name: float(value) if math.isfinite(value) else None for name, value in values.items()}
+
+
+def check_targets(source: str, *targets: Path | None) -> None:
+    """Refuse, before any work, to write where that would fail or destroy the data."""
+    for target in filter(None, targets):
+        if (
+            target.resolve() == Path(source).resolve()
+            or target.is_dir()
+            or not target.resolve().parent.is_dir()
+        ):
+            raise ValueError(
+                f"{target} cannot be written: it is the input, a folder, or in a folder that does not exist."
+            )
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table so that a spreadsheet takes no name in it for a formula."""
+    frame = table.reset_index()
+    frame["date"] = frame["date"].map(date_text)
+    frame["series"] = frame["series"].map(
+        lambda name: "'" * bool(re.match(r"\s*[-=+@]|[\t\r]", str(name))) + str(name)
+    )
+    frame.to_csv(
+        path, index=False, encoding="utf-8-sig" if not frame["series"].map(str.isascii).all() else "utf-8"
+    )
+
+
+def finish(
+    text: str, facts: dict[str, Any], forecast: pd.DataFrame, name: Any, as_json: bool, output: Path | None
+) -> None:
+    """Print the findings and the forecast, as text or as JSON, and write the forecast if asked."""
+    if output:
+        write_csv(pd.concat({name: forecast}, names=["series", "date"]), output)
+    shown = forecast.rename(index=date_text).rename_axis(None)
+    if as_json:
+        print(
+            json.dumps(
+                {**facts, "forecast": [{"date": date, **numbers(row)} for date, row in shown.iterrows()]},
+                indent=2,
+            )
+        )
+    else:
+        print(
+            text
+            + (
+                f"\n\nForecast, with 95% intervals:\n{shown.to_string(float_format='{:.6g}'.format)}"
+                if len(shown)
+                else ""
+            )
+        )
+
+
+def forecast_table(frame: pd.DataFrame | None) -> pd.DataFrame:
+    """Return a `summary_frame` under the command's column names, or an empty table."""
+    return pd.DataFrame(columns=FORECAST) if frame is None else frame.set_axis(FORECAST, axis=1)

@@ -1,0 +1,256 @@
+"""Many series: each by itself on any number of workers, or pooled."""
+
+import itertools
+import multiprocessing
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssfilters.diagnostics.text import Text, paragraphs
+from ssfilters.evaluation.automatic import auto
+from ssfilters.evaluation.pooling import fit_pooled
+from ssfilters.filters.named import named_filter
+from ssfilters.io.dates import fill_gaps
+from ssfilters.io.progress import track
+from ssfilters.models.named import named_model
+
+_BATCH = 20
+_COLUMNS = ["mean", "se", "lower", "upper"]
+Batch = list[tuple[Any, pd.Series]]
+
+
+class _Outcome(NamedTuple):
+    name: Any
+    figures: dict[str, Any]
+    dates: Any = None
+    forecast: Any = None
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class ManyResults:
+    """`table` has each series' estimates, `forecasts` its forecast by date, and `errors` why any other
+    failed.
+    """
+
+    table: pd.DataFrame
+    forecasts: pd.DataFrame
+    errors: dict[Any, str]
+
+    def summary(self) -> Text:
+        """Return the counts, the spread of the estimates, and the first failures."""
+        stalled = int((~self.table["converged"]).sum()) if "converged" in self.table else 0
+        counts = (
+            f"{len(self.table)} series were fitted, of which {stalled} did not converge. "
+            f"{len(self.errors)} failed."
+        )
+        spread = (
+            self.table.select_dtypes("number")
+            .quantile([0.1, 0.5, 0.9])
+            .to_string(float_format="{:.4g}".format)
+            if len(self.table)
+            else ""
+        )
+        return paragraphs(
+            counts, spread, *(f"{name}: {error}" for name, error in itertools.islice(self.errors.items(), 10))
+        )
+
+
+@dataclass(frozen=True)
+class _Job:
+    model: Any
+    filter: Any
+    forecast: int
+    options: dict[str, Any]
+
+    def build(self, series: pd.Series) -> Any:
+        """Return the filter of one series, from its first observation on."""
+        if series.index.has_duplicates:
+            raise ValueError(f"The date {series.index[series.index.duplicated()][0]} occurs twice.")
+        series = fill_gaps(series.sort_index().astype(float))
+        series = series.loc[series.first_valid_index() :]
+        if self.model == "auto":
+            return series
+        model = named_model(self.model, series) if isinstance(self.model, str) else self.model(series)
+        return (named_filter(self.filter) if isinstance(self.filter, str) else self.filter)(model)
+
+    def outcome(self, name: Any, results: Any) -> _Outcome:
+        if self.model == "auto":
+            figures = {"log": results.log, "period": results.period}
+        else:
+            figures = {
+                **results.params,
+                "llf": results.llf,
+                "nobs": results.nobs,
+                "converged": results.converged,
+            }
+        if not self.forecast:
+            return _Outcome(name, figures)
+        frame = results.get_forecast(self.forecast).summary_frame()
+        return _Outcome(name, figures, frame.index.to_numpy(), frame.to_numpy())
+
+    def each(self, batch: Batch, work: Callable[[Any, Any], Any]) -> list[Any]:
+        outcomes = []
+        for name, series in batch:
+            try:
+                with warnings.catch_warnings():
+                    # What they would say is in the table, and ten thousand of them would bury it.
+                    warnings.simplefilter("ignore")
+                    outcomes.append(work(name, self.build(series)))
+            # Whatever one series raises, in a user's model or in ours, must not cost the others.
+            except Exception as error:
+                outcomes.append(
+                    _Outcome(name, {}, error=" ".join(str(error).split()) or type(error).__name__)
+                )
+        return outcomes
+
+    def __call__(self, batch: Batch) -> list[_Outcome]:
+        fit = auto if self.model == "auto" else lambda built, **options: built.fit(**options)
+        return self.each(batch, lambda name, built: self.outcome(name, fit(built, **self.options)))
+
+
+def _split(
+    frame: pd.DataFrame, by: str | None, date: str | None, value: str | None
+) -> tuple[list[Any], Iterator[tuple[Any, pd.Series]]]:
+    if by is None:
+        if frame.columns.has_duplicates:
+            raise ValueError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
+        return list(frame), iter(frame.items())
+    rest = [name for name in frame if name not in (by, date)] if value is None else [value]
+    if len(rest) != 1 or not {by, *rest, date or by} <= set(frame):
+        raise ValueError(f"A long frame needs by, date and value among its columns: {list(frame)}.")
+    if frame[by].isna().any():
+        raise ValueError(f"Some rows have no name in the column {by!r}.")
+    groups = (frame if date is None else frame.set_index(date)).groupby(by, sort=False)[rest[0]]
+    return list(frame[by].unique()), ((name, series.rename(str(name))) for name, series in groups)
+
+
+def _distribute(
+    job: _Job, batches: Iterator[Batch], start: Callable[[], Executor], width: int
+) -> Iterator[_Outcome]:
+    """Keep a few batches on the workers. If a process dies, its series are tried again one at a time."""
+    pool, suspects = start(), list[Batch]()
+    running: dict[Future[list[_Outcome]], Batch] = {}
+    try:
+        while True:
+            alone = bool(suspects) and not running
+            for batch in (
+                [suspects.pop()]
+                if alone
+                else []
+                if suspects
+                else itertools.islice(batches, width - len(running))
+            ):
+                running[pool.submit(job, batch)] = batch
+            if not running:
+                return
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            broken = any(isinstance(future.exception(), BrokenExecutor) for future in done)
+            for future in wait(running).done if broken else done:
+                batch = running.pop(future)
+                if future.exception() is None:
+                    yield from future.result()
+                elif alone:
+                    yield _Outcome(batch[0][0], {}, error=f"Its worker failed: {future.exception()!r}")
+                else:
+                    suspects += [[item] for item in batch]
+            pool = start() if broken else pool
+    finally:
+        for future in running:
+            future.cancel()
+        pool.shutdown(wait=False)
+
+
+def _local_pool(workers: int) -> Executor:
+    return ProcessPoolExecutor(
+        workers, multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    )
+
+
+def fit_many(
+    frame: pd.DataFrame,
+    model: str | Callable[[pd.Series], Any] = "level",
+    filter: str | Callable[[Any], Any] = "scaled",
+    *,
+    forecast: int = 0,
+    by: str | None = None,
+    date: str | None = None,
+    value: str | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    pooled: bool | Sequence[str] = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> ManyResults:
+    """Fit each series of a frame. One that fails is reported, and costs none of the others.
+
+    Parameters
+    ----------
+    frame, by, date, value
+        A column for each series or, with `by`, a long frame and its columns of names, dates and values.
+    model, filter
+        Names as on the command line, or functions of a series and of a model. `model="auto"` uses `auto`.
+    forecast
+        How many steps to forecast.
+    workers, client
+        The count of local processes, by default one for each core, or a Dask client.
+    pooled
+        Whether the series share κ and all else but their observation noise, or the names that they
+        share. A pooled fit runs in this process, and wants series in the same units.
+    options
+        Passed to `fit`.
+    """
+    job, (order, series) = _Job(model, filter, forecast, options), _split(frame, by, date, value)
+    if isinstance(filter, str):
+        named_filter(filter)
+    if pooled and (model == "auto" or options):
+        raise ValueError(
+            "A pooled fit maximises the likelihood of one named model. It takes neither auto nor options."
+        )
+    count, batches = len(order), iter(lambda: list(itertools.islice(series, _BATCH)), [])
+    workers = min(workers or os.cpu_count() or 1, -(-count // _BATCH))
+    if pooled:
+        built = [item for batch in batches for item in job.each(batch, lambda name, made: (name, made))]
+        fits, failures = fit_pooled(
+            {item[0]: item[1] for item in built if not isinstance(item, _Outcome)},
+            None if pooled is True else pooled,
+        )
+        found = [
+            *(job.outcome(*item) for item in fits.items()),
+            *(_Outcome(name, {}, error=cause) for name, cause in failures.items()),
+        ]
+        outcomes = iter([*found, *(item for item in built if isinstance(item, _Outcome))])
+    elif client is not None:
+        outcomes = _distribute(
+            job, batches, lambda: client.get_executor(pure=False), 3 * max(sum(client.nthreads().values()), 1)
+        )
+    elif workers > 1:
+        # The first batch runs here, so that the workers inherit what it loads or compiles.
+        outcomes = itertools.chain(
+            job(next(batches)), _distribute(job, batches, lambda: _local_pool(workers), 3 * workers)
+        )
+    else:
+        outcomes = (outcome for batch in batches for outcome in job(batch))
+    return _collect({outcome.name: outcome for outcome in track(outcomes, "Series", count, progress)}, order)
+
+
+def _collect(outcomes: dict[Any, _Outcome], order: list[Any]) -> ManyResults:
+    good = [outcomes[name] for name in order if outcomes[name].error is None]
+    ahead = [outcome for outcome in good if outcome.forecast is not None]
+    forecasts = pd.DataFrame(columns=_COLUMNS)
+    if ahead:
+        labels = [o.name for o in ahead for _ in o.dates], np.concatenate([o.dates for o in ahead])
+        forecasts = pd.DataFrame(
+            np.vstack([o.forecast for o in ahead]),
+            pd.MultiIndex.from_arrays(labels, names=["series", "date"]),
+            _COLUMNS,
+        )
+    table = pd.DataFrame([o.figures for o in good], pd.Index([o.name for o in good], name="series"))
+    return ManyResults(table, forecasts, {name: error for name in order if (error := outcomes[name].error)})

@@ -1,0 +1,66 @@
+"""One fit of many series that share some parameters."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssfilters.arrays import Array
+from ssfilters.fitting.optimizer import Objective, minimize
+from ssfilters.statespace.filter import Filter
+
+
+def fit_pooled(
+    filters: dict[Any, Filter], shared: Sequence[str] | None
+) -> tuple[dict[Any, Any], dict[Any, str]]:
+    """Maximise the sum of the likelihoods. Returns each series' results, and why any was left out.
+
+    For given shared parameters each series' own are fitted by themselves, and by the envelope theorem the
+    sum's gradient is then that of the shared ones alone. A ridge is not resolved.
+    """
+    alone, failures = {}, {}
+    for name, filter_ in filters.items():
+        try:
+            alone[name] = filter_.fit(estimate_scale=False)._values
+        except ValueError as error:
+            failures[name] = str(error)
+    if not alone:
+        return {}, failures
+    first = filters[next(iter(alone))]
+    names, space = first.param_names, first._space
+    if shared is not None and not set(shared) <= set(names):
+        raise ValueError(f"The shared parameters must be among {names}, not {list(shared)}.")
+    common = np.array(
+        [
+            not any(w in name for w in ("irregular", "obs_cov", "measurement"))
+            if shared is None
+            else name in shared
+            for name in names
+        ]
+    )
+    start = np.mean(list(alone.values()), axis=0)
+    sizes = np.where(start > 0, start, start[space.variance].max(initial=1.0))
+    searches = {name: filters[name]._search(~common) for name in alone}
+    for search in searches.values():
+        search.adopt_sizes(sizes)
+
+    def profiled(params: Array) -> dict[Any, Any]:
+        return {
+            name: s.descend(s.lifted(np.where(common, params, alone[name]))) for name, s in searches.items()
+        }
+
+    def gradient(params: Array) -> tuple[float, Array]:
+        fits = profiled(params)
+        if not math.isfinite(value := sum(fit.value for fit in fits.values())):
+            return math.inf, params
+        return value, -common.astype(float) * np.sum(
+            [filters[name].score(fit.params) for name, fit in fits.items()], axis=0
+        )
+
+    objective = Objective(space, lambda params: sum(fit.value for fit in profiled(params).values()), gradient)
+    best, results = minimize(objective, start, common, sizes, 200, 1e-4), {}
+    for name, fit in profiled(best.params).items():
+        results[name] = filters[name].filter(fit.params, cov_type="none")
+        results[name].converged = best.converged and fit.converged
+    return results, failures

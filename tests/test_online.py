@@ -1,0 +1,111 @@
+"""Online updates, and their saved files."""
+
+import pickle
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
+
+import ssfilters as ssf
+from ssfilters.filters.named import FILTERS
+from ssfilters.io.saved import write_arrays
+
+NILE = ssf.datasets.load("nile")
+SAMPLE = Path(__file__).parent / "saved" / "online_v1.npz"
+
+
+def started(y=NILE):
+    return ssf.Kalman(UC(y, "llevel")).filter([15099.0, 1469.1]).online()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", FILTERS)
+def test_updates_through_a_file_equal_one_pass(name, tmp_path):
+    y = ssf.datasets.load("us_unemployment")
+    y.iloc[170] = np.nan
+    fit = FILTERS[name](UC(y[:150], "lldtrend")).fit()
+    whole, online = fit.append(y[150:]), fit.online()
+    for t in range(150, len(y)):
+        assert_allclose(online.update(y.iloc[t]), whole.filtered_state[:, t], rtol=1e-7, atol=1e-9)
+        if t == 160:
+            online.save(tmp_path / "state")
+            online = ssf.load(tmp_path / "state")
+        if t == 180:
+            online = pickle.loads(pickle.dumps(online))
+    expected = whole.get_forecast(3).summary_frame()
+    assert_allclose(online.get_forecast(3), expected, rtol=1e-7)
+    assert list(online.forecast(3).index) == list(expected.index)
+    assert_allclose(online.llf, whole.llf)
+
+
+@pytest.mark.parametrize("in_state", [False, True])
+def test_regressors_give_statsmodels_forecast(in_state):
+    x, y = np.random.default_rng(0).normal(size=(63, 2)), np.random.default_rng(1).normal(size=60)
+
+    def model(n):
+        return SARIMAX(y[:n], x[:n], mle_regression=not in_state, use_exact_diffuse=True)
+
+    params = [0.3, -0.2, 0.5, 1.0][2 * in_state :]
+    online = ssf.Kalman(model(40)).filter(params).online()
+    for t in range(40, 60):
+        online.update(y[t], x[t])
+    assert_allclose(online.forecast(3, x[60:]), model(60).filter(params).forecast(3, exog=x[60:]), rtol=1e-6)
+    with pytest.raises(ValueError, match="regressors"):
+        online.update(1.0)
+
+
+def test_a_refused_value_changes_nothing():
+    online = started()
+    before = online.get_forecast(2)
+    for value, cause in [(np.inf, "infinite"), ([1, 2], "not 2")]:
+        with pytest.raises(ValueError, match=cause):
+            online.update(value)
+    pd.testing.assert_frame_equal(online.get_forecast(2), before)
+
+
+def test_a_file_of_version_1_goes_on_as_statsmodels_does():
+    online = ssf.load(SAMPLE)
+    for value in NILE[80:]:
+        online.update(value)
+    expected = UC(NILE, "llevel", use_exact_diffuse=True).filter([15099.0, 1469.1]).get_forecast(2)
+    assert_allclose(online.get_forecast(2), expected.summary_frame())
+    assert online.last_date == NILE.index[-1]
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    path, data = tmp_path / "state", SAMPLE.read_bytes()
+    for broken in (b"", data[: len(data) // 2], b"date,y\n"):
+        path.write_bytes(broken)
+        with pytest.raises(ValueError, match="damaged"):
+            ssf.load(path)
+    write_arrays(path, "online filter", 2, {})
+    with pytest.raises(ValueError, match="newer"):
+        ssf.load(path)
+
+
+def test_a_save_killed_midway_leaves_the_old_file(tmp_path):
+    path = tmp_path / "state"
+    started().save(path)
+    old = path.read_bytes()
+    script = f"""
+import pathlib, time, numpy, ssfilters
+online = ssfilters.load({str(path)!r})
+online.update(1.0)
+def stall(file, *arrays, **options):
+    file.write(b"half"); file.flush(); pathlib.Path({str(tmp_path / "writing")!r}).touch(); time.sleep(99)
+numpy.lib.format.write_array = stall
+online.save({str(path)!r})
+"""
+    with subprocess.Popen([sys.executable, "-c", script]) as child:
+        while not (tmp_path / "writing").exists() and child.poll() is None:
+            time.sleep(0.05)
+        child.kill()
+    assert (tmp_path / "writing").exists()
+    assert path.read_bytes() == old

@@ -1,0 +1,117 @@
+"""Backtests, automatic forecasts and many series."""
+
+import os
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from statsmodels.regression.linear_model import OLS
+from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
+
+import ssfilters as ssf
+
+NILE, RATE, AIR = map(ssf.datasets.load, ["nile", "us_unemployment", "air_passengers"])
+
+
+def exact(y, *args, **options):
+    return UC(y, *args, use_exact_diffuse=True, **options)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_backtest_equals_statsmodels_on_each_past(refit):
+    found = ssf.backtest(ssf.Kalman(UC(NILE, "llevel")), 95, 2, refit=refit)
+    for t in range(95, 99):
+        params = ssf.Kalman(UC(NILE[: t if refit else 95], "llevel")).fit().params
+        expected = exact(NILE[:t], "llevel").filter(params.to_numpy()).get_forecast(2).summary_frame()
+        rows = found.forecasts[found.forecasts["origin"] == NILE.index[t - 1]]
+        assert_allclose(rows[["mean", "se", "lower", "upper"]], expected, rtol=1e-6)
+    errors = found.forecasts["actual"] - found.forecasts["mean"]
+    assert_allclose(found.scores["mase"], errors.abs().mean() / NILE[:95].diff().abs().mean())
+    assert len(found.plot().axes) == 1
+
+
+def test_the_dm_statistic_is_the_hac_t_of_the_mean_loss():
+    found = ssf.compare({"scaled": ssf.GainScaled(UC(RATE, "llevel"))})
+    own, base = (
+        found.backtests[name].forecasts.eval("(actual - mean) ** 2") for name in ("scaled", found.baseline)
+    )
+    options = {"cov_type": "HAC", "cov_kwds": {"maxlags": 4, "use_correction": True}, "use_t": True}
+    mean = OLS((own - base).to_numpy(), np.ones(len(own))).fit(**options)
+    assert_allclose(found.table.loc["scaled", ["dm", "dm_pvalue"]], [*mean.tvalues, *mean.pvalues])
+    assert ("scaled is better" in found.summary()) == (mean.pvalues[0] < 0.05)
+    assert len(found.plot().axes) == 2
+    with pytest.raises(ValueError, match="same data"):
+        ssf.compare({"a": ssf.Kalman(UC(RATE, "llevel")), "b": ssf.Kalman(UC(NILE, "llevel"))})
+
+
+def test_auto_finds_the_airline_logarithm_and_season():
+    found = ssf.auto(AIR[:-12])
+    assert (found.log, found.period) == (True, 12)
+    assert (found.forecast(12) - AIR[-12:]).abs().mean(skipna=False) < AIR.diff(12)[-12:].abs().mean() / 2
+    assert_allclose(ssf.auto(1000 * AIR[:-12]).forecast(12), 1000 * found.forecast(12), rtol=1e-3)
+
+
+def test_auto_scales_the_gain_only_where_that_wins():
+    assert "Kalman gain is kept" in ssf.auto(NILE).summary()
+    assert ssf.auto(RATE).members.loc["level", "kappa"] > 1.4
+    assert (ssf.auto(RATE, gain_rules=False).members["kappa"] == 1).all()
+    with pytest.raises(ValueError, match="constant"):
+        ssf.auto(np.ones(30))
+
+
+def walks(count, dates=60):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(dates, count)).cumsum(axis=0) + rng.normal(size=(dates, count))
+    return pd.DataFrame(values, pd.date_range("2000", periods=dates, freq="MS", name="date")).add_prefix("s")
+
+
+def test_a_bad_series_costs_no_other_in_either_layout():
+    frame = walks(45).assign(s30=np.nan)
+    wide = ssf.fit_many(frame, forecast=2, workers=2)
+    long = ssf.fit_many(frame.reset_index().melt("date"), by="variable", date="date", forecast=2, workers=1)
+    assert list(wide.errors) == list(long.errors) == ["s30"]
+    pd.testing.assert_frame_equal(wide.forecasts, long.forecasts)
+    assert_allclose(
+        wide.forecasts.loc["s44", "mean"], ssf.GainScaled(UC(frame["s44"], "llevel")).fit().forecast(2)
+    )
+
+
+def fatal(series):
+    return os._exit(1) if series.name == "s25" else UC(series, "llevel")
+
+
+def test_a_series_that_kills_its_process_costs_no_other():
+    found = ssf.fit_many(walks(45), fatal, "kalman", workers=2)
+    assert (list(found.errors), len(found.table)) == (["s25"], 44)
+
+
+def test_a_pooled_fit_maximises_statsmodels_summed_likelihood():
+    frame = walks(6)
+    table = ssf.fit_many(frame, filter="kalman", pooled=True).table
+    assert table["sigma2.level"].nunique() == 1
+
+    def total(factor):
+        return sum(
+            exact(frame[n], "llevel").loglike([r.iloc[0], r.iloc[1] * factor]) for n, r in table.iterrows()
+        )
+
+    assert total(1) > max(total(0.98), total(1.02))
+
+
+def test_a_killed_dask_worker_changes_nothing():
+    frame = walks(100)
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        victim, pid = next(iter(client.run(os.getpid).items()))
+
+        def model(series):
+            if os.getpid() == pid and series.name.endswith("5"):
+                os.kill(pid, signal.SIGKILL)
+            return UC(series, "llevel")
+
+        found = ssf.fit_many(frame, model, forecast=2, client=client)
+        assert victim not in client.nthreads()
+    pd.testing.assert_frame_equal(found.forecasts, ssf.fit_many(frame, forecast=2, workers=1).forecasts)
