@@ -4,6 +4,7 @@ import json
 import sys
 
 import pytest
+from distributed import LocalCluster
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -112,3 +113,27 @@ def test_compare_and_many(command):
 
 def test_a_wrong_flag_is_one_line(command):
     assert "--colum" in command("fit", "nile", "--colum", "y")[0]
+
+
+def test_future_regressors_come_from_the_last_rows(command, tmp_path):
+    frame, data, state = ssf.datasets.load("us_macro")[MACRO[:2]], tmp_path / "data.csv", tmp_path / "state"
+    flags = "--exog", MACRO[1], "--filter", "kalman", "--save", state, "--json"
+    frame[:-9].to_csv(data)
+    assert "future regressors" in command("fit", data, *flags, "--forecast", 2)[0]
+    params = list(json.loads(command("fit", data, *flags)[1])["params"].values())
+    frame.iloc[-2:, 0] = None
+    frame.to_csv(data)
+    found = json.loads(command("update", state, data, "--forecast", 2, "--json")[1])["forecast"]
+    model = UnobservedComponents(
+        frame.iloc[:-2, 0], "llevel", exog=frame.iloc[:-2, 1], use_exact_diffuse=True
+    )
+    assert_allclose([row["mean"] for row in found], model.filter(params).forecast(2, exog=frame.iloc[-2:, 1]))
+
+
+def test_many_runs_on_a_scheduler(command):
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        assert command("many", "us_macro", "--scheduler", cluster.scheduler_address) == command(
+            "many", "us_macro"
+        )

@@ -109,3 +109,25 @@ online.save({str(path)!r})
         child.kill()
     assert (tmp_path / "writing").exists()
     assert path.read_bytes() == old
+
+
+def sway(x, *rest):
+    return np.sin(x)
+
+
+def test_a_nonlinear_filter_is_loaded_with_its_model(tmp_path):
+    y = np.random.default_rng(0).normal(size=30)
+    options = {"obs_cov": 1.0, "state_cov": 0.5, "initial_state": [0.0], "initial_cov": 1.0}
+    model = ssf.NonlinearModel(y, transition=sway, observation=sway, **options)
+    ssf.Kalman(model.clone(y[:20])).filter([]).online().save(tmp_path / "state")
+    with pytest.raises(ValueError, match="model="):
+        ssf.load(tmp_path / "state")
+    online = ssf.load(tmp_path / "state", model)
+    assert_allclose(
+        [online.update(value) for value in y[20:]], ssf.Kalman(model).filter([]).filtered_state.T[20:]
+    )
+
+
+def test_a_time_trend_is_refused():
+    with pytest.raises(NotImplementedError, match="constant"):
+        ssf.Kalman(SARIMAX(NILE, trend="t")).filter([0.1, 0.5, 1e4]).online()

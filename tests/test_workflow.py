@@ -47,16 +47,16 @@ def test_the_dm_statistic_is_the_hac_t_of_the_mean_loss():
         ssf.compare({"a": ssf.Kalman(UC(RATE, "llevel")), "b": ssf.Kalman(UC(NILE, "llevel"))})
 
 
-def test_auto_finds_the_airline_logarithm_and_season():
+def test_auto_finds_the_airline_season():
     found = ssf.auto(AIR[:-12])
-    assert (found.log, found.period) == (True, 12)
+    assert (found.log_share, found.period) == (1, 12)
     assert (found.forecast(12) - AIR[-12:]).abs().mean(skipna=False) < AIR.diff(12)[-12:].abs().mean() / 2
     assert_allclose(ssf.auto(1000 * AIR[:-12]).forecast(12), 1000 * found.forecast(12), rtol=1e-3)
 
 
 def test_auto_scales_the_gain_only_where_that_wins():
-    assert "Kalman gain is kept" in ssf.auto(NILE).summary()
-    assert ssf.auto(RATE).members.loc["level", "kappa"] > 1.4
+    assert "Kalman gain is kept" in ssf.auto(NILE).reasons[-1]
+    assert ssf.auto(RATE).members["kappa"].max() > 1.4
     assert (ssf.auto(RATE, gain_rules=False).members["kappa"] == 1).all()
     with pytest.raises(ValueError, match="constant"):
         ssf.auto(np.ones(30))

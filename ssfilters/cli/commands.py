@@ -112,7 +112,8 @@ def fit(
         online.notes.update(column=series.name, log=log, exog=list(regressors))
         online.save(save)
     if report:
-        report.write_text(render_report(results, series, frame), encoding="utf-8")
+        shown = series.rename(f"log {series.name}") if log else series
+        report.write_text(render_report(results, shown, frame), encoding="utf-8")
     finish(text, facts, forecast_table(frame), series.name, as_json, output)
 
 
@@ -141,7 +142,12 @@ def auto(
     if report:
         report.write_text(render_report(results, series, frame), encoding="utf-8")
     members = {name: numbers(row) for name, row in results.members.iterrows()}
-    facts = {"log": results.log, "period": results.period, "reasons": results.reasons, "members": members}
+    facts = {
+        "log_share": results.log_share,
+        "period": results.period,
+        "reasons": results.reasons,
+        "members": members,
+    }
     finish(results.summary(), facts, forecast_table(frame), series.name, as_json, output)
 
 

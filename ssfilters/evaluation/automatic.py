@@ -19,10 +19,11 @@ from ssfilters.statespace.prediction import look_ahead
 from ssfilters.statespace.realization import Labels
 
 _LEAST_DATES = 6
-# The log score by which the logarithm may lose and still be used, and each trend's share of the forecast.
-# Both gave the least MASE on a coarse grid, over the M1 and Tourism competitions.
-_LOG_ALLOWANCE = 3.0
-_WEIGHTS = {"level": 0.2, "drift": 0.4, "damped trend": 0.3, "trend": 0.1}
+# The lead in log score past which one transform is used alone. Short of it, the two are averaged.
+_DECISIVE = 20.0
+# What a scaled gain must win by in BIC. This and each trend's share were set on M1 and Tourism.
+_GAIN_MARGIN = 10.0
+_WEIGHTS = {"level": 0.1, "drift": 0.5, "damped trend": 0.3, "trend": 0.1}
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class _Transform:
     def back(self, z: Array) -> Array:
         return np.asarray(np.exp(z * self.unit) if self.log else z * self.unit)
 
+    def label(self, fitted: Fitted) -> str:
+        return "log " * self.log + fitted.trend
+
     def score(self, fitted: Fitted, first: int) -> float:
         """Return the log density of the data as given, from a date on."""
         later = self.values[first:][np.isfinite(self.values[first:])]
@@ -53,32 +57,52 @@ class _Transform:
 
 
 @dataclass(frozen=True)
-class AutoForecast:
-    """The combined forecast. After a log transform, `predicted_mean` is the median."""
+class _Mixture:
+    """The trends' mixture under one transform, whose spread includes their disagreement."""
 
-    predicted_mean: pd.Series
-    _centre: Array
-    _spread: Array
+    transform: _Transform
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, transform: _Transform, fits: list[Fitted], steps: int) -> "_Mixture":
+        outlooks = [look_ahead(fit.ahead, steps, Labels()) for fit in fits]
+        means, weights = np.array([o.means[:, 0] for o in outlooks]), [_WEIGHTS[fit.trend] for fit in fits]
+        centre = np.average(means, axis=0, weights=weights)
+        variances = [o.covs[:, 0, 0] for o in outlooks] + (means - centre) ** 2
+        return cls(transform, centre, np.sqrt(np.average(variances, axis=0, weights=weights)))
+
+    def at(self, deviations: float) -> Array:
+        return self.transform.back(self.centre + deviations * self.spread)
+
+
+@dataclass(frozen=True)
+class AutoForecast:
+    """The combined forecast. Each quantile is the mean of the transforms', so the centre is a median."""
+
+    _dates: Any
+    _mixtures: list[_Mixture]
     _freedom: int
-    _transform: _Transform
+
+    def _at(self, deviations: float) -> Array:
+        return np.asarray(np.mean([mixture.at(deviations) for mixture in self._mixtures], axis=0))
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The point forecasts."""
+        return pd.Series(self._at(0), self._dates, name="predicted_mean")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals' `lower` and `upper` limits."""
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, not {alpha}.")
-        limits = self._centre[:, None] + np.outer(
-            self._spread, special.stdtrit(self._freedom, [alpha / 2, 1 - alpha / 2])
-        )
-        return pd.DataFrame(self._transform.back(limits), self.predicted_mean.index, ["lower", "upper"])
+        reach = special.stdtrit(self._freedom, 1 - alpha / 2)
+        return pd.DataFrame({"lower": self._at(-reach), "upper": self._at(reach)}, self._dates)
 
     @property
     def se_mean(self) -> pd.Series:
-        """The forecast's standard deviation, to first order after a log transform."""
-        return (
-            self._spread
-            * self._transform.unit
-            * (self.predicted_mean if self._transform.log else self.predicted_mean * 0 + 1)
-        )
+        """Half the distance between the quantiles that lie one standard deviation from the centre."""
+        return pd.Series((self._at(1) - self._at(-1)) / 2, self._dates, name="mean_se")
 
     def summary_frame(self, endog: int = 0, alpha: float = 0.05) -> pd.DataFrame:
         """Return the forecast with statsmodels' columns."""
@@ -88,48 +112,36 @@ class AutoForecast:
 
 @dataclass(frozen=True)
 class AutoResults:
-    """What `auto` chose: `log`, `period`, and the `members` that it combines. `reasons` says why."""
+    """What `auto` chose: `log_share`, `period`, and the `members` that it combines. `reasons` says why."""
 
     data: pd.Series
     period: int
     reasons: list[str]
-    _transform: _Transform
-    _fits: list[Fitted]
+    _parts: list[tuple[_Transform, list[Fitted]]]
 
     @property
-    def log(self) -> bool:
-        """Whether the data's logarithm is modelled."""
-        return self._transform.log
+    def log_share(self) -> float:
+        """The weight of the models of the data's logarithm: 0, 0.5 or 1."""
+        return sum(transform.log for transform, _ in self._parts) / len(self._parts)
 
     @property
     def members(self) -> pd.DataFrame:
         """Each structure's weight, κ and variances."""
-        weights = np.array([_WEIGHTS[fit.trend] for fit in self._fits])
-        used = np.array([[True, True, TRENDS[fit.trend][1], self.period > 1] for fit in self._fits])
-        variances = np.exp([fit.logs for fit in self._fits]) * used * self._transform.unit**2
-        table = np.column_stack([weights / weights.sum(), [fit.kappa for fit in self._fits], variances])
-        return pd.DataFrame(
-            table, [fit.trend for fit in self._fits], ["weight", "kappa", "noise", "level", "slope", "season"]
-        )
+        rows = {}
+        for transform, fits in self._parts:
+            for fit in fits:
+                used = [True, True, TRENDS[fit.trend][1], self.period > 1]
+                variances = np.exp(fit.logs) * used * transform.unit**2
+                rows[transform.label(fit)] = [_WEIGHTS[fit.trend] / len(self._parts), fit.kappa, *variances]
+        return pd.DataFrame(rows, ["weight", "kappa", "noise", "level", "slope", "season"]).T
 
     def get_forecast(self, steps: int = 1) -> AutoForecast:
-        """Forecast by the members' mixture, whose spread includes their disagreement."""
+        """Return the members' combined forecast."""
         if steps < 1:
             raise ValueError(f"steps must be at least 1, not {steps}.")
-        outlooks = [look_ahead(fit.ahead, steps, Labels()) for fit in self._fits]
-        means, weights = (
-            np.array([o.means[:, 0] for o in outlooks]),
-            np.array([_WEIGHTS[fit.trend] for fit in self._fits]),
-        )
-        centre = np.average(means, axis=0, weights=weights)
-        variance = np.average(
-            [o.covs[:, 0, 0] for o in outlooks] + (means - centre) ** 2, axis=0, weights=weights
-        )
-        mean = pd.Series(
-            self._transform.back(centre), following(self.data.index, steps), name="predicted_mean"
-        )
-        freedom = max(int(np.isfinite(self._transform.values).sum()) - self.period - 3, 2)
-        return AutoForecast(mean, centre, np.sqrt(variance), freedom, self._transform)
+        mixtures = [_Mixture.of(transform, fits, steps) for transform, fits in self._parts]
+        freedom = max(int(self.data.count()) - self.period - 3, 2)
+        return AutoForecast(following(self.data.index, steps), mixtures, freedom)
 
     def forecast(self, steps: int = 1) -> pd.Series:
         """Return the point forecasts."""
@@ -167,8 +179,21 @@ def _as_series(y: Any) -> pd.Series:
     return series
 
 
+def _fit_trends(transform: _Transform, period: int, drift: Fitted, gain_rules: bool) -> list[Fitted]:
+    fits, penalty = [], math.log(np.isfinite(transform.values).sum())
+    for trend in TRENDS:
+        structure = Structure(transform.values, trend, period)
+        fit = drift if trend == "drift" else structure.fit(drift.logs)
+        # With a variance of noise left to give up, κ lies on a ridge and has nothing to add.
+        if gain_rules and fit.logs[0] < START[0] - 3:
+            scaled = structure.fit(fit.logs, free_kappa=True)
+            fit = scaled if 2 * (scaled.llf - fit.llf) > penalty + _GAIN_MARGIN else fit
+        fits.append(fit)
+    return fits
+
+
 def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoResults:
-    """Choose a transform and a season, fit four trends, and combine them.
+    """Choose a season and one transform or both, fit four trends, and combine them.
 
     Every choice is made by one-step predictions, each from the data before it.
 
@@ -179,7 +204,7 @@ def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoR
     period
         The season's length, or 1 for none. By default it comes from the dates.
     gain_rules
-        Whether a trend may take a scaled gain, which it does only if that wins by BIC.
+        Whether a trend may take a scaled gain, which it does only if that wins clearly by BIC.
     """
     series = _as_series(y)
     values, period = series.to_numpy(), seasonal_period(series.index) if period is None else period
@@ -193,34 +218,32 @@ def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoR
     transforms = [_Transform.of(values, log) for log in (False, True)[: 1 + (np.nanmin(values) > 0)]]
     trials = [Structure(transform.values, "drift", period).fit(START) for transform in transforms]
     scores = [transform.score(fit, first) for transform, fit in zip(transforms, trials, strict=True)]
-    log = len(scores) > 1 and scores[1] > scores[0] - _LOG_ALLOWANCE
-    transform, drift = transforms[log], trials[log]
+    best = int(np.argmax(scores))
+    kept = [k for k, score in enumerate(scores) if score > scores[best] - _DECISIVE]
     if len(scores) > 1:
+        choice = "has half the weight" if len(kept) > 1 else "is used" if best else "is not used"
         reasons.append(
-            f"The logarithm is {'used' if log else 'not used'}: it changes the log score by "
-            f"{scores[1] - scores[0]:+.1f}, and is preferred unless it loses {_LOG_ALLOWANCE:g}."
+            f"The logarithm {choice}: it changes the log score by {scores[1] - scores[0]:+.1f}, "
+            f"and {_DECISIVE:g} either way is decisive."
         )
+    else:
+        reasons.append("The logarithm is not used, as not all values are positive.")
     if period > 1:
-        plain = Structure(transform.values, "drift", 1).fit(drift.logs)
-        lead = scores[log] - transform.score(plain, first)
+        plain = {best: Structure(transforms[best].values, "drift", 1).fit(trials[best].logs)}
+        lead = scores[best] - transforms[best].score(plain[best], first)
         reasons.append(
             f"A season of {period} is {'used' if lead > 0 else 'not used'}: it changes the log score "
             f"by {lead:+.1f}."
         )
-        period, drift = (period, drift) if lead > 0 else (1, plain)
-    fits = []
-    for trend in TRENDS:
-        structure = Structure(transform.values, trend, period)
-        fit = drift if trend == "drift" else structure.fit(drift.logs)
-        # With a variance of noise left to give up, κ lies on a ridge and has nothing to add.
-        if gain_rules and fit.logs[0] < START[0] - 3:
-            scaled = structure.fit(fit.logs, free_kappa=True)
-            fit = scaled if 2 * (scaled.llf - fit.llf) > math.log(seen.size) else fit
-        fits.append(fit)
-    winners = [f"{fit.trend} (κ = {fit.kappa:.2f})" for fit in fits if fit.kappa != 1]
+        if lead <= 0:
+            period = 1
+            for k in kept:
+                trials[k] = plain.get(k) or Structure(transforms[k].values, "drift", 1).fit(trials[k].logs)
+    parts = [(transforms[k], _fit_trends(transforms[k], period, trials[k], gain_rules)) for k in kept]
+    winners = [f"{t.label(fit)} (κ = {fit.kappa:.2f})" for t, fits in parts for fit in fits if fit.kappa != 1]
     reasons.append("Four trends are averaged, as that forecasts better than picking one.")
     if winners:
         reasons.append(f"A scaled gain wins by BIC for: {', '.join(winners)}.")
     elif gain_rules:
-        reasons.append("The Kalman gain is kept: no scaled gain beats it.")
-    return AutoResults(series, period, reasons, transform, fits)
+        reasons.append("The Kalman gain is kept: no scaled gain clearly beats it.")
+    return AutoResults(series, period, reasons, parts)

@@ -83,7 +83,7 @@ class _Job:
 
     def outcome(self, name: Any, results: Any) -> _Outcome:
         if self.model == "auto":
-            figures = {"log": results.log, "period": results.period}
+            figures = {"log_share": results.log_share, "period": results.period}
         else:
             figures = {
                 **results.params,

@@ -51,6 +51,7 @@ _FORMS = [
 ]
 _CLEAN = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u2019": "'", "\u200b": "", "\ufeff": ""}
+    | {chr(0xFEE0 + ord(mark)): mark for mark in "0123456789.,-/"}
 )
 
 

@@ -208,6 +208,10 @@ def read_table(
     rows = [[*map(cells.tidy, row), *[""] * (width - len(row))] for row in grid.rows] if width else []
     header, body = (turned[0], turned[1:]) if (turned := _transposed(rows)) else _body(rows, path)
     columns = _columns(header, body)
+    if len(columns) == 1 and all(
+        cells.is_date(cell) and not cells.is_number(cell) for cell in next(iter(columns.values()))
+    ):
+        raise ValueError(f"{path} has dates, but no column of values.")
     text = _take_dates(columns, date_column, path)
     index = None if text is None else cells.dates(text, dayfirst)
     mark, values, faults = (
