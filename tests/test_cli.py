@@ -137,3 +137,8 @@ def test_many_runs_on_a_scheduler(command):
         assert command("many", "us_macro", "--scheduler", cluster.scheduler_address) == command(
             "many", "us_macro"
         )
+
+
+def test_the_bare_command_prints_its_help(command):
+    code, text = command()
+    assert (code, text[:6]) == (0, "Usage:")

@@ -115,3 +115,10 @@ def test_a_killed_dask_worker_changes_nothing():
         found = ssf.fit_many(frame, model, forecast=2, client=client)
         assert victim not in client.nthreads()
     pd.testing.assert_frame_equal(found.forecasts, ssf.fit_many(frame, forecast=2, workers=1).forecasts)
+
+
+def test_auto_says_when_dates_are_uneven():
+    with pytest.warns(UserWarning, match="uneven"):
+        ssf.auto(
+            pd.Series(NILE[:20].to_numpy(), pd.to_datetime(7 * np.arange(20) ** 2 + np.arange(20), unit="D"))
+        )

@@ -18,7 +18,7 @@ def main() -> None:
     """Run the command. An error in the input is one line, and a non-zero exit."""
     warnings.showwarning = _show_warning
     try:
-        sys.exit(app(standalone_mode=False) or 0)
+        sys.exit(app(sys.argv[1:] or ["--help"], standalone_mode=False) or 0)
     except TyperException as error:
         sys.exit(f"ssfilters: error: {error.format_message()}")
     except (ValueError, OSError, NotImplementedError, MemoryError, MissingDataError) as error:

@@ -21,7 +21,7 @@ from ssfilters.report import render_report
 from ssfilters.statespace.criteria import CRITERIA
 from ssfilters.statespace.online import load
 
-app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _USUAL_STEPS = 8
 
 
@@ -76,6 +76,8 @@ def fit(
         table.series(column, log, regressors),
         steps or _USUAL_STEPS * bool(output or (report and not exog)),
     )
+    if save and isinstance(series.index, pd.DatetimeIndex) and series.index.freq is None:
+        raise ValueError("--save needs evenly spaced dates, by which update can count the steps to new rows.")
     future, known = _future(regressors, series.index[-1], steps), regressors.loc[series.index]
     for date in known.index[known.isna().any(axis=1) & series.notna()][:1]:
         raise ValueError(f"A regressor is missing at {date_text(date)}, where the series is not.")

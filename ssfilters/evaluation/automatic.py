@@ -1,6 +1,7 @@
 """A forecast with no choices to make."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy import special
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.evaluation.structures import START, TRENDS, Fitted, Structure
-from ssfilters.io.dates import date_text, following, seasonal_period
+from ssfilters.io.dates import DataNotice, date_text, following, seasonal_period
 from ssfilters.models.base import as_endog
 from ssfilters.plots.series import plot_prediction
 from ssfilters.statespace.criteria import mean_squared_changes
@@ -171,10 +172,15 @@ def _as_series(y: Any) -> pd.Series:
     )
     if np.isinf(series).any():
         raise ValueError(f"{series.name!r} is infinite at {date_text(series.index[np.isinf(series)][0])}.")
-    if series.count() < _LEAST_DATES or series.min() == series.max():
-        raise ValueError(
-            f"auto needs at least {_LEAST_DATES} observations that are not constant, and has "
-            f"{series.count()}."
+    if series.count() < _LEAST_DATES:
+        raise ValueError(f"auto needs at least {_LEAST_DATES} observations, and has {series.count()}.")
+    if series.min() == series.max():
+        raise ValueError(f"{series.name!r} is constant, so it has no variance to estimate.")
+    if isinstance(series.index, pd.DatetimeIndex) and series.index.freq is None:
+        warnings.warn(
+            "The dates are uneven. Each row counts as one step, and forecasts are labelled by position.",
+            DataNotice,
+            stacklevel=3,
         )
     return series
 
