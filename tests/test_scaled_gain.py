@@ -175,3 +175,28 @@ def test_random_models_agree_with_numpy_in_any_units(seed, kappa, power):
     for covs in (results.filtered_state_cov, results.smoothed_state_cov):
         values = np.linalg.eigvalsh(covs.T / c**2)
         assert (values[:, 0] >= -1e-10 * (1 + values[:, -1])).all()
+
+
+def test_a_quadratic_model_has_statsmodels_matrices_without_its_update(monkeypatch):
+    y = np.log(ssf.datasets.load("air_passengers"))
+    model = sm.tsa.SARIMAX(y, order=(1, 1, 1), seasonal_order=(1, 1, 1, 12), use_exact_diffuse=True)
+    kalman, params = ssf.Kalman(model), np.array([0.2, -0.5, -0.1, -0.45, 0.002])
+    kalman.score(params / 2)
+    monkeypatch.setattr(kalman.model, "update", None)
+    loglike, score = kalman.loglike_and_score(params)
+    assert_allclose(loglike, model.loglike(params), rtol=1e-9)
+    assert_allclose(
+        score, reference.complex_step(lambda at: reference.run_filter(model, at).llf, params), rtol=1e-6
+    )
+
+
+def test_a_heavy_fit_is_the_same_on_one_thread_and_on_two(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = 0.5 * rng.standard_normal(700).cumsum() + rng.standard_normal(700) + np.sin(np.arange(700) / 6.4)
+    fits = []
+    for cores in (1, 2):
+        monkeypatch.setattr("os.cpu_count", lambda cores=cores: cores)
+        fits.append(fit := ssf.GainScaled(sm.tsa.UnobservedComponents(y, "llevel", seasonal=40)).fit())
+        assert len(fit.model._engine.team._helpers) == cores - 1
+    assert np.array_equal(fits[0].params, fits[1].params)
+    assert np.array_equal(fits[0].bse, fits[1].bse, equal_nan=True)

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import optimize
 
 from ssfilters.arrays import Array
-from ssfilters.kernels.core import MATRICES, UNRESOLVED, Shape, allocate_core, split_system
+from ssfilters.kernels.core import MATRICES, UNRESOLVED, Moments, Shape, allocate_core, split_system
 from ssfilters.kernels.runner import KALMAN, Carry, Rule
 from ssfilters.kernels.scaled import ScaledLikelihood
 from ssfilters.kernels.step import constant_scale
 from ssfilters.statespace.engine import date_densities
-from ssfilters.statespace.realization import Moments, Realization
+from ssfilters.statespace.realization import Realization
 
 # Each trend's factor on its slope from date to date, and whether the slope has shocks.
 TRENDS = {"level": (0.0, False), "drift": (1.0, False), "damped trend": (0.9, True), "trend": (1.0, True)}

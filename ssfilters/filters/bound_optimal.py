@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ssfilters.arrays import Array
 from ssfilters.filters.adaptive import choose
 from ssfilters.filters.gain_scaled import GainScaled
-from ssfilters.kernels.core import CLOCK, Core
+from ssfilters.kernels.core import CLOCK, Core, Moments
 from ssfilters.kernels.diffusion import Increments, advance_estimate, observe_increment
 from ssfilters.kernels.records import Record
 from ssfilters.kernels.runner import Attachment, Carry
@@ -19,7 +19,6 @@ from ssfilters.kernels.step import Step
 from ssfilters.models.base import Model, as_endog
 from ssfilters.models.diffusion import Diffusion
 from ssfilters.models.equations import NAMES, Equations
-from ssfilters.statespace.realization import Moments
 from ssfilters.statespace.results import FilterResults
 from ssfilters.theory.bounds import check_times
 

@@ -1,7 +1,8 @@
 """Finite differences whose steps come from the function itself, so that no unit is assumed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,14 @@ from ssfilters.arrays import Array, Mask
 _TRIES = 24
 # The share of a parameter's scale to difference over.
 STEP = 1e-4
+
+# Applies a function to each item, perhaps to several at once.
+Each = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+
+
+def in_turn(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Apply a function to one item after another."""
+    return [function(item) for item in items]
 
 
 def moved(point: Array, j: int, step: float) -> Array:
@@ -39,43 +48,53 @@ def _scale(change: Callable[[float], float], guess: float, room: tuple[float, fl
 
 
 def measure_scales(
-    function: Callable[[Array], float], point: Array, free: Mask, lower: Array, upper: Array, guess: Array
+    function: Callable[[Array], float],
+    point: Array,
+    free: Mask,
+    lower: Array,
+    upper: Array,
+    guess: Array,
+    each: Each = in_turn,
 ) -> Array:
     """Return how far each free coordinate must move to bend the function by about one.
 
     For a negative log-likelihood that is a standard error with the others held. At a bound it is the
     move that changes the function by about a half. A coordinate that changes nothing keeps its guess.
     """
-    centre = function(point)
-    scales = np.zeros(point.size)
-    for j in np.flatnonzero(free):
+    centre, scales = function(point), np.zeros(point.size)
 
-        def change(step: float, j: int = int(j)) -> float:
-            return function(moved(point, j, step)) - centre
+    def measure(j: int) -> float:
+        room = point[j] - lower[j], upper[j] - point[j]
+        return _scale(lambda step: function(moved(point, j, step)) - centre, guess[j], room)
 
-        scales[j] = _scale(change, guess[j], (point[j] - lower[j], upper[j] - point[j]))
+    scales[free] = each(measure, np.flatnonzero(free).tolist())
     return scales
 
 
 def jacobian(
-    function: Callable[[Array], Array | float], point: Array, steps: Array, lower: Array, upper: Array
+    function: Callable[[Array], Array | float],
+    point: Array,
+    steps: Array,
+    lower: Array,
+    upper: Array,
+    each: Each = in_turn,
 ) -> Array:
     """Differentiate to second order, on one side at a bound. Coordinates are last; a zero step skips one."""
-    columns: dict[int, Array] = {}
-    for j in np.flatnonzero(steps).tolist():
+
+    def column(j: int) -> Array:
         step = steps[j]
         if lower[j] <= point[j] - step and point[j] + step <= upper[j]:
             ahead, behind = function(moved(point, j, step)), function(moved(point, j, -step))
             with np.errstate(invalid="ignore"):
-                columns[j] = np.subtract(ahead, behind) / (2 * step)
-        else:
-            step = step if point[j] + 2 * step <= upper[j] else -step
-            here, near, far = (np.asarray(function(moved(point, j, k * step))) for k in range(3))
-            with np.errstate(invalid="ignore"):
-                columns[j] = (4 * near - 3 * here - far) / (2 * step)
-    zero = np.zeros_like(next(iter(columns.values())) if columns else function(point))
-    return (
-        np.stack([columns.get(j, zero) for j in range(point.size)], -1)
-        if point.size
-        else zero[..., None][..., :0]
-    )
+                return np.asarray(np.subtract(ahead, behind) / (2 * step))
+        step = step if point[j] + 2 * step <= upper[j] else -step
+        here, near, far = (np.asarray(function(moved(point, j, k * step))) for k in range(3))
+        with np.errstate(invalid="ignore"):
+            return np.asarray((4 * near - 3 * here - far) / (2 * step))
+
+    used = np.flatnonzero(steps).tolist()
+    columns = each(column, used)
+    slopes = np.zeros((*np.shape(columns[0] if used else function(point)), point.size))
+    for j, found in zip(used, columns, strict=True):
+        slopes[..., j] = found
+    return slopes

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.fitting.differences import STEP, jacobian, measure_scales, moved
+from ssfilters.fitting.differences import STEP, Each, in_turn, jacobian, measure_scales, moved
 from ssfilters.fitting.parameters import Space
 
 # The largest projected gradient, per standard error, of a converged fit. A step along any one
@@ -22,6 +22,8 @@ _ROUNDS = 8
 _FINEST_POLL = 1 / 64
 # A standard deviation moves on a log scale down to this share of its value, and then through zero.
 _KNEE = 0.3
+# A search of many parameters leaves its chart after so many iterations, once it has gained so much.
+_MANY, _PATIENCE, _FAR = 10, 10, 20.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Objective:
     gradient: Callable[[Array], tuple[float, Array]] | None = None
     # A criterion with kinks or jumps may have no gradient at its minimum.
     smooth: bool = True
+    # Runs jobs that evaluate the criterion and do not depend on each other.
+    each: Each = in_turn
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,9 @@ class _Chart:
         size = np.where(space.mapped, np.maximum(np.abs(working), 1.0), np.abs(working))
         guess = np.where(size > 0, 0.1 * size, 0.1) if guess is None else guess.copy()
         guess[self._curved] = 0.2
-        self.scales = measure_scales(self._value, self._centre, free, self._lower, self._upper, guess)
+        self.scales = measure_scales(
+            self._value, self._centre, free, self._lower, self._upper, guess, objective.each
+        )
         self.scales[self._curved] = np.minimum(self.scales[self._curved], 1.0)
         self._mapping_steps = 1e-6 * self.scales
         self._mapping_steps[self._curved] *= working[self._curved] * self._knees
@@ -163,9 +169,17 @@ def _descend(chart: _Chart, value: float, iterations: int, precision: float) -> 
             least, best = found, x.copy()
         return found - value, gradient
 
+    count = itertools.count(1)
+
+    def outgrown(x: Array) -> None:
+        if next(count) >= _PATIENCE + best.size / 2 and value - least > _FAR:
+            raise StopIteration
+
+    # With many parameters, a new chart costs less than L-BFGS takes to unlearn scales that no longer hold.
+    watch = outgrown if best.size >= _MANY and precision < TOLERANCE else None
     bounds = chart.bounds if np.isfinite(chart.bounds).any() else None
     options = {"m": 30, "factr": 1e15 * precision**2, "pgtol": precision, "maxiter": iterations, "maxls": 12}
-    outcome = optimize.fmin_l_bfgs_b(relative, best, bounds=bounds, **options)
+    outcome = optimize.fmin_l_bfgs_b(relative, best, bounds=bounds, callback=watch, **options)
     return chart.params(best), least, max(int(outcome[2]["nit"]), 1)
 
 

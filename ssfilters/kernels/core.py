@@ -9,7 +9,7 @@ import enum
 import math
 import os
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numba import types
@@ -116,6 +116,30 @@ class Core(Record):
     power: Matrix
     # A `Fault`, its date and its series.
     fault: Integers
+
+
+class Moments(NamedTuple):
+    """Views of the parts of a vector like `Core.moments`."""
+
+    mean: Array
+    cov: Array
+    diffuse: Array
+    reach: Array
+    counters: Array
+
+    @classmethod
+    def of(cls, moments: Array, states: int) -> Self:
+        """Split the vector, whose layout `allocate_core` sets."""
+        width = int(np.sqrt(moments.size / 2))
+        rows, m = moments.reshape(-1, width), states
+        return cls(
+            rows[0, :m], rows[3 : 3 + m, :m], rows[3 + width : 3 + width + m, :m], rows[1, :m], rows[2]
+        )
+
+    @property
+    def unresolved(self) -> bool:
+        """Whether part of the state is still diffuse."""
+        return bool(self.counters[UNRESOLVED] > 0)
 
 
 def check_dense(states: int) -> None:

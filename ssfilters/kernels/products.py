@@ -69,11 +69,30 @@ def transpose(source: Matrix, target: Matrix, size: int) -> None:
 
 
 @kernel
+def _multiply_wide(sparse: Sparse, dense: Matrix, out: Matrix, base: Matrix) -> None:
+    """`multiply` on two vectors at a time, which halves the walks over A. An odd one out is done twice."""
+    starts, columns, values = sparse.starts, sparse.columns, sparse.values
+    for lane in range(0, dense.shape[1], 2 * LANES):
+        other, k = min(lane + LANES, dense.shape[1] - LANES), starts[0]
+        for i in range(starts.size - 1):
+            first, second = zeros(), zeros()
+            if base.shape[0]:
+                first, second = load(base, (i, lane)), load(base, (i, other))
+            stop = starts[np.uint64(i + 1)]
+            while k != stop:
+                first = fma(values[k], load(dense, (columns[k], lane)), first)
+                second = fma(values[k], load(dense, (columns[k], other)), second)
+                k += np.uint64(1)
+            store(out, (i, lane), first)
+            store(out, (i, other), second)
+
+
+@kernel
 def sandwich(sparse: Sparse, cov: Matrix, base: Matrix, left: Matrix, right: Matrix) -> None:
     """cov ← A cov A' + base, leaving cov A' in `right`. Rows of `left` past A's must be zero."""
-    multiply(sparse, cov, left, 0, base[:0])
+    _multiply_wide(sparse, cov, left, base[:0])
     transpose(left, right, sparse.starts.size - 1)
-    multiply(sparse, right, cov, 0, base)
+    _multiply_wide(sparse, right, cov, base)
 
 
 @kernel

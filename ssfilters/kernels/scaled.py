@@ -13,8 +13,8 @@ from ssfilters.kernels.likelihood import Scaled, Tape, forward
 from ssfilters.kernels.products import empty_sparse
 from ssfilters.kernels.start import begin
 
-# Past this many bytes of tape, the series is cut into stretches that are each run twice.
-TAPE_BYTES = 32 << 20
+# Past this many bytes of tape, the series is cut into stretches of an eighth of that, each run twice.
+TAPE_BYTES = 256 << 20
 
 _NOTHING = np.zeros(0, np.intp)
 
@@ -60,7 +60,8 @@ class ScaledLikelihood:
     def _taped(self) -> Scaled:
         dates, (design, transition) = len(self._endog), self._moving
         rows = 2 * self._core.series + (4 * self._core.states + 2 if design.size or transition.size else 0)
-        stretch = max(TAPE_BYTES // (8 * rows * self._width), math.isqrt(dates) + 1)
+        fitting = TAPE_BYTES // (8 * rows * self._width)
+        stretch = dates if dates <= fitting else max(fitting // 8, math.isqrt(dates) + 1)
         return self._run(dates, min(stretch, dates), self._moving)
 
     @cached_property

@@ -41,7 +41,7 @@ class Criterion:
         trace = joint or engine.trace(params)
         if engine.core.fault[0]:
             return None
-        counted = counted_values(trace.kinds, engine.burn)
+        counted = counted_values(trace.kinds, engine.skipped)
         whitened = np.where(counted, trace.innovations, 0.0) / np.sqrt(
             np.where(counted, trace.variances, 1.0)
         )

@@ -13,20 +13,23 @@ _COMPLEX_STEP = 2.0**-200
 _DENSE_LIMIT = 100_000
 
 
+def _agree(first: Array, second: Array) -> bool:
+    return bool(np.all(np.abs(first - second) <= 1e-13 * (np.abs(first) + np.abs(second))))
+
+
 class MatrixDerivatives:
     """The Jacobian of `Reader.flat`. Columns that are constant are found once, and the others each time.
 
-    Most models are affine in all their parameters. They then need no call to `update` at all.
+    Most models are affine in their parameters, and seasonal ARIMA models and Cholesky factors are quadratic.
+    Such a `polynomial` model needs no call to `update` at all.
     """
 
     def __init__(self, reader: Reader, values: Array) -> None:
         self._reader, count = reader, values.size
         self._sizes = np.where(values != 0, np.abs(values), 0.1)
         wobble = np.cos(np.arange(count) + 1.0)
-        first, second = (
-            values + self._sizes * (0.02 + 0.01 * wobble),
-            values + self._sizes * (0.05 - 0.01 * wobble),
-        )
+        first = values + self._sizes * (0.02 + 0.01 * wobble)
+        second = values + self._sizes * (0.05 - 0.01 * wobble)
         self._complex = np.ones(count, bool)
         if not reader.trusted:
             self._complex[:] = [self._takes_complex(first, j) for j in range(count)]
@@ -50,7 +53,8 @@ class MatrixDerivatives:
         if sparse.issparse(self.constant):
             self.constant = sparse.csr_array(self.constant)
         self.affine = reader.trusted and not self.curved
-        self.base = reader.flat(np.zeros(count))[self.places] if self.affine else np.zeros(0)
+        self.polynomial = self.affine or (reader.trusted and self._fit_quadratic(first))
+        self.base = reader.flat(np.zeros(count))[self.places] if self.polynomial else np.zeros(0)
 
     def _column(self, values: Array, j: int) -> Array:
         if not self._complex[j]:
@@ -74,17 +78,53 @@ class MatrixDerivatives:
                 return False
         return bool(np.allclose(stepped, differenced, rtol=1e-4, atol=1e-7 * np.abs(differenced).max()))
 
-    def curved_columns(self, values: Array) -> list[Array]:
-        """Return the columns that depend on the parameters, and note any entry that newly moves."""
-        columns = [self._column(values, j) for j in self.curved]
+    def _fit_quadratic(self, check: Array) -> bool:
+        """Write the curved columns as slopes + bends·values, and say whether that holds at another point."""
+        if self.places.size * len(self.curved) ** 2 > _DENSE_LIMIT:
+            return False
+
+        def columns(values: Array) -> Array:
+            return np.column_stack([self._column(values, j)[self.places] for j in self.curved])
+
+        try:
+            with np.errstate(all="ignore"):
+                self._slopes, expected = columns(np.zeros(check.size)), columns(check)
+                # A straight line is a cheap test, which nearly every other model fails.
+                if not _agree(2 * columns(check / 2), self._slopes + expected):
+                    return False
+                units = np.eye(check.size)[self.curved]
+                self._bends = np.stack([columns(unit) - self._slopes for unit in units], axis=-1)
+        # Zeros and ones need not be valid parameters.
+        except (ValueError, np.linalg.LinAlgError):
+            return False
+        return _agree(self._slopes + self._bends @ check[self.curved], expected)
+
+    def entries(self, values: Array) -> Array:
+        """Return the entries at `places` of a polynomial model."""
+        entries: Array = self.base + self.constant @ values
+        if self.curved:
+            bent = values[self.curved]
+            entries += (self._slopes + 0.5 * self._bends @ bent) @ bent
+        return entries
+
+    def curved_columns(self, values: Array) -> Array:
+        """Return the columns that depend on the parameters, and note any entry that newly moves.
+
+        Their rows are those of `places` for a polynomial model, and the whole system for any other.
+        """
+        if not self.curved:
+            return np.zeros((self.places.size, 0))
+        if self.polynomial:
+            return np.asarray(self._slopes + self._bends @ values[self.curved])
+        columns = np.column_stack([self._column(values, j) for j in self.curved])
         if not self._reader.trusted:
-            for column in columns:
-                self.moving |= column != 0
+            self.moving |= columns.any(axis=1)
         return columns
 
-    def pull_back(self, bar: Array, curved: list[Array]) -> Array:
+    def pull_back(self, bar: Array, curved: Array) -> Array:
         """Turn derivatives with respect to the flat system into those with respect to the parameters."""
-        gradient: Array = bar[self.places] @ self.constant
-        for j, column in zip(self.curved, curved, strict=True):
-            gradient[j] = bar @ column
+        moving = bar[self.places]
+        gradient: Array = moving @ self.constant
+        if self.curved:
+            gradient[self.curved] = (moving if self.polynomial else bar) @ curved
         return gradient

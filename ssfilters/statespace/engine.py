@@ -12,7 +12,6 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.kernels.conditioning import DIFFUSE, LOG_TWO_PI, REGULAR
 from ssfilters.kernels.core import (
     MATRICES,
-    UNRESOLVED,
     Shape,
     System,
     allocate_core,
@@ -26,12 +25,14 @@ from ssfilters.kernels.runner import KALMAN, Carry, Detail, Rule, Runner
 from ssfilters.kernels.scaled import ScaledLikelihood
 from ssfilters.kernels.start import begin
 from ssfilters.statespace.derivatives import MatrixDerivatives
+from ssfilters.statespace.origin import Origin, diffuse_origin
 from ssfilters.statespace.reader import DIFFUSE_STATE, Reader
-from ssfilters.statespace.realization import Moments, Realization
+from ssfilters.statespace.realization import Realization
+from ssfilters.statespace.team import Team
 
 _COVARIANCES = (3, 7, 9)
-# A diffuse state whose regressor is this far from size one is rescaled, or rounding would hide it.
-_LOPSIDED = 256.0
+# Dates × states² from which an evaluation outlasts, by far, the handing over of Python's lock.
+_HEAVY = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ def date_densities(kinds: Any, innovations: Array, variances: Array, burn: int) 
 class Engine:
     """Evaluates parameters laid out as the model's, the gain's, and perhaps a common variance factor.
 
-    An engine is not shared between threads. `endog` may be overwritten to evaluate other data.
+    An engine is not shared between threads, but its `team` has one for each. `endog` may be overwritten
+    to evaluate other data.
     """
 
     def __init__(self, reader: Reader, gain: Gain, endog: Array, scaled: bool, resume: Carry | None) -> None:
@@ -76,13 +78,36 @@ class Engine:
         self.shape: Shape | None = None
         self.params: Array | None = None
         self.derivatives: MatrixDerivatives | None = None
+        self.origin, self._kinds = Origin(np.zeros(0)), b""
+        self.team = Team(self, self._helper)
         self._loads = 0
 
     def sibling(self, gain: Gain | None = None) -> "Engine":
         """Return an engine with its own memory on the same model, perhaps with another gain."""
         other = Engine(self.reader, gain or self.gain, self.endog, self.scaled, self.resume)
-        other.derivatives = self.derivatives
+        other.derivatives, other.origin, other._kinds = self.derivatives, self.origin, self._kinds
         return other
+
+    def _helper(self) -> "Engine | None":
+        """Return an engine for another thread, if that pays and it would never touch the shared model."""
+        alone = self.exact and self._is_polynomial
+        if not alone or self.params is None or len(self.endog) * self.core.states**2 < _HEAVY:
+            return None
+        other = self.sibling()
+        other.endog = self.endog
+        other.load(self.params)
+        return other
+
+    @property
+    def _is_polynomial(self) -> bool:
+        """Whether the system can be filled without the model."""
+        known = self.derivatives
+        return known is not None and known.polynomial and self.shape is not None and not self.scaled
+
+    @property
+    def skipped(self) -> int:
+        """The count of first dates whose innovations say nothing of the filter's tuning."""
+        return max(self.burn, self.origin.vague_dates)
 
     def _allocate(self, shape: Shape) -> None:
         self.shape, self.core = shape, allocate_core(shape)
@@ -90,7 +115,6 @@ class Engine:
         self._views = split_system(shape, self.core.system.flat)
         self._fast = ScaledLikelihood(self.core, shape, self.endog, self.burn)
         self._runners: dict[Detail, Runner] = {}
-        self._kinds = b""
         self._watched = -1
         self.__dict__.pop("_covariance_mask", None)
 
@@ -98,25 +122,16 @@ class Engine:
         return 0 if self.resume else self.reader.burn
 
     def _set_origin(self) -> None:
-        """Build the part of the first moments that no parameter moves."""
         kinds = self.reader.start_kinds()
-        if kinds.tobytes() == self._kinds:
-            return
-        self._kinds, self.offset = kinds.tobytes(), 0.0
-        if self.resume:
-            self.origin = self.resume.moments
-            return
-        self.core.groups[:] = np.maximum(kinds, 0)
-        self.origin = np.zeros(self.core.moments.size)
-        moments, diffuse = Moments.of(self.origin, kinds.size), kinds == DIFFUSE_STATE
-        design = self.core.system.design
-        sizes = np.abs(design).max(axis=(0, 1)) if len(design) > 1 else np.ones(kinds.size)
-        lopsided = diffuse & (sizes > 0) & ((sizes > _LOPSIDED) | (sizes < 1 / _LOPSIDED))
-        moments.reach[:] = diffuse / np.where(lopsided, sizes, 1.0)
-        moments.diffuse[:] = np.diag(moments.reach)
-        moments.counters[UNRESOLVED] = diffuse.sum()
-        # The likelihood is defined with a unit diffuse variance, so the rescaling is taken out again.
-        self.offset = 0.0 if self.burn else float(np.log(moments.reach[diffuse]).sum())
+        if not self.resume:
+            self.core.groups[:] = np.maximum(kinds, 0)
+        if kinds.tobytes() != self._kinds:
+            self._kinds = kinds.tobytes()
+            self.origin = (
+                Origin(self.resume.moments)
+                if self.resume
+                else diffuse_origin(self.core, kinds == DIFFUSE_STATE, self.endog, self.burn)
+            )
 
     @cached_property
     def _covariance_mask(self) -> Array:
@@ -145,14 +160,14 @@ class Engine:
         self._loads += 1
         if self._loads == 3 and self.reader.trusted:
             self.differentiate(params)
-        known = self.derivatives
-        if known is not None and known.affine and self.shape is not None and not self.scaled:
-            self._views[0][known.places] = known.base + known.constant @ values
+        if self.derivatives is not None and self._is_polynomial:
+            self._views[0][self.derivatives.places] = self.derivatives.entries(values)
         else:
-            if (shape := self.reader.update(values)) != self.shape:
+            fresh = (shape := self.reader.update(values)) != self.shape
+            if fresh:
                 self._allocate(shape)
             self.reader.fill(self._views)
-            if not (self._kinds and self.reader.trusted):
+            if fresh or not self.reader.trusted:
                 self._set_origin()
         if self.resume:
             self._views[8][:], self._views[9][:] = 0.0, 0.0
@@ -179,7 +194,7 @@ class Engine:
             self._runners[detail] = runner
         elif dynamics and runner.attachment:
             dynamics.load(runner.attachment.record)
-        if begin(core, self.origin):
+        if begin(core, self.origin.moments):
             return -math.inf, runner.history
         runner.step.settings[:] = rule.settings
         runner.restore(self._first_carry(rule))
@@ -198,13 +213,19 @@ class Engine:
     def loglike(self, params: Array) -> float:
         """Return the log-likelihood, or −∞ with the cause in `core.fault`."""
         self.load(params)
-        loglike = self._fast.loglike(self.origin) if self.exact else self._drive(params, Detail.NOTHING)[0]
-        return loglike + self.offset
+        loglike = (
+            self._fast.loglike(self.origin.moments) if self.exact else self._drive(params, Detail.NOTHING)[0]
+        )
+        return loglike + self.origin.offset
 
     def trace(self, params: Array) -> Tape | History:
         """Return each series' innovation and variance by date. Check `core.fault` before using them."""
         self.load(params)
-        return self._fast.trace(self.origin) if self.exact else self._drive(params, Detail.INNOVATIONS)[1]
+        return (
+            self._fast.trace(self.origin.moments)
+            if self.exact
+            else self._drive(params, Detail.INNOVATIONS)[1]
+        )
 
     def traces(self, points: Array) -> tuple[Any, Array, Array]:
         """Return `trace`'s kinds, innovations and variances for each row of parameters."""
@@ -231,7 +252,7 @@ class Engine:
         if self.core.fault[0]:
             return np.full(len(self.endog), -np.inf)
         densities = date_densities(trace.kinds, trace.innovations, trace.variances, self.burn)
-        densities[0] += self.offset
+        densities[0] += self.origin.offset
         return densities
 
     def gradient(self, params: Array) -> tuple[float, Array]:
@@ -242,7 +263,7 @@ class Engine:
         self.load(params)
         if self._watched < 0 or not self.reader.trusted:
             self._watch(derivatives)
-        loglike, bar, scale_bar = self._fast.gradient(self.origin)
+        loglike, bar, scale_bar = self._fast.gradient(self.origin.moments)
         gradient = np.zeros(params.size)
         if self.resume:
             bar[-self._views[8].size - self._views[9].size :] = 0.0
@@ -252,7 +273,7 @@ class Engine:
         gradient[: self.count] = derivatives.pull_back(bar, curved)
         if self.gain.count:
             gradient[self.count : self.count + self.gain.count] = scale_bar @ self.gain.scales[1]
-        return loglike + self.offset, gradient
+        return loglike + self.origin.offset, gradient
 
     def affine(self, params: Array, free: Mask) -> Affine | None:
         """Return the likelihood of the free parameters as one compiled record, if the system is affine in
@@ -276,7 +297,7 @@ class Engine:
             (self.gain.scales[0], np.pad(self.gain.scales[1], ((0, 0), (self.count, 0)))),
         ):
             parts += [base + matrix @ held, np.ascontiguousarray(matrix[:, free])]
-        return Affine(*records, self.origin, known.places, *parts)
+        return Affine(*records, self.origin.moments, known.places, *parts)
 
     def _watch(self, derivatives: MatrixDerivatives) -> None:
         assert self.shape is not None
@@ -289,7 +310,7 @@ class Engine:
         self.load(params)
         system = self.core.system
         rule = self.gain.rule(self._gain_values(params), system)
-        begin(self.core, self.origin)
+        begin(self.core, self.origin.moments)
         matrices = {name: getattr(system, name).copy() for name in MATRICES}
         dynamics = self.reader.dynamics(params[: self.count])
         return Realization(matrices, rule, dynamics, self._first_carry(rule), self.burn)

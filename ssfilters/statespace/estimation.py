@@ -67,11 +67,16 @@ class Estimate:
 def likelihood_objective(engine: Engine, space: Space) -> Objective:
     """Return the negative log-likelihood."""
 
+    team = engine.team
+
+    def value(params: Array) -> float:
+        return -team.member.loglike(params)
+
     def gradient(params: Array) -> tuple[float, Array]:
-        loglike, score = engine.gradient(params)
+        loglike, score = team.member.gradient(params)
         return -loglike, -score
 
-    return Objective(space, lambda params: -engine.loglike(params), gradient if engine.exact else None)
+    return Objective(space, value, gradient if engine.exact else None, each=team.map)
 
 
 def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
@@ -79,7 +84,7 @@ def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
     space = objective.space
     spare = 1e-3 * params[space.variance].max(initial=0.0) or 0.1
     guess = np.where(params != 0, 0.05 * np.abs(params), np.where(space.variance, spare, 0.1))
-    return measure_scales(objective.value, params, free, space.lower, space.upper, guess)
+    return measure_scales(objective.value, params, free, space.lower, space.upper, guess, objective.each)
 
 
 class Search:
@@ -118,7 +123,7 @@ class Search:
         if self.engine.core.fault[0]:
             return params
         counted = trace.kinds == REGULAR
-        counted[: self.engine.burn] = False
+        counted[: self.engine.skipped] = False
         errors, variances = trace.innovations[counted], trace.variances[counted]
         if strict and errors.size < max(self.free.sum(), 1):
             raise ValueError(too_few(errors.size, int(np.sum(trace.kinds == DIFFUSE)), int(self.free.sum())))
@@ -147,11 +152,8 @@ class Search:
             yield np.where(mapped, self.space.from_working(np.where(mapped, 0.1 * working, working)), start)
 
     def _best(self, first: Optimum, starts: Iterable[Array], precision: float = _FINE) -> Optimum:
-        best = first
-        for start in starts:
-            if first.exhausted:
-                break
-            found = self.descend(start, precision=ROUGH)
+        best, others = first, [] if first.exhausted else list(starts)
+        for found in self.objective.each(lambda start: self.descend(start, precision=ROUGH), others):
             if precision == ROUGH:
                 best = found if found.value < best.value else best
             elif found.value < best.value - 100 * NEGLIGIBLE or (

@@ -278,6 +278,13 @@ class Filter(BayesianModel):
         plain = transformed and (includes_fixed or not self._has_fixed_params)
         return np.asarray(score if plain else score @ self._chain(params, transformed, includes_fixed))
 
+    def loglike_and_score(self, params: Any) -> tuple[float, Array]:
+        """Return `loglike` and `score` together, which spares a pass where the gradient is exact."""
+        if not self._engine.exact or self._has_fixed_params:
+            return self.loglike(params), self.score(params)
+        loglike, score = self._checked(self._engine.gradient(self._complete(params)))
+        return loglike, score
+
     def score_obs(
         self,
         params: Any,
@@ -525,7 +532,7 @@ class Filter(BayesianModel):
         )
         model.update(values, transformed=True, includes_fixed=True)
         infinite = np.diag(moments.diffuse.any(axis=1) * 1.0)
-        if self._resume or not self._reader.exact or moments.unresolved:
+        if self._resume or not self._reader.exact or moments.unresolved or self._engine.origin.vague_states:
             model.ssm.initialization = Initialization.from_components(
                 self.k_states, a=moments.mean, Pstar=moments.cov, Pinf=infinite
             )

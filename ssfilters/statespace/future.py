@@ -7,9 +7,9 @@ import numpy as np
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 from ssfilters.arrays import Array
-from ssfilters.kernels.core import MATRICES
+from ssfilters.kernels.core import MATRICES, Moments
 from ssfilters.kernels.runner import Carry
-from ssfilters.statespace.realization import Moments, Realization
+from ssfilters.statespace.realization import Realization
 
 
 def future_exog(model: Any, exog: Any, steps: int) -> Array | None:

@@ -11,6 +11,7 @@ from ssfilters.kernels.conditioning import REGULAR
 from ssfilters.kernels.core import MATRICES
 from ssfilters.kernels.runner import Detail
 from ssfilters.statespace.engine import Engine
+from ssfilters.statespace.origin import Origin
 from ssfilters.statespace.realization import FilterError, Labels
 
 _DATES = 1200
@@ -25,10 +26,10 @@ class _SteadyEngine(Engine):
 
     def __init__(self, source: Engine) -> None:
         super().__init__(source.reader, source.gain, np.zeros((_DATES, source.endog.shape[1])), False, None)
-        self._source, self.offset = source, 0.0
+        self._source = source
         assert source.shape is not None
         self._allocate(source.shape._replace(lengths=(1,) * len(MATRICES)))
-        self.origin = np.zeros(self.core.moments.size)
+        self.origin = Origin(np.zeros(self.core.moments.size))
 
     def _burn(self) -> int:
         return 0

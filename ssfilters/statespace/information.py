@@ -31,7 +31,8 @@ class Information:
 
     def score_obs(self) -> Array:
         """Return each date's gradient."""
-        return self.differentiate(self.engine.loglikeobs)
+        team, steps = self.engine.team, STEP * self.scales
+        return jacobian(lambda at: team.member.loglikeobs(at), self.params, steps, *self._limits, team.map)
 
     def outer_product(self) -> Array:
         """Return the sum of the dates' squared gradients."""
@@ -52,7 +53,7 @@ class Information:
     def expected(self) -> Array:
         """Return Harvey's information, Σ v̇'F⁻¹v̇ + ½ tr(F⁻¹ḞF⁻¹Ḟ), past the diffuse dates."""
         history = self.engine.history(self.params)
-        counted = counted_values(history.kinds, self.engine.burn)
+        counted = counted_values(history.kinds, self.engine.skipped)
         inverse = generalized_inverse(history.error_covs * (counted[:, :, None] & counted[:, None, :]))
 
         def moments(params: Array) -> Array:

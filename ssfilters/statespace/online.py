@@ -15,13 +15,13 @@ from ssfilters.arrays import Array
 from ssfilters.io.dates import following, index_from_text, index_to_text
 from ssfilters.io.saved import read_arrays, write_arrays
 from ssfilters.kernels.compilation import resolved
-from ssfilters.kernels.core import MATRICES, allocate_core
+from ssfilters.kernels.core import MATRICES, Moments, allocate_core
 from ssfilters.kernels.driver import drive_filter
 from ssfilters.kernels.records import Plugin
 from ssfilters.kernels.runner import HOOKS, Carry, Detail, Rule
 from ssfilters.statespace.prediction import look_ahead
 from ssfilters.statespace.reader import Reader
-from ssfilters.statespace.realization import Labels, Moments, Realization, explain_fault
+from ssfilters.statespace.realization import Labels, Realization, explain_fault
 
 _KIND, _FORMAT = "online filter", 1
 # The matrices through which regressors act.

@@ -11,6 +11,7 @@ from ssfilters.kernels.core import MATRICES
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.runner import Carry, Detail
 from ssfilters.statespace.engine import date_densities
+from ssfilters.statespace.origin import Origin
 from ssfilters.statespace.realization import Labels, Realization, Run
 from ssfilters.statespace.smoothing import Smoothed, smooth
 from ssfilters.theory.covariances import generalized_inverse
@@ -31,9 +32,9 @@ class FilterOutput:
     memory_no_forecast_mean = memory_no_forecast_cov = memory_no_filtered_mean = False
 
     def __init__(
-        self, realization: Realization, endog: Array, labels: Labels, offset: float, pending: bool
+        self, realization: Realization, endog: Array, labels: Labels, origin: Origin, pending: bool
     ) -> None:
-        self._realization, self._labels, self._offset, self._pending = realization, labels, offset, pending
+        self._realization, self._labels, self._origin, self._pending = realization, labels, origin, pending
         self._data: Array | None = endog
         self.nobs, self.k_endog = endog.shape
         _, self.k_states, self.k_posdef, _ = realization.shape
@@ -122,7 +123,7 @@ class FilterOutput:
         """Which values belong in residual diagnostics: observed, past the burn-in, and not at a
         diffuse date.
         """
-        return counted_values(self._history.kinds, self.loglikelihood_burn)
+        return counted_values(self._history.kinds, max(self.loglikelihood_burn, self._origin.vague_dates))
 
     @property
     def endog(self) -> Array:
@@ -157,7 +158,7 @@ class FilterOutput:
         densities = date_densities(
             history.kinds, history.innovations, history.variances, self.loglikelihood_burn
         )
-        densities[0] += self._offset
+        densities[0] += self._origin.offset
         return densities
 
     @property

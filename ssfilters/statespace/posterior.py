@@ -116,7 +116,7 @@ class Posterior:
             return {}
         kinds, innovations, variances = engine.traces(params.reshape(-1, params.shape[-1]))
         densities = date_densities(kinds, innovations, variances, engine.burn)
-        densities[:, 0] += engine.offset
+        densities[:, 0] += engine.origin.offset
         noise = np.sqrt(variances) * rng.standard_normal(variances.shape) - innovations
         draws = endog + np.where(kinds == REGULAR, noise, 0.0)
         return {

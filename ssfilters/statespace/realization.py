@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.kernels.core import MATRICES, UNRESOLVED, Core, Fault, Shape, allocate_core, raised_errors
+from ssfilters.kernels.core import MATRICES, Core, Fault, Moments, Shape, allocate_core, raised_errors
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.runner import Carry, Detail, Dynamics, Rule, Runner
 from ssfilters.kernels.start import begin
@@ -75,30 +75,6 @@ def describe_bad_cov(name: str, covs: Array, t: int, date: Any) -> str:
     )
     least = np.linalg.eigvalsh(cov)[0]
     return f"{name} is not positive semidefinite{where} (smallest eigenvalue {least:.3g}). {advice}"
-
-
-class Moments(NamedTuple):
-    """Views of the parts of a `Carry.moments` vector."""
-
-    mean: Array
-    cov: Array
-    diffuse: Array
-    reach: Array
-    counters: Array
-
-    @classmethod
-    def of(cls, moments: Array, states: int) -> Self:
-        """Split the vector, whose layout `allocate_core` sets."""
-        width = int(np.sqrt(moments.size / 2))
-        rows, m = moments.reshape(-1, width), states
-        return cls(
-            rows[0, :m], rows[3 : 3 + m, :m], rows[3 + width : 3 + width + m, :m], rows[1, :m], rows[2]
-        )
-
-    @property
-    def unresolved(self) -> bool:
-        """Whether part of the state is still diffuse."""
-        return bool(self.counters[UNRESOLVED] > 0)
 
 
 class Run(NamedTuple):

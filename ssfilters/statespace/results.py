@@ -10,6 +10,7 @@ from statsmodels.tsa.statespace import mlemodel
 
 from ssfilters.arrays import Array
 from ssfilters.kernels.conditioning import MISSING
+from ssfilters.kernels.core import UNRESOLVED
 from ssfilters.kernels.runner import Carry
 from ssfilters.statespace import prediction
 from ssfilters.statespace.continuation import ContinuedResults
@@ -112,15 +113,18 @@ class FilterResults(UncertainResults, ResidualResults, ContinuedResults, Plotted
         self._has_fixed_params, self.fixed_params = bool(self._fixed_params), list(self._fixed_params)
         self.param_names = [f"{n} (fixed)" if n in self._fixed_params else n for n in model.param_names]
         engine, realization = model._engine, model._checked(model._engine.realize(params))
-        output = FilterOutput(realization, model.endog, model._labels, engine.offset, model._reader.pending)
+        output = FilterOutput(realization, model.endog, model._labels, engine.origin, model._reader.pending)
         self.filter_results = self.smoother_results = output
         # The general driver costs as much with a small history as without, and would else run twice.
         keep = eager and not engine.exact and model.nobs * model.k_states**2 < _SMALL_HISTORY
-        self._llf = output._full.loglike + engine.offset if keep else model._checked(engine.loglike(params))
+        self._llf = (
+            output._full.loglike + engine.origin.offset if keep else model._checked(engine.loglike(params))
+        )
         self.nobs, self.k_constant = model.nobs, model.k_constant
         self.scale = float(params[-1]) if engine.scaled else 1.0
         self.nobs_effective = self.nobs - realization.burn
-        self.k_diffuse_states = int(realization.moments(realization.start).counters[0])
+        unresolved = int(realization.moments(realization.start).counters[UNRESOLVED])
+        self.k_diffuse_states = unresolved + engine.origin.vague_states
         self.df_model = int(self._free.sum()) + self.k_diffuse_states
         self.df_resid = self.nobs_effective - self.df_model
         self.converged, self._resolved = False, False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Mask
 from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.smoother import smooth_backward
@@ -68,7 +68,7 @@ def _updates(history: History) -> tuple[Array, Array, Array, Array]:
     )
 
 
-def _unusual(history: History, shift: Array, shrinkage: Array) -> np.ndarray:
+def _unusual(history: History, shift: Array, shrinkage: Array) -> Mask:
     """Say on which dates the update is more than a multiple of Kalman's."""
     spread = np.sqrt(np.abs(np.diagonal(history.predicted_covs, axis1=1, axis2=2)))
     moved = np.abs(shift) > 1e-9 * (spread + np.abs(history.filtered_states))
@@ -123,25 +123,38 @@ def _smooth_diffuse(history: History, updates: list[tuple[Array, Array]], out: S
         out.covs[t] = cov - cov @ n0 @ cov - mixed - mixed.T - infinite @ n2 @ infinite
 
 
-def _redo_vague_dates(history: History, noise: Array, first: int, out: Smoothed) -> None:
-    """Where later data remove nearly all of a variance, subtraction leaves no digits.
-
-    Use sums of squares there.
-    """
-    before, after = (np.diagonal(covs, axis1=1, axis2=2) for covs in (history.filtered_covs, out.covs))
-    sizes = np.diagonal(history.predicted_covs, axis1=1, axis2=2)
-    vague = ((np.abs(after) < 1e-6 * before) | (after < -1e-6 * before) | (after > 2 * before)) & (
-        before > 1e-3 * sizes
+def _vague_dates(history: History, ahead: Array, out: Smoothed) -> Mask:
+    """Say where later data remove so much of a variance that subtraction leaves too few digits."""
+    before, after, sizes, weights = (
+        np.diagonal(covs, axis1=1, axis2=2)
+        for covs in (history.filtered_covs, out.covs, history.predicted_covs, out.weights)
     )
-    for t in np.flatnonzero(vague[first:-1].any(axis=1))[::-1] + first:
-        cov, transition = history.filtered_covs[t], history.transitions[t]
-        back = cov @ transition.T @ generalized_inverse(history.predicted_covs[t + 1])
-        kept = np.eye(len(cov)) - back @ transition
-        out.states[t] = history.filtered_states[t] + back @ (
-            out.states[t + 1] - history.predicted_states[t + 1]
-        )
-        out.covs[t] = kept @ cov @ kept.T + back @ (noise[t % len(noise)] + out.covs[t + 1]) @ back.T
-        out.autocovs[t] = out.covs[t + 1] @ back.T
+    # N keeps the rounding of the largest value that it has had.
+    largest = np.maximum.accumulate(np.abs(weights[::-1]))[::-1]
+    rounding = 1e-16 * (np.sqrt(largest)[:, None, :] @ np.abs(ahead))[:, 0] ** 2
+    lost = (after < 1e-6 * before) | (after > 2 * before) | (rounding > 1e-7 * after)
+    return np.asarray((lost & (before > 1e-3 * sizes)).any(axis=1))
+
+
+def _step_back(history: History, t: int, back: Array, rest: Array, out: Smoothed) -> None:
+    """Smooth date t as a sum of squares, from its regression `back` on the next state and what that leaves."""
+    out.states[t] = history.filtered_states[t] + back @ (out.states[t + 1] - history.predicted_states[t + 1])
+    out.covs[t] = rest + back @ out.covs[t + 1] @ back.T
+    out.autocovs[t] = out.covs[t + 1] @ back.T
+
+
+def _redo_vague_date(history: History, t: int, noise: Array, out: Smoothed) -> None:
+    cov, transition = history.filtered_covs[t], history.transitions[t]
+    back = cov @ transition.T @ generalized_inverse(history.predicted_covs[t + 1])
+    kept = np.eye(len(cov)) - back @ transition
+    _step_back(history, t, back, kept @ cov @ kept.T + back @ noise @ back.T, out)
+
+
+def _redo_diffuse_date(history: History, t: int, noise: Array, out: Smoothed) -> None:
+    """Run an invertible transition backwards, which needs no covariance but the next date's inverse."""
+    undo, rank = np.linalg.inv(history.transitions[t]), int(np.sum(history.kinds[t + 1 :] == DIFFUSE))
+    share = noise @ _inverse_series(history.predicted_covs[t + 1], history.diffuse[t + 1], rank)[0]
+    _step_back(history, t, undo - undo @ share, undo @ (noise - share @ noise) @ undo.T, out)
 
 
 def draw_path(smoothed: Smoothed, rng: np.random.Generator) -> Array:
@@ -181,8 +194,13 @@ def smooth(history: History, final_cov: Array, noise: Array, kalman: bool) -> Sm
         weights=spreads[1:],
         autocovs=ahead - later @ spreads[1:] @ ahead,
     )
-    _redo_vague_dates(history, noise, diffuse, out)
+    vague = _vague_dates(history, ahead, out)
+    for t in np.flatnonzero(vague[diffuse:-1])[::-1] + diffuse:
+        _redo_vague_date(history, t, noise[t % len(noise)], out)
     if diffuse:
         _smooth_diffuse(history, updates, out)
+    if vague[diffuse : diffuse + 1].any() and np.all(np.linalg.cond(history.transitions[:diffuse]) < 1e4):
+        for t in range(diffuse - 1, -1, -1):
+            _redo_diffuse_date(history, t, noise[t % len(noise)], out)
     out.covs[:] = nearest_semidefinite(out.covs, np.abs(np.diagonal(filtered, axis1=1, axis2=2)))
     return out

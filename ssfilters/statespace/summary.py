@@ -115,6 +115,11 @@ def findings(results: Any) -> list[str]:
         )
     if results.cov_type != "none" and (flat := results._conditional(results.cov_type)[1]).any():
         notes.append(f"The criterion is flat in {_listed(results, flat)}, so the data do not determine them.")
+    if results.filter_results._origin.vague_states:
+        notes.append(
+            "The first dates tell the diffuse states apart only in their last digits, so an exact diffuse "
+            "start would be lost in rounding. A vague normal one, scaled to the data, stands in for it."
+        )
     if results.model._engine.scaled:
         notes.append("scale is a common factor on all the model's covariances, fitted because none was free.")
     if results._free.any():
