@@ -65,10 +65,8 @@ def run():
         "initial_cov": 1,
         "sigma_points": ssf.SigmaPoints(1.0, 2.0, -1.0),
     }
-    kalman, peer = (
-        ssf.Kalman(ssf.NonlinearModel(y, transition=_move, observation=_see, **options)),
-        _dynamax(),
-    )
+    kalman = ssf.Kalman(ssf.NonlinearModel(y, transition=_move, observation=_see, **options))
+    peer = _dynamax()
 
     def ours():
         results = kalman.filter()

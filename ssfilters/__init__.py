@@ -1,6 +1,6 @@
 """State-space filters that stay accurate when the model is wrong."""
 
-from ssfilters import largescale, testbeds
+from ssfilters import largescale, rules, testbeds
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.diagnostics.reduced import reduced_stability
 from ssfilters.evaluation.automatic import auto
@@ -26,14 +26,14 @@ from ssfilters.io.tables import read_series
 from ssfilters.kernels.functions import SlowFunctionNotice
 from ssfilters.models.continuous import ContinuousModel
 from ssfilters.models.covariance import Estimate
-from ssfilters.models.diffusion import Diffusion
+from ssfilters.models.diffusion.diffusion import Diffusion
 from ssfilters.models.linear import LinearModel
 from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints
 from ssfilters.models.simulated import SimulatedModel
-from ssfilters.statespace.criteria import IdentificationError
-from ssfilters.statespace.online import load
-from ssfilters.statespace.realization import FilterError
-from ssfilters.statespace.results import FilterResults
+from ssfilters.statespace.engine.realization import FilterError
+from ssfilters.statespace.online.stream import load
+from ssfilters.statespace.results.results import FilterResults
+from ssfilters.statespace.search.criteria import IdentificationError
 
 __version__ = "0.1.0"
 
@@ -72,6 +72,7 @@ __all__ = [
     "load",
     "read_series",
     "reduced_stability",
+    "rules",
     "sensitivity",
     "testbeds",
     "two_stage_bias",

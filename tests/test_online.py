@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
+from statsmodels.tsa.statespace.varmax import VARMAX
 
 import ssfilters as ssf
 from ssfilters.filters.named import FILTERS
@@ -128,6 +129,91 @@ def test_a_nonlinear_filter_is_loaded_with_its_model(tmp_path):
     )
 
 
-def test_a_time_trend_is_refused():
-    with pytest.raises(NotImplementedError, match="constant"):
-        ssf.Kalman(SARIMAX(NILE, trend="t")).filter([0.1, 0.5, 1e4]).online()
+RNG = np.random.default_rng(2)
+Y, X = RNG.normal(size=(43, 2)).cumsum(axis=0), RNG.normal(size=(43, 2))
+TIMES = RNG.uniform(0.02, 0.06, 43).cumsum()
+
+
+def through_a_file(online, path, model=None):
+    online.save(path)
+    return ssf.load(path, model)
+
+
+@pytest.mark.parametrize(
+    ("build", "params"),
+    [
+        (lambda n: SARIMAX(Y[:n, 0], X[:n], trend=[1, 1, 1]), [0.2, -0.1, 0.003, 0.3, -0.2, 0.5, 1.0]),
+        (
+            lambda n: VARMAX(Y[:n], X[:n], trend="ct"),
+            [0.1, 0.01, -0.1, 0.02, 0.5, 0.1, -0.2, 0.6, 0.3, -0.1, 0.2, 0.4, 1.0, 0.3, 0.8],
+        ),
+    ],
+)
+def test_time_trends_and_leading_regressors_give_statsmodels_forecast(build, params, tmp_path):
+    online, series = ssf.Kalman(build(25)).filter(params).online(), build(25).k_endog
+    for t in range(25, 40):
+        online = through_a_file(online, tmp_path / "state")
+        online.update(Y[t, :series], X[t])
+    expected = build(40).filter(params)
+    assert_allclose(online.forecast(3, X[40:]), expected.forecast(3, exog=X[40:]), rtol=1e-8)
+    assert_allclose(online.llf, expected.llf, rtol=1e-8)
+
+
+def test_inputs_and_matrices_by_date_are_given_with_each_value(tmp_path):
+    def dated(part):
+        return {"design": X[part].T[None], "obs_cov": np.exp(X[part, 0])[None, None], "inputs": X[part, 1:]}
+
+    def build(n):
+        given = dated(slice(n)) | {"obs_cov": ssf.Estimate("scalar", dated(slice(n))["obs_cov"])}
+        model = ssf.LinearModel(Y[:n, 0], transition=np.eye(2), state_cov=0.1, input_matrix=[1, 2], **given)
+        return ssf.GainScaled(model, 1.2).filter([1.7])
+
+    online, whole = build(25).online(), build(40)
+    for t in range(25, 40):
+        online = through_a_file(online, tmp_path / "state")
+        state = online.update(Y[t, 0], design=X[t], obs_cov=np.exp(X[t, 0]), inputs=X[t, 1])
+        assert_allclose(state, whole.filtered_state[:, t], rtol=1e-9)
+    for wrong, cause in [({"obs_cov": -1}, "negative"), ({"obs_cov": None}, "obs_cov changes")]:
+        with pytest.raises(ValueError, match=cause):
+            online.update(1.0, **{"design": X[0], "inputs": 0, **wrong})
+    future = dated(slice(40, 43))
+    assert_allclose(online.get_forecast(3, **future), whole.get_forecast(3, **future).summary_frame())
+
+
+def continuous(times):
+    options = {"drift": [[0, 1], [-2, -1]], "design": [1, 0], "obs_cov": 0.3, "diffusion_cov": [0, 2]}
+    return ssf.AdaptiveGain(ssf.ContinuousModel(Y[: len(times), 0], times=times, **options), 0.1)
+
+
+def increments(times):
+    return ssf.BoundOptimal(0.01 * Y[: len(times), 0], ssf.testbeds.unstable_diffusion(), times=times)
+
+
+@pytest.mark.parametrize(
+    ("build", "times"),
+    [
+        (continuous, TIMES),
+        (continuous, pd.Timestamp("2020") + pd.to_timedelta(20 * TIMES, "D").round("s")),
+        (increments, TIMES),
+    ],
+)
+def test_uneven_times_equal_one_pass(build, times, tmp_path):
+    first, whole = build(times[:25]), build(times[:40]).filter()
+    online = first.filter().online()
+    for t in range(25, 40):
+        online = through_a_file(online, tmp_path / "state", first)
+        assert_allclose(
+            online.update(whole.model.endog[t], time=times[t]), whole.filtered_state[:, t], rtol=1e-8
+        )
+    for time_, cause in [(None, "pass the time"), (times[10], "rise")]:
+        with pytest.raises(ValueError, match=cause):
+            online.update(0.0, time=time_)
+    assert online.last_date == times[39]
+    expected = whole.get_forecast(3, times=times[40:]).summary_frame()
+    assert_allclose(online.get_forecast(3, times=times[40:]), expected, rtol=1e-7)
+
+
+def test_values_by_name_may_come_in_any_order():
+    frame = pd.DataFrame(Y, columns=["a", "b"])
+    model = ssf.LinearModel(frame[:-1], design=np.eye(2), transition=np.eye(2), obs_cov=0, state_cov=1)
+    assert_allclose(model.filter().online().update(frame.iloc[-1, ::-1]), Y[-1])

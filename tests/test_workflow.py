@@ -49,7 +49,7 @@ def test_the_dm_statistic_is_the_hac_t_of_the_mean_loss():
 
 def test_auto_finds_the_airline_season():
     found = ssf.auto(AIR[:-12])
-    assert (found.log_share, found.period) == (1, 12)
+    assert (found.log_share, found.period) == (0.5, 12)
     assert (found.forecast(12) - AIR[-12:]).abs().mean(skipna=False) < AIR.diff(12)[-12:].abs().mean() / 2
     assert_allclose(ssf.auto(1000 * AIR[:-12]).forecast(12), 1000 * found.forecast(12), rtol=1e-3)
 
@@ -57,6 +57,7 @@ def test_auto_finds_the_airline_season():
 def test_auto_scales_the_gain_only_where_that_wins():
     assert "Kalman gain is kept" in ssf.auto(NILE).reasons[-1]
     assert ssf.auto(RATE).members["kappa"].max() > 1.4
+    assert ssf.auto(ssf.datasets.load("us_inflation")).members["rate"].max() > 0
     assert (ssf.auto(RATE, gain_rules=False).members["kappa"] == 1).all()
     with pytest.raises(ValueError, match="constant"):
         ssf.auto(np.ones(30))
@@ -122,3 +123,12 @@ def test_auto_says_when_dates_are_uneven():
         ssf.auto(
             pd.Series(NILE[:20].to_numpy(), pd.to_datetime(7 * np.arange(20) ** 2 + np.arange(20), unit="D"))
         )
+
+
+def test_auto_compounds_growth_only_where_the_logarithm_is_decisive():
+    noise = np.random.default_rng(0).normal(size=120)
+    steady, noisy = (ssf.auto(np.exp(0.05 * np.arange(n) + s * noise[:n])) for n, s in ((120, 0.01), (20, 0.03)))
+    assert (steady.log_share, noisy.log_share) == (1, 0.5)
+    rises = [np.diff(found.forecast(40)) for found in (steady, noisy)]
+    assert rises[0][-1] > 3 * rises[0][0]
+    assert 0 < rises[1][-1] < rises[1][0]

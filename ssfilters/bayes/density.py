@@ -29,9 +29,7 @@ _KNOTS = np.linspace(-9.0, 9.0, 1441)
 
 @dataclass(frozen=True)
 class Likelihood:
-    """One chain's own log-likelihood of the whole vector, with its gradient and compiled form if it
-    has them.
-    """
+    """One chain's own log-likelihood, with its gradient and its compiled form if it has them."""
 
     value: Callable[[Array], float]
     gradient: Callable[[Array], tuple[float, Array]] | None = None

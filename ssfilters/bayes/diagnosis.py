@@ -29,15 +29,15 @@ class Diagnosis:
         table, found = self.table, []
         if (apart := table.index[~(table["r_hat"] < _R_HAT)]).size:
             found.append(
-                f"R-hat is not below {_R_HAT} for {', '.join(apart)}: the chains disagree. Raise tune "
-                "and draws."
+                f"R-hat is not below {_R_HAT} for {', '.join(apart)}: the chains disagree. Raise tune and "
+                "draws."
             )
         if (few := table.index[~(table[["ess_bulk", "ess_tail"]].min(axis=1) > _SIZE)]).size:
             found.append(f"The effective size is under {_SIZE} for {', '.join(few)}. Raise draws.")
         if self.divergent >= _DIVERGENT:
             found.append(
-                f"{self.divergent:.1%} of the draws diverged, so part of the posterior may be missed. "
-                "Raise target_accept."
+                f"{self.divergent:.1%} of the draws diverged, so part of the posterior may be missed. Raise "
+                "target_accept."
             )
         return found
 
@@ -64,9 +64,8 @@ class Diagnosis:
         """Return the table and the findings in words."""
         table = self.table
         good = (
-            f"The chains agree (R-hat at most {table['r_hat'].max():.3f}), every bulk effective size "
-            "is at least "
-            f"{table['ess_bulk'].min():.0f}, and {self.divergent:.1%} of the draws diverged."
+            f"The chains agree (R-hat at most {table['r_hat'].max():.3f}), every bulk effective size is at "
+            f"least {table['ess_bulk'].min():.0f}, and {self.divergent:.1%} of the draws diverged."
         )
         sampler = (
             ""
@@ -96,9 +95,7 @@ class Diagnosis:
 
 
 def diagnose(samples: Any) -> Diagnosis:
-    """Check the output of `filter.sample()`: R-hat, effective sizes, divergences, and prior against
-    posterior.
-    """
+    """Check the output of `filter.sample()`: R-hat, effective sizes, divergences, and what the data added."""
     az, posterior, rows = arviz(), samples.posterior, {}
     for name, variable in posterior.data_vars.items():
         if variable.ndim == 2:

@@ -12,8 +12,7 @@ from scipy import stats
 from ssfilters.arrays import Array, Mask
 from ssfilters.fitting.parameters import Space
 
-# A prior may lose this much of its mass to a parameter's bounds. More means that it was meant for another
-# scale.
+# A prior may lose this much of its mass to a parameter's bounds. More suggests another scale.
 _OUTSIDE = 0.05
 
 
@@ -98,8 +97,10 @@ def _describe(prior: Any) -> str:
 
 
 class Priors(Mapping[str, Any]):
-    """A frozen SciPy distribution for each free parameter. The parameters are independent, and each prior is
-    cut to the values that the model allows, which for some is a joint region such as stationarity.
+    """A frozen SciPy distribution for each free parameter.
+
+    The parameters are independent. Each prior is cut to what the model allows, which for some is a joint
+    region such as stationarity.
     """
 
     def __init__(self, land: Landscape, given: Mapping[str, Any] | None) -> None:
@@ -130,9 +131,8 @@ class Priors(Mapping[str, Any]):
         if outside > (0.9 if (space.lower[j], space.upper[j]) == (-1, 1) else _OUTSIDE):
             kind = "a variance, not a standard deviation or a logarithm, and " if space.variance[j] else ""
             raise ValueError(
-                f"The prior for {name!r} has the wrong support: {outside:.0%} of it lies outside the "
-                "range. The "
-                f"parameter is {kind}between {space.lower[j]:g} and {space.upper[j]:g}."
+                f"The prior for {name!r} has the wrong support: {outside:.0%} of it lies outside the range. "
+                f"The parameter is {kind}between {space.lower[j]:g} and {space.upper[j]:g}."
             )
 
     def __getitem__(self, name: str) -> Any:

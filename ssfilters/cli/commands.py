@@ -10,7 +10,7 @@ from typer import Argument, Option, Typer
 
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
-from ssfilters.cli.files import Table, check_targets, finish, forecast_table, numbers
+from ssfilters.cli.files import Table, check_targets, finish, forecast_table, numbers, reads_table
 from ssfilters.evaluation import automatic, backtest
 from ssfilters.evaluation.many import fit_many
 from ssfilters.filters.named import named_filter
@@ -18,8 +18,8 @@ from ssfilters.io import datasets
 from ssfilters.io.dates import date_text
 from ssfilters.models.named import named_model
 from ssfilters.report import render_report
-from ssfilters.statespace.criteria import CRITERIA
-from ssfilters.statespace.online import load
+from ssfilters.statespace.online.stream import load
+from ssfilters.statespace.search.criteria import CRITERIA
 
 app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _USUAL_STEPS = 8
@@ -37,15 +37,16 @@ def _future(regressors: pd.DataFrame, last: object, steps: int) -> pd.DataFrame 
     later = regressors[regressors.index > last].iloc[:steps]
     if len(later.dropna()) < steps:
         raise ValueError(
-            f"A forecast needs future regressors. Add {steps} rows after {date_text(last)} with them, "
-            "and no value of the series."
+            f"A forecast needs future regressors. Add {steps} rows after {date_text(last)} with them, and "
+            "no value of the series."
         )
     return later
 
 
 @app.command()
+@reads_table
 def fit(
-    source: files.Source,
+    table: Table,
     column: files.Column = None,
     model: files.Model = "level",
     filter_name: files.FilterName = "scaled",
@@ -59,23 +60,13 @@ def fit(
     output: files.Output = None,
     report: files.Report = None,
     save: Annotated[Path | None, Option(help="Write the filter's state to this file, for update.")] = None,
-    date_column: files.DateColumn = None,
-    dayfirst: files.DayFirst = None,
-    decimal: files.Decimal = None,
-    duplicates: files.Duplicates = None,
-    sheet: files.Sheet = None,
 ) -> None:
     """Fit a filter to a series, and print its summary and forecast."""
-    check_targets(source, output, report, save)
-    build, table = (
-        named_filter(filter_name),
-        Table.open(source, date_column, dayfirst, decimal, duplicates, sheet),
-    )
+    check_targets(table.source, output, report, save)
+    build = named_filter(filter_name)
     regressors = table.regressors(exog or [])
-    series, steps = (
-        table.series(column, log, regressors),
-        steps or _USUAL_STEPS * bool(output or (report and not exog)),
-    )
+    series = table.series(column, log, regressors)
+    steps = steps or _USUAL_STEPS * bool(output or (report and not exog))
     if save and isinstance(series.index, pd.DatetimeIndex) and series.index.freq is None:
         raise ValueError("--save needs evenly spaced dates, by which update can count the steps to new rows.")
     future, known = _future(regressors, series.index[-1], steps), regressors.loc[series.index]
@@ -96,10 +87,8 @@ def fit(
         "converged": results.converged,
         "kappa_identified": results.kappa_identified,
     }
-    text, frame = (
-        str(results.summary()),
-        results.get_forecast(steps, exog=future).summary_frame() if steps else None,
-    )
+    text = str(results.summary())
+    frame = results.get_forecast(steps, exog=future).summary_frame() if steps else None
     if hasattr(results, "alarms"):
         facts["alarms"] = results.alarms.assign(date=results.alarms["date"].map(date_text)).to_dict("records")
         text += f"\n\nAlarms:\n{results.alarms.to_string(index=False)}" * bool(facts["alarms"])
@@ -120,8 +109,9 @@ def fit(
 
 
 @app.command()
+@reads_table
 def auto(
-    source: files.Source,
+    table: Table,
     column: files.Column = None,
     period: Annotated[
         int | None, Option(min=1, help="The season's length. By default it comes from the dates.")
@@ -130,15 +120,10 @@ def auto(
     as_json: files.Json = False,
     output: files.Output = None,
     report: files.Report = None,
-    date_column: files.DateColumn = None,
-    dayfirst: files.DayFirst = None,
-    decimal: files.Decimal = None,
-    duplicates: files.Duplicates = None,
-    sheet: files.Sheet = None,
 ) -> None:
     """Forecast a series with no choices to make, and say what was chosen."""
-    check_targets(source, output, report)
-    series = Table.open(source, date_column, dayfirst, decimal, duplicates, sheet).series(column)
+    check_targets(table.source, output, report)
+    series = table.series(column)
     results = automatic.auto(series, period)
     frame = results.get_forecast(steps).summary_frame() if steps else None
     if report:
@@ -154,8 +139,9 @@ def auto(
 
 
 @app.command()
+@reads_table
 def compare(
-    source: files.Source,
+    table: Table,
     column: files.Column = None,
     model: files.Model = "level",
     filters: Annotated[
@@ -168,14 +154,9 @@ def compare(
     refit: Annotated[int, Option(min=0, help="Fit anew at every so many origins.")] = 0,
     log: files.Log = False,
     as_json: files.Json = False,
-    date_column: files.DateColumn = None,
-    dayfirst: files.DayFirst = None,
-    decimal: files.Decimal = None,
-    duplicates: files.Duplicates = None,
-    sheet: files.Sheet = None,
 ) -> None:
     """Backtest filters against the Kalman filter."""
-    series = Table.open(source, date_column, dayfirst, decimal, duplicates, sheet).series(column, log)
+    series = table.series(column, log)
     built, first = named_model(model, series), None
     if start is not None:
         first = int(
@@ -189,25 +170,26 @@ def compare(
 
 
 @app.command()
+@reads_table
 def update(
     state: Annotated[Path, Argument(help="A file written by fit --save. It is replaced.")],
-    source: files.Source,
+    table: Table,
+    filter_name: Annotated[
+        str | None, Option("--filter", help="module:Class, if the rule is your own.")
+    ] = None,
     steps: files.Steps = _USUAL_STEPS,
     as_json: files.Json = False,
     output: files.Output = None,
-    date_column: files.DateColumn = None,
-    dayfirst: files.DayFirst = None,
-    decimal: files.Decimal = None,
-    duplicates: files.Duplicates = None,
-    sheet: files.Sheet = None,
 ) -> None:
     """Give a saved filter the rows that it has not seen, and forecast.
 
     A file without dates must hold all rows.
     """
-    check_targets(source, output)
+    check_targets(table.source, output)
     check_targets(str(state), output)
-    online, table = load(state), Table.open(source, date_column, dayfirst, decimal, duplicates, sheet)
+    if filter_name:
+        named_filter(filter_name)
+    online = load(state)
     regressors = table.regressors(online.notes.get("exog", []))
     series = table.series(
         online.notes.get("column") if table.frame.shape[1] > 1 else None,
@@ -219,7 +201,7 @@ def update(
         dated or series.index[-1] >= online.last_date
     ):
         raise ValueError(
-            f"{source} must have dates if the fitted data had them, and else all {online.nobs} rows "
+            f"{table.source} must have dates if the fitted data had them, and else all {online.nobs} rows "
             "already seen."
         )
     new = series[series.index > online.last_date]
@@ -245,8 +227,9 @@ def update(
 
 
 @app.command()
+@reads_table
 def many(
-    source: files.Source,
+    table: Table,
     model: Annotated[str, Option(help="As for fit, or auto.")] = "level",
     filter_name: files.FilterName = "scaled",
     steps: files.Steps = _USUAL_STEPS,
@@ -256,15 +239,9 @@ def many(
     ] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")] = None,
     output: files.Output = None,
-    date_column: files.DateColumn = None,
-    dayfirst: files.DayFirst = None,
-    decimal: files.Decimal = None,
-    duplicates: files.Duplicates = None,
-    sheet: files.Sheet = None,
 ) -> None:
     """Fit every series in a file."""
-    check_targets(source, output)
-    table = Table.open(source, date_column, dayfirst, decimal, duplicates, sheet)
+    check_targets(table.source, output)
     with contextlib.ExitStack() as stack:
         client = None
         if scheduler:

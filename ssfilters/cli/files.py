@@ -1,8 +1,11 @@
 """The command's input and output, and the flags that several subcommands share."""
 
+import functools
+import inspect
 import json
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,18 +25,12 @@ Source = Annotated[
 ]
 Column = Annotated[str | None, Option(help="The column to use, if there are several.")]
 Model = Annotated[str, Option(help=f"{FORMS}.")]
-FilterName = Annotated[str, Option("--filter", help=", ".join(FILTERS) + ".")]
+FilterName = Annotated[str, Option("--filter", help=", ".join(FILTERS) + ", or module:Class for your own.")]
 Steps = Annotated[int, Option("--forecast", min=0, max=100_000, help="How many steps to forecast.")]
 Log = Annotated[bool, Option("--log", help="Fit and forecast the series' logarithm.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Output = Annotated[Path | None, Option(help="Write the forecast to this CSV file.")]
 Report = Annotated[Path | None, Option(help="Write a report to this HTML file.")]
-DateColumn = Annotated[str | None, Option(help="The column of dates.")]
-DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")]
-Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
-Duplicates = Annotated[str | None, Option(help="first, last, mean or sum, for a date with several values.")]
-Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
-
 FORECAST = ["mean", "se", "lower", "upper"]
 
 
@@ -44,35 +41,6 @@ class Table:
     source: str
     frame: pd.DataFrame
     faults: dict[str, str]
-
-    @classmethod
-    def open(
-        cls,
-        source: str,
-        date_column: str | None,
-        dayfirst: bool | None,
-        decimal: str | None,
-        duplicates: str | None,
-        sheet: str | None,
-    ) -> "Table":
-        """Read a file, or else load a dataset."""
-        if Path(source).is_file():
-            return cls(
-                source,
-                *read_table(
-                    source,
-                    date_column=date_column,
-                    dayfirst=dayfirst,
-                    decimal=decimal,
-                    duplicates=duplicates,
-                    sheet=sheet,
-                ),
-            )
-        if source not in datasets.names():
-            raise ValueError(
-                f"{source!r} is neither a file nor one of the datasets: {', '.join(datasets.names())}."
-            )
-        return cls(source, pd.DataFrame(datasets.load(source)), {})
 
     def regressors(self, names: list[str]) -> pd.DataFrame:
         """Return these columns."""
@@ -87,6 +55,49 @@ class Table:
         if log and (series <= 0).any():
             raise ValueError(f"--log needs positive values, but {series.name!r} has {series.min():g}.")
         return np.log(series) if log else series
+
+
+def _open_table(
+    source: Source,
+    date_column: Annotated[str | None, Option(help="The column of dates.")] = None,
+    dayfirst: Annotated[
+        bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
+    ] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    duplicates: Annotated[
+        str | None, Option(help="first, last, mean or sum, for a date with several values.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
+) -> Table:
+    if Path(source).is_file():
+        frame, faults = read_table(
+            source,
+            date_column=date_column,
+            dayfirst=dayfirst,
+            decimal=decimal,
+            duplicates=duplicates,
+            sheet=sheet,
+        )
+        return Table(source, frame, faults)
+    if source not in datasets.names():
+        raise ValueError(
+            f"{source!r} is neither a file nor one of the datasets: {', '.join(datasets.names())}."
+        )
+    return Table(source, pd.DataFrame(datasets.load(source)), {})
+
+
+def reads_table(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the file argument and the flags for reading it, in place of its `table`."""
+    source, *flags = reading = inspect.signature(_open_table).parameters.values()
+    own = [source if p.name == "table" else p for p in inspect.signature(command).parameters.values()]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        command(table=_open_table(**{p.name: given.pop(p.name) for p in reading}), **given)
+
+    run.__dict__["__signature__"] = inspect.Signature([*own, *flags])
+    run.__annotations__ = {p.name: p.annotation for p in [*own, *flags]}
+    return run
 
 
 def numbers(values: Any) -> dict[str, float | None]:

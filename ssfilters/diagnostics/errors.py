@@ -15,8 +15,7 @@ _LINES = {"lower": "-", "tight lower": "--", "upper": "-", "Cramér-Rao": "-"}
 
 @dataclass(frozen=True)
 class ErrorStudy:
-    """A Monte Carlo study, by time: each filter's mean squared `errors`, their `standard_errors`, and the
-    `bounds`.
+    """A Monte Carlo study by time: mean squared `errors`, their `standard_errors`, and the `bounds`.
 
     `sample_path` has one path's true state and estimates. `bound_cov` is the Cramér-Rao matrix by date.
     """
@@ -111,7 +110,7 @@ class Optimality:
             )
         elif self.bound_optimal:
             verdict = (
-                "The bound-optimal filter is optimal in the limit. The plain Kalman filter is not shown "
-                "to be, so keep the nonlinearity."
+                "The bound-optimal filter is optimal in the limit. The plain Kalman filter is not shown to "
+                "be, so keep the nonlinearity."
             )
         return paragraphs(lines, f"{verdict} The linear system's steady error is {self.limit:.6g}.")

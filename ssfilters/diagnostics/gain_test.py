@@ -31,8 +31,8 @@ class GainTest:
         verdict = "The data reject" if self.pvalue <= 0.05 else "The data do not reject"
         return paragraphs(
             f"Test of {self.hypothesis}: likelihood ratio {self.statistic:.3f}, p = {self.pvalue:.3g} from "
-            f"{len(self.replicates)} series simulated from the Kalman fit. {verdict} the Kalman gain "
-            "at the 5% level."
+            f"{len(self.replicates)} series simulated from the Kalman fit. {verdict} the Kalman gain at the "
+            "5% level."
         )
 
     def plot(self, ax: Any = None) -> Any:

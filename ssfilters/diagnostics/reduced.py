@@ -8,6 +8,7 @@ from scipy import linalg
 
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.stability import Stability, draw_spectrum
+from ssfilters.options import choose
 from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, legend, panels
 from ssfilters.theory.certificates import DatedSystem
 from ssfilters.theory.reduced import BASES, GAINS, RANK, leading_modes
@@ -44,8 +45,6 @@ class ReducedStability(Stability):
     def stable(self) -> bool:
         """Whether stability is proved."""
         return self.rule is not None
-
-    certified = stable
 
     def _sentences(self) -> list[str]:
         setting = f"Rank {self.rank}" + (f", lag {self.lag}" if self.lag else "")
@@ -84,8 +83,8 @@ class ReducedStability(Stability):
 
 def check_options(states: int, rank: int | None, basis: str, gain: str) -> None:
     """Refuse a rank, basis or gain that does not exist."""
-    if basis not in BASES or gain not in GAINS:
-        raise ValueError(f"basis must be one of {BASES} and gain one of {GAINS}, not {basis!r} and {gain!r}.")
+    choose("basis", basis, BASES)
+    choose("gain", gain, GAINS)
     if rank is not None and not 1 <= rank <= states:
         raise ValueError(f"rank must lie between 1 and the {states} states, not {rank}.")
 
@@ -136,8 +135,7 @@ def reduced_stability(
     *,
     scales: Any = None,
 ) -> ReducedStability:
-    """Report whether a gain of `ReducedOrder` is stable on these matrices, which may have time as a last
-    axis.
+    """Report whether a gain of `ReducedOrder` is stable on these matrices, which may have time last.
 
     `rank=None` takes the least rank that can be certified. The partial-SVD gain assumes unit covariances.
     """
@@ -152,8 +150,8 @@ def reduced_stability(
         or not np.isfinite(transitions.sum() + designs.sum())
     ):
         raise ValueError(
-            "transition and design must be finite and fit together, but have shapes "
-            f"{np.shape(transition)} and {np.shape(design)}."
+            f"transition and design must be finite and fit together, but have shapes {np.shape(transition)} "
+            f"and {np.shape(design)}."
         )
     check_options(states, rank, basis, gain)
     system = DatedSystem(transitions, designs, basis, np.eye(series), np.eye(states))

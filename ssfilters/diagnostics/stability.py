@@ -86,8 +86,8 @@ class Stability:
                 "nothing of the others."
             )
         hidden = (
-            f"not detectable: no observation shows the roots {list_roots(self.undetected)}, so no gain "
-            "can help"
+            f"not detectable: no observation shows the roots {list_roots(self.undetected)}, so no gain can "
+            "help"
         )
         lines.append(f"The system is {'detectable' if self.detectable else hidden}.")
         if self.kappa_range:

@@ -88,16 +88,12 @@ class Tuning:
         return paragraphs(f"The filter is {verdict}. {_ADVICE[self.verdict]} {evidence}")
 
     def plot(self, columns: int = 2) -> Any:
-        """Draw the normalised innovations, their autocorrelation, their running variance ratio and
-        the gain.
-        """
+        """Draw the normalised innovations, their autocorrelation, their running variance and the gain."""
         figure, (sizes, correlations, running, gain) = panels(4 // columns, columns, height=3.3)
         counts = self.innovations.count(axis=1)
         squares, counts = (self.innovations**2).sum(axis=1)[counts > 0], counts[counts > 0]
-        dates, band = (
-            positions(squares.index),
-            {"color": BLUE, "alpha": 0.15, "linewidth": 0, "label": "95% band"},
-        )
+        dates = positions(squares.index)
+        band = {"color": BLUE, "alpha": 0.15, "linewidth": 0, "label": "95% band"}
         sizes.fill_between(dates, 0, stats.chi2.isf(0.05, counts), step="mid", **band)
         outside = (squares > stats.chi2.isf(0.05, counts)).to_numpy()
         sizes.scatter(dates, squares, s=7, color=np.where(outside, RED, BLUE))

@@ -15,16 +15,18 @@ from ssfilters.evaluation.structures import START, TRENDS, Fitted, Structure
 from ssfilters.io.dates import DataNotice, date_text, following, seasonal_period
 from ssfilters.models.base import as_endog
 from ssfilters.plots.series import plot_prediction
-from ssfilters.statespace.criteria import mean_squared_changes
-from ssfilters.statespace.prediction import look_ahead
-from ssfilters.statespace.realization import Labels
+from ssfilters.statespace.engine.prediction import look_ahead
+from ssfilters.statespace.engine.realization import Labels
+from ssfilters.statespace.search.criteria import mean_squared_changes
 
 _LEAST_DATES = 6
-# The lead in log score past which one transform is used alone. Short of it, the two are averaged.
-_DECISIVE = 20.0
-# What a scaled gain must win by in BIC. This and each trend's share were set on M1 and Tourism.
+# A gain that drifts cannot show in fewer dates.
+_DATES_TO_ADAPT = 100
+# These three were set on the M1 and Tourism competitions. The first is the lead in log score past which one
+# transform may be used alone, and the second what another gain rule must win by in BIC.
+_DECISIVE = 100.0
 _GAIN_MARGIN = 10.0
-_WEIGHTS = {"level": 0.1, "drift": 0.5, "damped trend": 0.3, "trend": 0.1}
+_WEIGHTS = {"level": 0.1, "walk": 0.3, "drift": 0.3, "damped trend": 0.2, "trend": 0.1}
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,15 @@ class _Mixture:
     spread: Array
 
     @classmethod
-    def of(cls, transform: _Transform, fits: list[Fitted], steps: int) -> "_Mixture":
+    def of(cls, transform: _Transform, fits: list[Fitted], steps: int, compounds: bool) -> "_Mixture":
         outlooks = [look_ahead(fit.ahead, steps, Labels()) for fit in fits]
         means, weights = np.array([o.means[:, 0] for o in outlooks]), [_WEIGHTS[fit.trend] for fit in fits]
         centre = np.average(means, axis=0, weights=weights)
         variances = [o.covs[:, 0, 0] for o in outlooks] + (means - centre) ** 2
+        if transform.log and not compounds:
+            # A growth rate seldom lasts, so the rise over the level's forecast is not compounded.
+            rise = np.maximum(centre - means[0], 0.0)
+            centre = centre - rise + np.log1p(rise * transform.unit) / transform.unit
         return cls(transform, centre, np.sqrt(np.average(variances, axis=0, weights=weights)))
 
     def at(self, deviations: float) -> Array:
@@ -127,20 +133,21 @@ class AutoResults:
 
     @property
     def members(self) -> pd.DataFrame:
-        """Each structure's weight, κ and variances."""
+        """Each structure's weight, κ, adaptive rate and variances."""
         rows = {}
         for transform, fits in self._parts:
             for fit in fits:
-                used = [True, True, TRENDS[fit.trend][1], self.period > 1]
-                variances = np.exp(fit.logs) * used * transform.unit**2
-                rows[transform.label(fit)] = [_WEIGHTS[fit.trend] / len(self._parts), fit.kappa, *variances]
-        return pd.DataFrame(rows, ["weight", "kappa", "noise", "level", "slope", "season"]).T
+                weight, variances = _WEIGHTS[fit.trend] / len(self._parts), np.exp(fit.logs) * fit.used
+                rows[transform.label(fit)] = [weight, fit.kappa, fit.rate, *variances * transform.unit**2]
+        return pd.DataFrame(rows, ["weight", "kappa", "rate", "noise", "level", "slope", "season"]).T
 
     def get_forecast(self, steps: int = 1) -> AutoForecast:
         """Return the members' combined forecast."""
         if steps < 1:
             raise ValueError(f"steps must be at least 1, not {steps}.")
-        mixtures = [_Mixture.of(transform, fits, steps) for transform, fits in self._parts]
+        mixtures = [
+            _Mixture.of(transform, fits, steps, self.log_share == 1) for transform, fits in self._parts
+        ]
         freedom = max(int(self.data.count()) - self.period - 3, 2)
         return AutoForecast(following(self.data.index, steps), mixtures, freedom)
 
@@ -185,21 +192,72 @@ def _as_series(y: Any) -> pd.Series:
     return series
 
 
+def _best_gain(structure: Structure, fit: Fitted, dates: int) -> Fitted:
+    """Return the fit with another gain rule, if one clearly beats Kalman's."""
+    rivals = []
+    # With a variance of noise left to give up, κ lies on a ridge and has nothing to add.
+    if fit.logs[0] < START[0] - 3:
+        rivals.append(structure.fit(fit.logs, free_kappa=True))
+    if dates >= _DATES_TO_ADAPT and not fit.used[-1]:
+        rivals.append(structure.adapt(fit))
+    best = max(rivals, key=lambda rival: rival.llf, default=fit)
+    return best if 2 * (best.llf - fit.llf) > math.log(dates) + _GAIN_MARGIN else fit
+
+
 def _fit_trends(transform: _Transform, period: int, drift: Fitted, gain_rules: bool) -> list[Fitted]:
-    fits, penalty = [], math.log(np.isfinite(transform.values).sum())
+    fits, dates = [], int(np.isfinite(transform.values).sum())
     for trend in TRENDS:
         structure = Structure(transform.values, trend, period)
         fit = drift if trend == "drift" else structure.fit(drift.logs)
-        # With a variance of noise left to give up, κ lies on a ridge and has nothing to add.
-        if gain_rules and fit.logs[0] < START[0] - 3:
-            scaled = structure.fit(fit.logs, free_kappa=True)
-            fit = scaled if 2 * (scaled.llf - fit.llf) > penalty + _GAIN_MARGIN else fit
-        fits.append(fit)
+        # A gain below 1 would only give the walk its noise back, which is the drift.
+        fits.append(_best_gain(structure, fit, dates) if gain_rules and trend != "walk" else fit)
     return fits
 
 
+def _usable_period(values: Array, period: int) -> tuple[int, list[str]]:
+    if period < 1:
+        raise ValueError(f"period must be at least 1, not {period}.")
+    seen = np.flatnonzero(np.isfinite(values))
+    if period > 1 and (seen.size < 2 * period + 3 or np.unique(seen % period).size < period):
+        return 1, [f"There is too little data for a season of {period}."]
+    return period, []
+
+
+def _first_scored(values: Array, period: int) -> int:
+    """Return the first date that the largest model can predict."""
+    seen = np.flatnonzero(np.isfinite(values))
+    return int(max(seen[period], *(seen[seen % period == k][0] for k in range(period)))) + 1
+
+
+def _choose_transforms(scores: list[float], period: int) -> tuple[list[int], str]:
+    """Return the places of those to keep, the values being first and their logarithm second, and why."""
+    if len(scores) == 1:
+        return [0], "The logarithm is not used, as not all values are positive."
+    lead = scores[1] - scores[0]
+    evidence = f"it changes the log score by {lead:+.1f}"
+    if lead < -_DECISIVE:
+        return [0], f"The logarithm is not used: {evidence}."
+    # With a season, the logarithm wins by its swings, which says little of how the trend will go on.
+    if lead > _DECISIVE and period == 1:
+        return [1], f"The logarithm is used alone, so growth compounds: {evidence}."
+    return [0, 1], f"The logarithm has half the weight, and its growth does not compound: {evidence}."
+
+
+def _gain_reason(parts: list[tuple[_Transform, list[Fitted]]]) -> str:
+    winners = [
+        f"{transform.label(fit)} "
+        + (f"(adaptive, rate {fit.rate:g})" if fit.rate else f"(κ = {fit.kappa:.2f})")
+        for transform, fits in parts
+        for fit in fits
+        if fit.rate or fit.kappa != 1
+    ]
+    if winners:
+        return f"Another gain beats Kalman's by BIC for: {', '.join(winners)}."
+    return "The Kalman gain is kept: no scaled or adaptive gain clearly beats it."
+
+
 def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoResults:
-    """Choose a season and one transform or both, fit four trends, and combine them.
+    """Choose a season and one transform or both, fit five trends, and combine them.
 
     Every choice is made by one-step predictions, each from the data before it.
 
@@ -210,46 +268,27 @@ def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoR
     period
         The season's length, or 1 for none. By default it comes from the dates.
     gain_rules
-        Whether a trend may take a scaled gain, which it does only if that wins clearly by BIC.
+        Whether a trend may take a scaled or an adaptive gain, which it does only if that wins clearly by BIC.
     """
     series = _as_series(y)
-    values, period = series.to_numpy(), seasonal_period(series.index) if period is None else period
-    seen, reasons = np.flatnonzero(np.isfinite(values)), []
-    if period < 1:
-        raise ValueError(f"period must be at least 1, not {period}.")
-    if period > 1 and (seen.size < 2 * period + 3 or np.unique(seen % period).size < period):
-        reasons, period = [f"There is too little data for a season of {period}."], 1
-    # All are scored from the first date that the largest model can predict.
-    first = int(max(seen[period], *(seen[seen % period == k][0] for k in range(period)))) + 1
+    values = series.to_numpy()
+    period, reasons = _usable_period(values, seasonal_period(series.index) if period is None else period)
+    first = _first_scored(values, period)
     transforms = [_Transform.of(values, log) for log in (False, True)[: 1 + (np.nanmin(values) > 0)]]
-    trials = [Structure(transform.values, "drift", period).fit(START) for transform in transforms]
-    scores = [transform.score(fit, first) for transform, fit in zip(transforms, trials, strict=True)]
-    best = int(np.argmax(scores))
-    kept = [k for k, score in enumerate(scores) if score > scores[best] - _DECISIVE]
-    if len(scores) > 1:
-        choice = "has half the weight" if len(kept) > 1 else "is used" if best else "is not used"
-        reasons.append(
-            f"The logarithm {choice}: it changes the log score by {scores[1] - scores[0]:+.1f}, "
-            f"and {_DECISIVE:g} either way is decisive."
-        )
-    else:
-        reasons.append("The logarithm is not used, as not all values are positive.")
+
+    def trial(period: int) -> tuple[list[Fitted], list[float]]:
+        fits = [Structure(transform.values, "drift", period).fit(START) for transform in transforms]
+        return fits, [transform.score(fit, first) for transform, fit in zip(transforms, fits, strict=True)]
+
+    drifts, scores = trial(period)
     if period > 1:
-        plain = {best: Structure(transforms[best].values, "drift", 1).fit(trials[best].logs)}
-        lead = scores[best] - transforms[best].score(plain[best], first)
-        reasons.append(
-            f"A season of {period} is {'used' if lead > 0 else 'not used'}: it changes the log score "
-            f"by {lead:+.1f}."
-        )
+        plain, plain_scores = trial(1)
+        lead = max(scores) - max(plain_scores)
+        verdict = "used" if lead > 0 else "not used"
+        reasons.append(f"A season of {period} is {verdict}: it changes the log score by {lead:+.1f}.")
         if lead <= 0:
-            period = 1
-            for k in kept:
-                trials[k] = plain.get(k) or Structure(transforms[k].values, "drift", 1).fit(trials[k].logs)
-    parts = [(transforms[k], _fit_trends(transforms[k], period, trials[k], gain_rules)) for k in kept]
-    winners = [f"{t.label(fit)} (κ = {fit.kappa:.2f})" for t, fits in parts for fit in fits if fit.kappa != 1]
-    reasons.append("Four trends are averaged, as that forecasts better than picking one.")
-    if winners:
-        reasons.append(f"A scaled gain wins by BIC for: {', '.join(winners)}.")
-    elif gain_rules:
-        reasons.append("The Kalman gain is kept: no scaled gain clearly beats it.")
-    return AutoResults(series, period, reasons, parts)
+            period, drifts, scores = 1, plain, plain_scores
+    kept, why = _choose_transforms(scores, period)
+    parts = [(transforms[k], _fit_trends(transforms[k], period, drifts[k], gain_rules)) for k in kept]
+    reasons += [why, "Five trends are averaged, as that forecasts better than picking one."]
+    return AutoResults(series, period, reasons + ([_gain_reason(parts)] if gain_rules else []), parts)

@@ -14,9 +14,10 @@ from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
 from ssfilters.kernels.runner import Detail
 from ssfilters.plots.style import BLUE, DATA, GUIDE, legend, panels, plain, positions
-from ssfilters.statespace.criteria import long_run_cov
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.prediction import Outlook, look_ahead
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.engine.checks import check_same_data
+from ssfilters.statespace.engine.prediction import Outlook, look_ahead
+from ssfilters.statespace.search.criteria import long_run_cov
 
 
 def _scores(table: pd.DataFrame) -> pd.Series:
@@ -224,9 +225,8 @@ def compare(
         raise ValueError(
             f"compare needs filters by name, and a baseline that is one of them: {list(filters)}."
         )
+    check_same_data([other.endog for other in filters.values()])
     first = next(iter(filters.values()))
-    if not all(np.array_equal(other.endog, first.endog, equal_nan=True) for other in filters.values()):
-        raise ValueError("The filters must have the same data, or their errors cannot be compared.")
     baseline = baseline or next((name for name, other in filters.items() if isinstance(other, Kalman)), None)
     if baseline is None:
         filters = {(baseline := "Kalman baseline"): Kalman(first.model), **filters}

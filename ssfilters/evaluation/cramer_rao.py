@@ -10,9 +10,10 @@ from ssfilters.arrays import Array
 from ssfilters.diagnostics.errors import ErrorStudy
 from ssfilters.io.progress import track
 from ssfilters.models.simulated import gaussian_trajectories
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.realization import Realization
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.engine.realization import Realization
 from ssfilters.theory.covariances import generalized_inverse
+from ssfilters.theory.steady import Plant
 
 
 def _jacobians(realization: Realization, name: str, states: Array, t: int) -> Array:
@@ -40,8 +41,8 @@ def _informed(cov: Array, slopes: Array, noise: Array, name: str) -> Array:
     silent = slopes - noise @ inverse @ slopes
     if np.abs(silent).max(initial=0.0) > 1e-6 * max(np.abs(slopes).max(initial=0.0), 1.0):
         raise ValueError(
-            f"The bound needs noise wherever the {name} is informative or nonlinear, but its "
-            "covariance is singular there."
+            f"The bound needs noise wherever the {name} is informative or nonlinear, but its covariance is "
+            "singular there."
         )
     information = np.mean(slopes.mT @ inverse @ slopes, axis=0)
     return np.linalg.solve(np.eye(len(cov)) + cov @ information, cov)
@@ -72,29 +73,17 @@ def cramer_rao_bound(
     cov, covs, truth, data = realization.moments(realization.start).cov, [], [], []
     dates = gaussian_trajectories(realization, np.random.default_rng(seed), paths)
     for t, (used, (states, series)) in enumerate(zip(seen, dates, strict=False)):
-        now = {name: matrix[t % len(matrix)] for name, matrix in realization.matrices.items()}
-        covs.append(
-            _informed(
-                cov,
-                _jacobians(realization, "observation", states, t)[:, used],
-                now["obs_cov"][np.ix_(used, used)],
-                "observation",
-            )
-        )
-        slopes, noise = (
-            _jacobians(realization, "transition", states, t),
-            now["selection"] @ now["state_cov"] @ now["selection"].T,
-        )
+        plant, shown = Plant.at(realization.matrices, t), _jacobians(realization, "observation", states, t)
+        covs.append(_informed(cov, shown[:, used], plant.obs_cov[np.ix_(used, used)], "observation"))
+        slopes, noise = _jacobians(realization, "transition", states, t), plant.noise
         # This form of Tichavský's recursion allows states that move linearly and without noise.
         mean = slopes.mean(axis=0)
         cov = mean @ _informed(covs[-1], slopes - mean, noise, "transition") @ mean.T + noise
         truth += [states] * bool(filters)
         data += [np.where(used, series, np.nan)] * bool(filters)
-    index, squares, path = (
-        pd.RangeIndex(len(seen), name="date"),
-        {},
-        {"state": np.array(truth)[:, 0, 0]} if filters else {},
-    )
+    index = pd.RangeIndex(len(seen), name="date")
+    squares = {}
+    path = {"state": np.array(truth)[:, 0, 0]} if filters else {}
     for name, build in (filters or {}).items():
         engine, values = build(model)._engine, base._values
         squares[name] = np.zeros((paths, len(seen)))

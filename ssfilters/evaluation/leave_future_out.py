@@ -14,16 +14,15 @@ from ssfilters.bayes.samplers import Plan
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.io.progress import track
 from ssfilters.plots.style import GUIDE, legend, panels, plain, positions
-from ssfilters.statespace.criteria import long_run_cov
-from ssfilters.statespace.engine import date_densities
-from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.engine.checks import check_same_data
+from ssfilters.statespace.engine.engine import date_densities
+from ssfilters.statespace.search.criteria import long_run_cov
 
 
 @dataclass(frozen=True)
 class FutureScores:
-    """Each filter's log predictive density and Pareto k by date, and the dates at which it was
-    sampled anew.
-    """
+    """Each filter's log predictive density and Pareto k by date, and the dates of its refits."""
 
     pointwise: pd.DataFrame
     pareto_k: pd.DataFrame
@@ -107,9 +106,8 @@ def leave_future_out(
     priors
         Each filter's priors, under its name.
     """
+    check_same_data([other.endog for other in filters.values()])
     first = next(iter(filters.values()))
-    if not all(np.array_equal(other.endog, first.endog, equal_nan=True) for other in filters.values()):
-        raise ValueError("The filters must have the same data, or their scores cannot be compared.")
     if unknown := set(priors or {}) - set(filters):
         raise ValueError(
             f"priors must be keyed by the filters' names, {list(filters)}, not {sorted(unknown)}."

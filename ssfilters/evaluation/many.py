@@ -36,9 +36,7 @@ class _Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class ManyResults:
-    """`table` has each series' estimates, `forecasts` its forecast by date, and `errors` why any other
-    failed.
-    """
+    """Each series' estimates (`table`) and `forecasts`, and in `errors` why any other failed."""
 
     table: pd.DataFrame
     forecasts: pd.DataFrame
@@ -48,8 +46,8 @@ class ManyResults:
         """Return the counts, the spread of the estimates, and the first failures."""
         stalled = int((~self.table["converged"]).sum()) if "converged" in self.table else 0
         counts = (
-            f"{len(self.table)} series were fitted, of which {stalled} did not converge. "
-            f"{len(self.errors)} failed."
+            f"{len(self.table)} series were fitted, of which {stalled} did not converge. {len(self.errors)} "
+            "failed."
         )
         spread = (
             self.table.select_dtypes("number")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssfilters.arrays import Array
 from ssfilters.fitting.optimizer import Objective, minimize
-from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.base.filter import Filter
 
 
 def fit_pooled(

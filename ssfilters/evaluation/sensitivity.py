@@ -11,8 +11,8 @@ from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.models.linear import LinearModel
 from ssfilters.plots.style import BLUE, DATA, GREEN, GUIDE, RED, legend, panels
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.results.results import FilterResults
 from ssfilters.theory.sensitivity import Mismatch, dominates
 from ssfilters.theory.steady import Plant
 
@@ -61,8 +61,8 @@ class Sensitivity:
         """Return the findings in words."""
         steady = self.steady
         lines = [
-            f"At κ = {self.kappa:g} the steady error is {steady['actual']:.6g}, and the filter "
-            f"reports {steady['computed']:.6g}."
+            f"At κ = {self.kappa:g} the steady error is {steady['actual']:.6g}, and the filter reports "
+            f"{steady['computed']:.6g}."
         ]
         if self.better_range:
             low, high = self.better_range
@@ -119,16 +119,10 @@ def _plant(given: Any, role: str) -> tuple[Plant, Array | None]:
             )
         given = Filter(given.model).filter(given.params) if fitted else Filter(given).filter()
     realization = given.filter_results._realization
-    if realization.dynamics is not None or set(realization.varying) - {"obs_intercept", "state_intercept"}:
+    if not realization.constant:
         raise ValueError(f"The {role} model must be linear, with matrices that do not change by date.")
-    first, start = (
-        {name: matrix[0] for name, matrix in realization.matrices.items()},
-        realization.moments(realization.start),
-    )
-    noise = first["selection"] @ first["state_cov"] @ first["selection"].T
-    return Plant(
-        first["design"], first["transition"], first["obs_cov"], noise
-    ), None if start.unresolved else start.cov
+    start = realization.moments(realization.start)
+    return Plant.at(realization.matrices, 0), None if start.unresolved else start.cov
 
 
 def sensitivity(assumed: Any, actual: Any, kappa: float = 1.0, steps: int = 50) -> Sensitivity:
@@ -154,10 +148,8 @@ def sensitivity(assumed: Any, actual: Any, kappa: float = 1.0, steps: int = 50) 
         believed.noise if believed_start is None else believed_start,
         true.noise if true_start is None else true_start,
     )
-    pair, grid = (
-        Mismatch(believed, true, *starts),
-        np.clip(np.arange(41) / 20, 0.01, 1.99),
-    )
+    pair = Mismatch(believed, true, *starts)
+    grid = np.clip(np.arange(41) / 20, 0.01, 1.99)
     columns = ["computed", "actual"]
     by_kappa = pd.DataFrame(
         [np.trace(pair.steady(k), axis1=1, axis2=2) for k in grid], pd.Index(grid, name="kappa"), columns

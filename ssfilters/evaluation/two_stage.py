@@ -9,15 +9,13 @@ from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.models.covariance import as_covariances, check_covariances
 from ssfilters.models.linear import LinearModel
-from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.base.filter import Filter
 from ssfilters.theory.covariances import generalized_inverse
 
 
 @dataclass(frozen=True)
 class TwoStage:
-    """Filtered figures by date: the blended `state`, the `bias` along each direction, and
-    their covariances.
-    """
+    """By date: the blended `state`, the `bias` along each direction, and their covariances."""
 
     state: Any
     state_cov: Array

@@ -14,9 +14,10 @@ from ssfilters.kernels.adaptation import OWN, adapt, open_tuner
 from ssfilters.kernels.core import System
 from ssfilters.kernels.runner import KALMAN, Rule
 from ssfilters.kernels.step import Step, gain_rule
-from ssfilters.statespace.estimation import GainSearch
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
+from ssfilters.options import choose
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.results.results import FilterResults
+from ssfilters.statespace.search.estimation import GainSearch
 from ssfilters.theory.stability import explosiveness, undetected_roots
 from ssfilters.theory.steady import Plant
 
@@ -35,9 +36,7 @@ _RATES = {"constant": (0.02, 0.5), "decreasing": (0.3, 10.0), "averaged": (1.0, 
 
 @gain_rule
 def adaptive_gain(step: Step) -> None:
-    """Adapt the scales of a base gain: Kalman's, or a constant one that follows the structure
-    in `settings`.
-    """
+    """Adapt the scales of a base gain: Kalman's, or a constant one at the end of `settings`."""
     tuner, (m, p), structure = open_tuner(step), step.gain.shape, step.settings[OWN]
     for i in range(m):
         for j in range(p):
@@ -60,12 +59,6 @@ def adaptive_gain(step: Step) -> None:
             step.scale[i] = along / size
 
 
-def choose(name: str, given: str, options: Any) -> None:
-    """Refuse an option that is not among those named."""
-    if not isinstance(given, str) or given not in options:
-        raise ValueError(f"{name} must be one of {list(options)}, not {given!r}.")
-
-
 def declare_rate(rate: float | None, schedule: str) -> Parameter | float:
     """Return the declaration of a schedule's rate."""
     choose("schedule", schedule, SCHEDULES)
@@ -78,6 +71,13 @@ def declare_rate(rate: float | None, schedule: str) -> Parameter | float:
 def rate_grid(schedule: str) -> list[float]:
     """Return the rates over which the likelihood is searched."""
     return [0.0, *(_RATES[schedule][1] * np.geomspace(0.004, 1, 14))]
+
+
+def plain_adaptive_rule(rate: float, states: int) -> Rule:
+    """Return `AdaptiveGain`'s default rule for one series of a system that is not explosive."""
+    steps = adaptation.RECURSIVE, adaptation.CONSTANT
+    settings = adaptation.tuner_settings(rate, *steps, 1, (_EDGE, 2 - _EDGE), False, 0)
+    return Rule(adaptive_gain, np.append(settings, _COMMON), np.zeros(adaptation.memory_size(1, states, 1)))
 
 
 class AdaptiveGain(Filter):
@@ -124,12 +124,10 @@ class AdaptiveGain(Filter):
         choose("gradient", gradient, GRADIENTS)
         choose("structure", structure, structures)
         super().__init__(model, {"rate": declare_rate(rate, schedule)}, diffuse=diffuse)
-        self._schedule, self._gradient, self._structure, self._seed = (
-            schedule,
-            gradient,
-            structures[structure],
-            seed,
-        )
+        self._schedule = schedule
+        self._gradient = gradient
+        self._structure = structures[structure]
+        self._seed = seed
         self._scales_by_state, shape = structure != "common", (self.k_states, self.k_endog)
         if isinstance(base, str):
             choose("base", base, ("kalman", "constant"))
@@ -143,8 +141,7 @@ class AdaptiveGain(Filter):
         if structure == "full":
             warnings.warn(
                 "With every element of the gain free, the filter can go unstable. Its closed loop is "
-                "checked at "
-                "each date, which does not prove a changing gain stable.",
+                "checked at each date, which does not prove a changing gain stable.",
                 stacklevel=2,
             )
 
@@ -153,7 +150,7 @@ class AdaptiveGain(Filter):
             left_out = undetected_roots(self._base.T, system.transition[0].T)
             if (np.abs(left_out) > 1 + 1e-9).any():
                 raise ValueError(
-                    f"No scale makes this base gain stable: it corrects nothing of the mode with root "
+                    "No scale makes this base gain stable: it corrects nothing of the mode with root "
                     f"{list_roots(left_out)}. Its columns must span every unstable mode."
                 )
             return self._base
@@ -187,18 +184,18 @@ class AdaptiveGain(Filter):
             feeds_back=values["rate"] > 0,
         )
 
-    def _gain_search(self) -> GainSearch:
-        if not self._estimated:
-            return GainSearch(smooth=False)
+    def gain_search(self) -> GainSearch:
+        """Search a grid, as the likelihood is rough in the rate."""
         nests = isinstance(self._base, str) and self._base == "kalman"
         return GainSearch([0.0] if nests else None, grid=rate_grid(self._schedule), smooth=False)
 
-    def _explain(self, results: FilterResults) -> list[str]:
-        rate, scales = self._named(results._values[self._own])["rate"], np.asarray(results.gain_scale)
+    def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
+        """Say how far the scale moved."""
+        rate, scales = values["rate"], np.asarray(results.gain_scale)
         if rate == 0:
             return ["rate = 0: the gain does not adapt."]
         return [
             f"rate = {rate:.3g}: the scale on the gain ran between {scales.min():.2f} and "
-            f"{scales.max():.2f}. It "
-            "rises while surprises carry on in one direction, and falls while they reverse. See plot_gain()."
+            f"{scales.max():.2f}. It rises while surprises carry on in one direction, and falls while they "
+            "reverse. See plot_gain()."
         ]

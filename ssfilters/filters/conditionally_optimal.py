@@ -1,11 +1,9 @@
-"""The best filter that is linear in its last estimates and observations, for any system that can be
-simulated.
-"""
+"""The best filter that is linear in its last estimates and observations, for any simulated system."""
 
 import itertools
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -19,8 +17,8 @@ from ssfilters.kernels.runner import Attachment, Carry, Rule
 from ssfilters.kernels.step import Step
 from ssfilters.models.base import Model
 from ssfilters.models.simulated import SimulatedModel, Trajectories, gaussian_trajectories
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.results.results import FilterResults
 from ssfilters.theory.covariances import generalized_inverse
 
 
@@ -77,9 +75,9 @@ class _Table:
         trajectories, seen, lags, decay, paths, seed = self._recipe
         if (needed := max(int(core.counters[CLOCK]) + dates, len(seen))) > len(self._rows):
             if self._source is None:
-                self._rows, self._source = (
-                    [],
-                    _regressions(trajectories(np.random.default_rng(seed), paths), seen, lags, decay),
+                self._rows = []
+                self._source = _regressions(
+                    trajectories(np.random.default_rng(seed), paths), seen, lags, decay
                 )
             # If the simulation raises, its generator is spent, and the next call must begin again.
             source, self._source = self._source, None
@@ -115,6 +113,12 @@ class _Tabulated(Model):
 
     def _dynamics(self, values: Array) -> _Table:
         return self._table
+
+    def _course(self, values: Array, scale: float) -> NoReturn:
+        raise NotImplementedError(
+            "Each date's moments come from thousands of simulated paths that share the data's gaps, so "
+            "this filter has no small state to carry on from. Use results.append."
+        )
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         return type(self)(self._system.clone(endog, exog=exog, **options), self._params, *self._recipe)
@@ -189,9 +193,10 @@ class ConditionallyOptimal(Filter):
     def _model_name(self) -> list[str]:
         return [type(self.model._system).__name__]
 
-    def _explain(self, results: FilterResults) -> list[str]:
+    def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
+        """Say what the estimate is made of."""
         return [
             f"The estimate is a regression on {self._features} past values and the newest observation, from "
-            "simulated paths. κ multiplies its distance from the system's mean. Near 1, the data move as the "
-            "simulation does."
+            "simulated paths. κ multiplies its distance from the system's mean. Near 1, the data move as "
+            "the simulation does."
         ]

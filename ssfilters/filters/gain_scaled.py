@@ -9,10 +9,10 @@ from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.core import System
 from ssfilters.kernels.runner import KALMAN, Rule
 from ssfilters.kernels.step import constant_scale
-from ssfilters.statespace.engine import Gain
-from ssfilters.statespace.estimation import GainSearch
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.engine.engine import Gain
+from ssfilters.statespace.results.results import FilterResults
+from ssfilters.statespace.search.estimation import GainSearch
 
 # At 0 and at 2 an update removes no error, so the search stops this far short of them.
 _MARGIN = 1e-3
@@ -35,19 +35,13 @@ def declare_scale(given: float | None, bounds: tuple[float, float]) -> Parameter
     return float(given)
 
 
-def scale_search(count: int) -> GainSearch:
-    """Return the search over this many gain scales."""
-    return GainSearch(nested=[1.0] * count, starts=[[0.3] * count, [1.6] * count], units=[1.0] * count)
-
-
 def explain_scale(kappa: float, results: FilterResults, estimated: bool) -> str:
     """Say in words what a gain scale means."""
     gain = results._steady_figures[0][1]
     meaning = (
-        f"κ = {kappa:.3g}: each correction is "
-        f"{'that of' if kappa == 1 else f'{kappa:.3g} times that of'} the "
-        f"Kalman filter, and the estimate of {results.model._labels.series[0]} moves by {gain:.0%} of each "
-        "surprise (the effective gain)."
+        f"κ = {kappa:.3g}: each correction is {'that of' if kappa == 1 else f'{kappa:.3g} times that of'} "
+        f"the Kalman filter, and the estimate of {results.model._labels.series[0]} moves by {gain:.0%} of "
+        "each surprise (the effective gain)."
     )
     if not estimated or abs(kappa - 1) < _FAR:
         return meaning
@@ -114,11 +108,13 @@ class GainScaled(Filter):
         spread = np.eye(self.k_states) if self._scales_by_state else np.ones((self.k_states, 1))
         return Gain(int(free.sum()), self._rule_at, (spread @ base, spread[:, free]))
 
-    def _gain_search(self) -> GainSearch:
-        return scale_search(len(self._estimated))
+    def gain_search(self) -> GainSearch:
+        """Start from the Kalman fit, and from well below and above it."""
+        ones = [1.0] * len(self._declared)
+        return GainSearch(nested=ones, starts=[[0.3] * len(ones), [1.6] * len(ones)], units=ones)
 
-    def _explain(self, results: FilterResults) -> list[str]:
-        values = self._named(results._values[self._own])
+    def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
+        """Say which way the model errs."""
         if not self._scales_by_state:
             return [explain_scale(values["kappa"], results, bool((results._free & self._own).any()))]
         return [

@@ -10,9 +10,9 @@ from ssfilters.kernels.compilation import shared
 from ssfilters.kernels.core import System
 from ssfilters.kernels.runner import Rule
 from ssfilters.kernels.step import Step, apply_scale, gain_rule
-from ssfilters.statespace.estimation import GainSearch
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.results.results import FilterResults
+from ssfilters.statespace.search.estimation import GainSearch
 
 
 @shared
@@ -82,20 +82,16 @@ class LyapunovStable(Filter):
         settings = np.array([values["decay"], self._fallback])
         return Rule(lyapunov_gain, settings, reports=("lyapunov_kept", "largest_decay"), feeds_back=False)
 
-    def _gain_search(self) -> GainSearch:
-        if not self._estimated:
-            return GainSearch(smooth=False)
+    def gain_search(self) -> GainSearch:
+        """Search a grid, as the likelihood has a kink wherever the law starts or stops holding."""
         return GainSearch(
             [1.0] if self._fallback == 1 else None, grid=[0.0, *np.geomspace(1e-3, 1, 13)], smooth=False
         )
 
-    def _explain(self, results: FilterResults) -> list[str]:
-        decay, kept = (
-            self._named(results._values[self._own])["decay"],
-            results._reported_by_rule("lyapunov_kept"),
-        )
+    def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
+        """Say how often the law held."""
+        kept = results.rule_reports["lyapunov_kept"]
         return [
-            f"decay = {decay:.3g}: the gain is scaled so that the filtered variance shrinks by that "
-            "share each "
-            f"step. That law held at {kept.sum():.0f} of {len(kept)} dates."
+            f"decay = {values['decay']:.3g}: the gain is scaled so that the filtered variance shrinks by "
+            f"that share each step. That law held at {kept.sum():.0f} of {len(kept)} dates."
         ]

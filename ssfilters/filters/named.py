@@ -1,17 +1,19 @@
 """Filters by short names, as the command and `fit_many` take them."""
 
+import importlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ssfilters.filters.adaptive import AdaptiveGain, choose
+from ssfilters.filters.adaptive import AdaptiveGain
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
 from ssfilters.filters.lyapunov import LyapunovStable
 from ssfilters.filters.reduced_order import ReducedOrder
 from ssfilters.filters.regularized import Regularized
 from ssfilters.filters.suboptimal import Suboptimal
-from ssfilters.statespace.filter import Filter
+from ssfilters.options import choose
+from ssfilters.statespace.base.filter import Filter
 
 FILTERS: dict[str, Callable[[Any], Filter]] = {
     "scaled": GainScaled,
@@ -26,6 +28,13 @@ FILTERS: dict[str, Callable[[Any], Filter]] = {
 
 
 def named_filter(name: str) -> Callable[[Any], Filter]:
-    """Return the function that makes this filter of a model."""
-    choose("filter", name.lower(), FILTERS)
-    return FILTERS[name.lower()]
+    """Return the function that makes this filter of a model. "module:Class" names one of the user's own."""
+    module, colon, member = name.partition(":")
+    if not colon:
+        choose("filter", name.lower(), FILTERS)
+        return FILTERS[name.lower()]
+    try:
+        found: Callable[[Any], Filter] = getattr(importlib.import_module(module), member)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"The filter {name!r} cannot be imported: {error}. Is it on PYTHONPATH?") from None
+    return found

@@ -1,7 +1,7 @@
 """Gains made of the transition's leading modes, which need no Q or R."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,140 +9,18 @@ from scipy import linalg
 
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.reduced import ReducedStability, check_options, report_stability
-from ssfilters.filters.adaptive import GRADIENTS, SCHEDULES, choose, declare_rate, rate_grid
+from ssfilters.filters.adaptive import GRADIENTS, SCHEDULES, declare_rate, rate_grid
+from ssfilters.filters.reduced_rules import LaggedUpdate, ModeStructure, mode_gain
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels import adaptation
-from ssfilters.kernels.adaptation import COUNT, OWN, RATE, adapt, open_tuner
 from ssfilters.kernels.core import System
-from ssfilters.kernels.runner import HOOKS, Rule
-from ssfilters.kernels.step import Step, apply_gain, gain_rule
-from ssfilters.statespace.estimation import GainSearch
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
-from ssfilters.theory import reduced
+from ssfilters.kernels.runner import Rule
+from ssfilters.options import choose
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.results.results import FilterResults
+from ssfilters.statespace.search.estimation import GainSearch
 from ssfilters.theory.certificates import DatedSystem
 from ssfilters.theory.steady import Plant
-
-
-@gain_rule
-def mode_gain(step: Step) -> None:
-    """G = Σ θₖ Dₖ. After the tuner's settings come θ and the Dₖ. With a rate, θ is adapted from there."""
-    (m, p), count = step.gain.shape, int(step.settings[COUNT])
-    tuner, parts = open_tuner(step), step.settings[OWN + count :].reshape(count, m, p)
-    along, size = 0.0, 0.0
-    for i in range(m):
-        for j in range(p):
-            tuner.base[i, j] = 0.0
-            for k in range(count):
-                tuner.directions[k, i, j] = parts[k, i, j] * step.observed[j]
-                tuner.base[i, j] += step.settings[OWN + k] * tuner.directions[k, i, j]
-            step.gain[i, j] = tuner.base[i, j]
-    if step.settings[RATE] > 0.0:
-        adapt(step, tuner)
-    else:
-        apply_gain(step)
-    for k in range(count):
-        step.report[k] = step.settings[OWN + k] + tuner.used[k]
-    for i in range(m):
-        for j in range(p):
-            along += step.gain[i, j] * step.design[j, i]
-            for k in range(p):
-                size += step.cross_cov[i, k] * step.precision[k, j] * step.design[j, i]
-    step.scale[:] = along / size if size > 0.0 else 1.0
-
-
-@dataclass(frozen=True)
-class _Structure:
-    """How to make the gain's parts out of a date's T and Z."""
-
-    kind: str
-    rank: int
-    basis: str
-
-    def parts(self, transition: Array, design: Array) -> Array:
-        """Return the part of the gain that each scale multiplies: a mode's, or a state's."""
-        modes = reduced.leading_modes(transition, self.rank, self.basis)
-        if self.kind == "modal":
-            coefficients = reduced.modal_coefficients(modes, design, self.basis)
-            return (modes.left.T[:, :, None] * coefficients[:, None, :])[: self.rank]
-        return _by_state(reduced.direct_gain(self.kind, modes, design, self.basis))
-
-    def __call__(self, step: Step) -> None:
-        """Renew the parts in `settings` for this date.
-
-        The partial-SVD filter keeps its own covariance in memory.
-        """
-        m, design = len(step.state), step.design * step.observed[:, None]
-        if self.kind == "partial":
-            cov = step.memory[-m * m :].reshape(m, m)
-            noise = step.cov - step.transition @ step.previous_cov @ step.transition.T
-            obs_cov = step.innovation_cov - step.design @ step.cross_cov
-            plant = Plant(
-                design,
-                reduced.leading_modes(step.transition, self.rank, self.basis).truncated,
-                obs_cov * np.outer(step.observed, step.observed),
-                noise,
-            )
-            predicted = plant.advanced(cov) if step.memory[-m * m - 1] else step.cov
-            parts = _by_state(gain := plant.gain(predicted))
-            cov[:], step.memory[-m * m - 1] = plant.corrected(predicted, gain), 1.0
-        else:
-            parts = self.parts(step.transition, design)
-        step.settings[-parts.size :] = parts.ravel()
-
-
-def _by_state(gain: Array) -> Array:
-    return np.eye(len(gain))[:, :, None] * gain
-
-
-@dataclass(frozen=True)
-class _Lagged:
-    """Corrects the state of `lag` dates ago by the observations since, and carries it forward.
-
-    In the present state's terms, the correction is a linear map of the window's older residuals and the
-    new innovation. Their joint covariance with the error is kept too, so that P stays the true one.
-    """
-
-    lag: int
-
-    def sizes(self, m: int, p: int) -> list[tuple[int, ...]]:
-        """Return the shapes in memory: dates seen, residuals, their covariances, and the window's Z and T."""
-        older = self.lag * p
-        return [(1,), (older,), (older, older), (m, older), (self.lag + 1, p, m), (self.lag + 1, m, m)]
-
-    def __call__(self, step: Step) -> None:
-        (m, p), seen = step.gain.shape, step.observed
-        shapes = self.sizes(m, p)
-        pieces = np.split(step.memory, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        count, residuals, spread, cross, designs, transitions = (
-            piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)
-        )
-        designs[:], transitions[:] = np.roll(designs, -1, axis=0), np.roll(transitions, -1, axis=0)
-        designs[-1], transitions[-1], count[0] = step.design * seen[:, None], step.transition, count[0] + 1
-        older = len(residuals)
-        waiting = np.vstack([np.zeros((m, older + p)), np.eye(older + p)[p:]])
-        update = reduced.lagged_update(designs, transitions[1:]) if count[0] > self.lag else waiting
-        moved, newest = step.transition @ cross, step.cross_cov * seen
-        shown = designs[-1] @ moved
-        joint = np.block(
-            [
-                [step.cov, moved, newest],
-                [moved.T, spread, shown.T],
-                [newest.T, shown, step.innovation_cov * np.outer(seen, seen)],
-            ]
-        )
-        outcome = update @ np.append(residuals, step.innovation)
-        linear = np.hstack([np.eye(m + older, m), np.vstack([-update[:m], update[m:]])])
-        after = linear @ joint @ linear.T
-        step.filtered_state[:], step.filtered_cov[:], step.gain[:] = (
-            step.state + outcome[:m],
-            after[:m, :m],
-            update[:m, older:],
-        )
-        residuals[:], spread[:], cross[:] = outcome[m:], after[m:, m:], after[:m, m:]
-
-
-HOOKS.update(_Structure=_Structure, _Lagged=_Lagged)
 
 
 class ReducedResults(FilterResults):
@@ -158,9 +36,7 @@ class ReducedResults(FilterResults):
         return self.model._by_date(scales, self.model._scale_names, squeeze=False)
 
     def stability(self) -> ReducedStability:
-        """Report s-detectability, the rule that proves the gain stable at its last scales, and the modes at
-        fault.
-        """
+        """Report s-detectability, the rule that proves the last gain stable, and the modes at fault."""
         model, matrices = self.model, self.filter_results._realization.matrices
         if not model._reader.linear:
             history = self.filter_results._full.history
@@ -218,7 +94,7 @@ class ReducedOrder(Filter):
         if not plain._reader.linear:
             history = plain.filter(plain.start_params).filter_results._full.history
             matrices = {**matrices, "transition": history.transitions[:50], "design": history.designs[:50]}
-        self._structure = _Structure(gain, 1, basis)
+        self._structure = ModeStructure(gain, 1, basis)
         system = self._dated(matrices)
         found = system.certify(gain, system.least_rank(gain) if rank is None else rank)
         self._structure, self._lag = replace(self._structure, rank=found.rank), found.lag
@@ -237,15 +113,11 @@ class ReducedOrder(Filter):
         super().__init__(model, {**declared, "rate": declare_rate(rate, schedule)}, diffuse=diffuse)
 
     def _dated(self, matrices: dict[str, Array]) -> DatedSystem:
-        noise = matrices["selection"][0] @ matrices["state_cov"][0] @ matrices["selection"][0].T
-        return DatedSystem(
-            matrices["transition"], matrices["design"], self._structure.basis, matrices["obs_cov"][0], noise
-        )
+        first, basis = Plant.at(matrices, 0), self._structure.basis
+        return DatedSystem(matrices["transition"], matrices["design"], basis, first.obs_cov, first.noise)
 
     def _matching_scales(self, system: DatedSystem) -> list[float]:
-        """Return where the search starts: 1, or the scales nearest the steady Kalman gain if they
-        do better.
-        """
+        """Return where the search starts: 1, or the scales nearest the steady Kalman gain if better."""
         ones = np.ones(len(self._scale_names))
         plant = Plant(system.designs[0], system.transitions[0], system._obs_cov, system._noise)
         if not system.constant or self._structure.kind == "partial" or (cov := plant.steady_cov(1.0)) is None:
@@ -262,7 +134,7 @@ class ReducedOrder(Filter):
         """Return the gain: fixed in advance if T and Z are constant, and renewed at each date if not."""
         m, p, count, structure = self.k_states, self.k_endog, len(self._scale_names), self._structure
         if structure.kind == "lagged":
-            lagged = _Lagged(self._lag)
+            lagged = LaggedUpdate(self._lag)
             return Rule(
                 memory=np.zeros(sum(map(math.prod, lagged.sizes(m, p)))), feeds_back=True, prepare=lagged
             )
@@ -287,12 +159,14 @@ class ReducedOrder(Filter):
             None if constant else structure,
         )
 
-    def _gain_search(self) -> GainSearch:
+    def gain_search(self) -> GainSearch:
+        """Search a grid of rates, if the scales adapt."""
         if "rate" in self._estimated:
             return GainSearch(grid=rate_grid(self._schedule), smooth=False)
         return GainSearch(smooth=self._declared["rate"] == 0)
 
-    def _explain(self, results: FilterResults) -> list[str]:
+    def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
+        """Name the gain, and say whether it is proved stable."""
         return [
             f"The gain is the {self._structure.kind} one, on {self._structure.basis} modes. "
             + " ".join(results.stability().summary().split())

@@ -8,10 +8,10 @@ from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.core import System
 from ssfilters.kernels.runner import KALMAN, Rule
 from ssfilters.kernels.step import Step, apply_gain, gain_rule, invert_in_place, multiply_into
-from ssfilters.statespace.criteria import mean_squared_changes
-from ssfilters.statespace.estimation import GainSearch
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.results.results import FilterResults
+from ssfilters.statespace.search.criteria import mean_squared_changes
+from ssfilters.statespace.search.estimation import GainSearch
 
 
 @gain_rule
@@ -63,13 +63,15 @@ class Regularized(Filter):
             feeds_back=False,
         )
 
-    def _gain_search(self) -> GainSearch:
+    def gain_search(self) -> GainSearch:
+        """Start from ridges about as large as the data's changes."""
         size = float(mean_squared_changes(self.endog).mean()) if self.endog is not None else 1.0
-        return GainSearch([0.0], [[0.3 * size], [3 * size]], [size]) if self._estimated else GainSearch()
+        return GainSearch([0.0], [[0.3 * size], [3 * size]], [size])
 
-    def _explain(self, results: FilterResults) -> list[str]:
-        ridge, scale = self._named(results._values[self._own])["ridge"], np.asarray(results.gain_scale)[-1]
+    def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
+        """Say what the ridge does to the gain."""
+        ridge, scale = values["ridge"], np.asarray(results.gain_scale)[-1]
         return [
-            f"ridge = {ridge:.4g} is added to the innovation variance in the gain, which at the last "
-            f"date is {scale:.3g} times Kalman's."
+            f"ridge = {ridge:.4g} is added to the innovation variance in the gain, which at the last date "
+            f"is {scale:.3g} times Kalman's."
         ]

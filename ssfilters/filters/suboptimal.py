@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import stats
 
 from ssfilters.arrays import Positions
-from ssfilters.filters.adaptive import choose
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.core import System
 from ssfilters.kernels.runner import Rule
 from ssfilters.kernels.triggers import residual_trigger, score_memory, score_trigger
+from ssfilters.options import choose
 from ssfilters.plots.series import plot_states
-from ssfilters.statespace.estimation import GainSearch
-from ssfilters.statespace.filter import Filter
-from ssfilters.statespace.results import FilterResults
+from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.results.results import FilterResults
+from ssfilters.statespace.search.estimation import GainSearch
 
 _WINDOWS = {"residual": 10, "score": 30}
 _THRESHOLDS = np.arange(1, 13) / 2
@@ -30,9 +30,7 @@ class SuboptimalResults(FilterResults):
 
     @property
     def alarms(self) -> pd.DataFrame:
-        """A row for each alarm: its `date`, the `state` that moved most surely, its `change`, and the
-        `statistic`.
-        """
+        """Each alarm's `date`, the `state` that moved most surely, its `change`, and the `statistic`."""
         reports, watched = self.filter_results._history.reports, self.model._watched
         dates = np.flatnonzero(reports[:, 0])
         names = np.array(self.model.state_names)[watched[reports[dates, 2].astype(int)]]
@@ -157,13 +155,14 @@ class Suboptimal(Filter):
             reports,
         )
 
-    def _gain_search(self) -> GainSearch:
-        return GainSearch(grid=_THRESHOLDS.tolist() if self._estimated else (), smooth=False)
+    def gain_search(self) -> GainSearch:
+        """Search a grid, as the likelihood jumps with each alarm."""
+        return GainSearch(grid=_THRESHOLDS.tolist(), smooth=False)
 
-    def _explain(self, results: FilterResults) -> list[str]:
-        assert isinstance(results, SuboptimalResults)
-        count = len(results.alarms)
+    def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
+        """Count the alarms."""
+        count = int(results.rule_reports["alarm"].sum())
         return [
-            f"The {self._trigger} trigger raised {count} alarm{'s' * (count != 1)} in {self.nobs} "
-            "dates. See alarms and plot_alarms()."
+            f"The {self._trigger} trigger raised {count} alarm{'s' * (count != 1)} in {self.nobs} dates. "
+            "See alarms and plot_alarms()."
         ]

@@ -95,19 +95,17 @@ def decimal_mark(cells: Sequence[str], hint: str | None) -> str:
     fits = [mark for mark in ".," if all(map(_valid(mark).fullmatch, digits))]
     if len(fits) == 2 and digits and hint is None:
         raise ValueError(
-            f"{digits[0]!r} could have a decimal mark or a thousands mark. Settle it with --decimal . "
-            "or --decimal ,"
+            f"{digits[0]!r} could have a decimal mark or a thousands mark. Settle it with --decimal . or "
+            "--decimal ,"
         )
     return fits[0] if len(fits) == 1 else hint or "."
 
 
 def numbers(cells: Sequence[str], decimal: str, name: str) -> Array:
     """Return a column's values, with NaN for the missing ones."""
-    values, valid, plain = (
-        np.full(len(cells), np.nan),
-        _valid(decimal),
-        str.maketrans({decimal: ".", ".,"[decimal == "."]: "", "'": "", " ": ""}),
-    )
+    values = np.full(len(cells), np.nan)
+    valid = _valid(decimal)
+    plain = str.maketrans({decimal: ".", ".,"[decimal == "."]: "", "'": "", " ": ""})
     for i, cell in enumerate(cells):
         if (match := _NUMBER.fullmatch(cell)) and valid.fullmatch(match[3]):
             values[i] = float(match[3].translate(plain) + (match[4] or "")) * (
@@ -115,8 +113,8 @@ def numbers(cells: Sequence[str], decimal: str, name: str) -> Array:
             )
         elif not is_missing(cell):
             raise ValueError(
-                f"{cell!r} in the column {name!r} is not a number, with {decimal!r} as the decimal "
-                "mark (see --decimal)."
+                f"{cell!r} in the column {name!r} is not a number, with {decimal!r} as the decimal mark "
+                "(see --decimal)."
             )
     return values
 

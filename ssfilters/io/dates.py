@@ -109,12 +109,14 @@ def following(index: Any, steps: int) -> Any:
 
 
 def index_to_text(last: Any) -> list[Any]:
-    """Return a regular index of one label as plain data."""
+    """Return an index of one label as plain data, with its step if it has one."""
     if isinstance(last, pd.PeriodIndex):
         return ["period", int(last.asi8[0]), last.freqstr]
     if isinstance(last, pd.DatetimeIndex):
         step = last.freq.kwds if type(last.freq) is pd.DateOffset else last.freqstr
         return ["date", last[0].isoformat(), step, str(last.tz) if last.tz else None]
+    if pd.api.types.is_float_dtype(last):
+        return ["time", float(last[0]), None]
     return ["position", int(last[0]), int(getattr(last, "step", 1))]
 
 
@@ -123,6 +125,8 @@ def index_from_text(saved: list[Any]) -> Any:
     kind, label, step = saved[:3]
     if kind == "period":
         return pd.PeriodIndex.from_ordinals([label], freq=step)
+    if kind == "time":
+        return pd.Index([label], dtype=float)
     if kind == "position":
         return pd.RangeIndex(label, label + step, step)
     date = pd.Timestamp(label).tz_convert(saved[3]) if saved[3] else pd.Timestamp(label)

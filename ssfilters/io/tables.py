@@ -90,8 +90,7 @@ def _body(rows: Rows, path: Path) -> tuple[list[str], Rows]:
     ]
     places = dated if len(dated) > 0.6 * len(places) else places
     width = int(np.median([sum(map(bool, rows[i])) for i in places]))
-    # A line such as "Updated, 2024-01-31" above the header has data of a kind, but a label where the dates
-    # go.
+    # A line such as "Updated, 2024-01-31" above the header has data, but a label where the dates go.
     leading = (
         np.mean(
             [cells.is_date(c) or cells.is_number(c) for c in (next(filter(None, rows[i])) for i in places)]
@@ -214,11 +213,11 @@ def read_table(
         raise ValueError(f"{path} has dates, but no column of values.")
     text = _take_dates(columns, date_column, path)
     index = None if text is None else cells.dates(text, dayfirst)
-    mark, values, faults = (
-        decimal or cells.decimal_mark([cell for column in columns.values() for cell in column], grid.decimal),
-        {},
-        {},
+    mark = decimal or cells.decimal_mark(
+        [cell for column in columns.values() for cell in column], grid.decimal
     )
+    values = {}
+    faults = {}
     for name, column in columns.items():
         try:
             values[name] = cells.numbers(column, mark, name)

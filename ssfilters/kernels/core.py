@@ -148,9 +148,9 @@ def check_dense(states: int) -> None:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 << 30
     if needed > memory:
         raise MemoryError(
-            f"A filter with covariances of {states:,} states needs about {needed / 2**30:,.0f} GB, "
-            "and this machine "
-            f"has {memory / 2**30:.0f}. Use ssfilters.largescale, which forms no matrix of that size."
+            f"A filter with covariances of {states:,} states needs about {needed / 2**30:,.0f} GB, and this "
+            f"machine has {memory / 2**30:.0f}. Use ssfilters.largescale, which forms no matrix of that "
+            "size."
         )
 
 
@@ -194,10 +194,8 @@ def at(typing: Any, stack: Any, t: Any) -> Any:
     kind = stack.copy(ndim=stack.ndim - 1)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole, part = (
-            context.make_array(stack)(context, builder, arguments[0]),
-            context.make_array(kind)(context, builder),
-        )
+        whole = context.make_array(stack)(context, builder, arguments[0])
+        part = context.make_array(kind)(context, builder)
         (dates, *shape), (_, *strides) = (
             cgutils.unpack_tuple(builder, v) for v in (whole.shape, whole.strides)
         )

@@ -69,8 +69,7 @@ def _evaluate(function: int, evaluation: Evaluation, states: Matrix, time: float
 
 @kernel
 def _interpolate(paths: Paths, time: float, spacing: float) -> bool:
-    """Fill in both functions from a grid over the states, if the paths outnumber it and it is finer than
-    `spacing`.
+    """Fill in both functions from a grid, if the paths outnumber it and it is finer than `spacing`.
 
     With one step's noise as the spacing, the error is far below that of Euler's method.
     """
@@ -78,10 +77,8 @@ def _interpolate(paths: Paths, time: float, spacing: float) -> bool:
     grid, low, high = gridded.drifts.points, math.inf, -math.inf
     for k in range(2):
         for i in range(states.shape[1]):
-            low, high = (
-                states[k, i] if states[k, i] < low else low,
-                states[k, i] if states[k, i] > high else high,
-            )
+            low = states[k, i] if states[k, i] < low else low
+            high = states[k, i] if states[k, i] > high else high
     width = (high - low) / (grid.shape[1] - 2)
     if states.shape[1] < grid.shape[1] or not 0.0 < width <= spacing:
         return False

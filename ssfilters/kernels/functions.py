@@ -96,9 +96,7 @@ def _references(function: Any) -> tuple[dict[str, Any], list[Any]]:
 
 
 def _fingerprint(value: Any) -> Any:
-    """Numba freezes the values that a function refers to, so its machine code is reused only if they are
-    equal.
-    """
+    """Return what machine code depends on: Numba freezes the values that a function refers to."""
     if isinstance(value, python_types.FunctionType) and not (value.__module__ or "").startswith(
         ("numpy", "scipy")
     ):

@@ -142,20 +142,16 @@ def _by_sigma_points(model: Nonlinear, part: Linearized, slope: Matrix) -> None:
     for i in range(m):
         centre = points[0, i] = core.mean[i]
         for j in range(m):
-            points[1 + j, i], points[1 + m + j, i] = (
-                centre + reach * factor[i, j],
-                centre - reach * factor[i, j],
-            )
+            points[1 + j, i] = centre + reach * factor[i, j]
+            points[1 + m + j, i] = centre - reach * factor[i, j]
     _evaluate(core, part.function, part.evaluation, part.number)
     half, weight = 0.5 / reach, 1.0 / (reach * reach)
     # The first row of `values` comes to hold δ, and the next m the even parts.
     for i in range(size):
         centre, period, shift = values[0, i], part.periods[i], 0.0
         for j in range(m):
-            ahead, behind = (
-                _apart(values[1 + j, i], centre, period),
-                _apart(values[1 + m + j, i], centre, period),
-            )
+            ahead = _apart(values[1 + j, i], centre, period)
+            behind = _apart(values[1 + m + j, i], centre, period)
             spread[i, j], values[1 + j, i] = half * (ahead - behind), 0.5 * (ahead + behind)
             shift += weight * values[1 + j, i]
         part.mean[i], values[0, i] = centre + shift, shift

@@ -80,9 +80,13 @@ class Attachment(NamedTuple):
 class Dynamics(Protocol):
     """How a nonlinear model predicts, at fixed parameters."""
 
-    periods: Array
-    # Whether each date has a Z and a T that describe it, as smoothing needs.
-    linearizes: bool
+    @property
+    def periods(self) -> Array:
+        """The full turn of each series that is an angle, else zero."""
+
+    @property
+    def linearizes(self) -> bool:
+        """Whether each date has a Z and a T that describe it, as smoothing needs."""
 
     def attach(self, core: Core, step: Step, dates: int) -> Attachment:
         """Build the plug-ins' record on a runner's memory, for this many dates from the core's clock."""
@@ -196,11 +200,9 @@ class Runner:
         )
 
     def _rule_address(self) -> int:
-        compiled, prepare, step = (
-            self.rule.correct.address if self.rule.correct else 0,
-            self.rule.prepare,
-            self.step,
-        )
+        compiled = self.rule.correct.address if self.rule.correct else 0
+        prepare = self.rule.prepare
+        step = self.step
         if prepare is None:
             return compiled
 

@@ -87,14 +87,12 @@ def score_trigger(step: Step) -> None:
     squares = step.memory[4 * w : w * (4 + 3 * w)].reshape(3, w, w)
     wide = step.memory[w * (4 + 3 * w) :].reshape(3, w, p)
     score, ones, sizes, change = vectors[0], vectors[1], vectors[2], vectors[3]
-    variance, slope, inverse, cross, g, weighted = (
-        squares[0],
-        squares[1],
-        squares[2],
-        wide[0],
-        wide[1],
-        wide[2],
-    )
+    variance = squares[0]
+    slope = squares[1]
+    inverse = squares[2]
+    cross = wide[0]
+    g = wide[1]
+    weighted = wide[2]
     if step.observed.sum() == 0.0:
         return
     for i in range(w):

@@ -68,13 +68,11 @@ class Assimilation(CycleFilter):
             raise ValueError(
                 "adapt must be 'spsa', 'adjoint' or None, bounds must hold 1, and rate cannot be negative."
             )
-        self.state, self._gain, self._adapt, self._bounds, self._rate = (
-            np.array(state, dtype=float).ravel(),
-            gain,
-            adapt,
-            bounds,
-            rate,
-        )
+        self.state = np.array(state, dtype=float).ravel()
+        self._gain = gain
+        self._adapt = adapt
+        self._bounds = bounds
+        self._rate = rate
         self._first, self.scales = np.array(scales, dtype=float, ndmin=1), np.zeros(0)
         # The last correction's parts, and the count and mean curvature of the steps so far.
         self._parts, self._progress = np.zeros((0, self.state.size)), np.zeros(2)
@@ -99,8 +97,7 @@ class Assimilation(CycleFilter):
             slope = (seen.predict(runs[1]) - seen.predict(runs[2])) / (2 * _PERTURBATION)
             return innovation, seen, (signs * (slope @ innovation), np.full(signs.size, slope @ slope))
         pull = self._parts @ self.simulator.adjoint(self.state, seen.transpose(innovation), window)
-        # Each scale's own curvature would overshoot where the parts overlap, and their sum would crawl where
-        # not.
+        # Each scale's own curvature would overshoot where the parts overlap, and their sum crawl elsewhere.
         return innovation, seen, (pull, np.sum(seen.tangent(self._parts) ** 2, axis=1) * np.sqrt(len(pull)))
 
     def _cycle(self, values: Array, view: Callable[[Array], View]) -> tuple[Array, View]:
@@ -120,10 +117,8 @@ class Assimilation(CycleFilter):
                 -_STRIDE,
                 _STRIDE,
             )
-            scales, self._progress = (
-                np.clip(scales / self._first + change, *self._bounds) * self._first,
-                np.r_[count, curvature],
-            )
+            scales = np.clip(scales / self._first + change, *self._bounds) * self._first
+            self._progress = np.r_[count, curvature]
         self.state, self.scales = seen.state + scales @ parts if len(parts) else seen.state, scales
         self._parts = self._first[:, None] * parts if self._adapt and len(parts) else parts[:0]
         return innovation, seen

@@ -48,10 +48,9 @@ class CycleResults:
         quarter, sizes = max(len(history) // 4, 1), history["innovation_rms"]
         text = (
             f"{self.name} on {self.state.size:,} states, cycles {history.index[0]} to {history.index[-1]}: "
-            f"{history['runs'].mean():.3g} model runs a cycle, and {self.filter_share:.0%} of the "
-            "time in the filter. "
-            f"The innovations' RMS went from {sizes.iloc[:quarter].mean():.4g} in the first quarter "
-            f"to {sizes.iloc[-quarter:].mean():.4g} in the last."
+            f"{history['runs'].mean():.3g} model runs a cycle, and {self.filter_share:.0%} of the time in "
+            f"the filter. The innovations' RMS went from {sizes.iloc[:quarter].mean():.4g} in the first "
+            f"quarter to {sizes.iloc[-quarter:].mean():.4g} in the last."
         )
         last = self.scales.iloc[-1, :12]
         return paragraphs(

@@ -45,12 +45,10 @@ class EnsembleFilter(CycleFilter):
         self.members = np.array(members, dtype=float)
         if self.members.ndim != 2 or len(self.members) < 2 or not np.all(np.asarray(obs_var) > 0):
             raise ValueError("An ensemble needs two or more members, as rows, and a positive obs_var.")
-        self.state, self.scales, self._obs_var, self._inflation = (
-            self.members.mean(axis=0),
-            np.zeros(0),
-            obs_var,
-            inflation,
-        )
+        self.state = self.members.mean(axis=0)
+        self.scales = np.zeros(0)
+        self._obs_var = obs_var
+        self._inflation = inflation
         super().__init__(simulator, operator, seed, history, checkpoint, checkpoint_every)
 
     def _cycle(self, values: Array, view: Callable[[Array], View]) -> tuple[Array, View]:

@@ -38,15 +38,13 @@ class SubspaceGain:
         groups = np.arange(rank) if groups is None else np.asarray(groups)
         if groups.shape != (rank,) or (cov is not None and np.shape(cov) != (rank, rank)):
             raise ValueError(
-                f"The basis has {rank} modes, so cov must be {rank} × {rank} and groups must have "
-                f"{rank} entries."
+                f"The basis has {rank} modes, so cov must be {rank} × {rank} and groups must have {rank} "
+                "entries."
             )
         values, vectors = np.linalg.eigh(np.eye(rank) if cov is None else cov)
-        self._root, self._obs_var, self._members = (
-            vectors * np.sqrt(values.clip(0)),
-            obs_var,
-            np.unique(groups)[:, None] == groups,
-        )
+        self._root = vectors * np.sqrt(values.clip(0))
+        self._obs_var = obs_var
+        self._members = np.unique(groups)[:, None] == groups
 
     def parts(self, innovation: Array, view: View) -> Array:
         """Return each group of modes times its coefficients."""
@@ -81,12 +79,10 @@ class CovarianceGain:
     def __init__(
         self, cov: Any, obs_var: Any, split: Callable[[Array], Any] | None = None, tolerance: float = 1e-6
     ) -> None:
-        self._cov, self._obs_var, self._split, self._tolerance = (
-            aslinearoperator(cov),
-            obs_var,
-            split,
-            tolerance,
-        )
+        self._cov = aslinearoperator(cov)
+        self._obs_var = obs_var
+        self._split = split
+        self._tolerance = tolerance
 
     def parts(self, innovation: Array, view: View) -> Array:
         """Return the correction, split if so asked."""
@@ -103,8 +99,8 @@ class CovarianceGain:
         )
         if failed:
             raise ValueError(
-                "Conjugate gradients did not converge. Check that cov is a covariance, or raise "
-                "obs_var or tolerance."
+                "Conjugate gradients did not converge. Check that cov is a covariance, or raise obs_var or "
+                "tolerance."
             )
         correction = self._cov @ view.transpose(weights)
         return np.atleast_2d(self._split(correction) if self._split else correction)

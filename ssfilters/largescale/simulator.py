@@ -113,8 +113,8 @@ class View:
         """Return Z' times a vector of the values seen."""
         if self._linear is None:
             raise ValueError(
-                "This needs the observation operator's transpose. Pass a matrix or a LinearOperator, "
-                "not a function."
+                "This needs the observation operator's transpose. Pass a matrix or a LinearOperator, not a "
+                "function."
             )
         full = np.zeros(self.seen.size)
         full[self.seen] = weights

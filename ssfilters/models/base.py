@@ -14,7 +14,7 @@ from ssfilters.fitting import parameters
 from ssfilters.fitting.parameters import Parameter, Space
 from ssfilters.io.dates import date_text, fill_gaps
 from ssfilters.models.covariance import Covariance
-from ssfilters.statespace.filter import Filter
+from ssfilters.statespace.base.filter import Filter
 
 
 def as_endog(endog: Any, keep_dates: bool = False) -> Any:

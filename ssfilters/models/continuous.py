@@ -15,8 +15,10 @@ from ssfilters.kernels.core import check_dense
 from ssfilters.models.base import Model, as_endog, as_matrices
 from ssfilters.models.covariance import Covariance
 from ssfilters.models.start import set_start, shock_guess
-from ssfilters.statespace.criteria import mean_squared_changes
-from ssfilters.statespace.future import Bridge
+from ssfilters.statespace.engine.future import Bridge
+from ssfilters.statespace.engine.realization import Realization
+from ssfilters.statespace.online.course import Course, Place, Stretch
+from ssfilters.statespace.search.criteria import mean_squared_changes
 
 
 def discretize(drift: Array, intercept: Array, diffusions: Array, gaps: Array) -> tuple[Array, Array, Array]:
@@ -42,6 +44,51 @@ def discretize(drift: Array, intercept: Array, diffusions: Array, gaps: Array) -
         noises = noises + transition @ noises @ transition.mT
         transition, shift = transition @ transition, shift + transition @ shift
     return transition[places], shift[places, :, 0], (0.5 * (noises + noises.mT))[:, places].swapaxes(0, 1)
+
+
+def _as_times(given: Any) -> Any:
+    times = pd.Index(given)
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    return times.astype(float) if pd.api.types.is_numeric_dtype(times) else pd.DatetimeIndex(times)
+
+
+def _gaps(times: Any, unit: pd.Timedelta) -> Array:
+    steps = times[1:] - times[:-1]
+    gaps = np.asarray(steps / unit if isinstance(times, pd.DatetimeIndex) else steps, float)
+    for t in np.flatnonzero(~((gaps > 0) & np.isfinite(gaps)))[:1]:
+        raise ValueError(f"Times must rise, but {times[t + 1]} follows {times[t]}.")
+    return gaps
+
+
+def _times_after(last: Any, usual: float, unit: pd.Timedelta, steps: int, given: Any) -> Any:
+    """Return the times given, or else times that go on from the last at the usual gap."""
+    dated = isinstance(last, pd.Timestamp)
+    if given is None:
+        if math.isnan(usual):
+            raise ValueError("One observation has no usual gap, so pass the forecast's times.")
+        return last + pd.Index(np.arange(1, steps + 1)) * (usual * unit if dated else usual)
+    if len(given := _as_times(given)) != steps or isinstance(given, pd.DatetimeIndex) != dated:
+        raise ValueError(f"times must hold {steps} values of the same kind as the model's, such as {last}.")
+    return given
+
+
+class Continuous(Course):
+    """A, c and the diffusion's covariance, with the usual gap and the unit of time in seconds."""
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The arguments that `ahead` takes."""
+        return ("times",)
+
+    def ahead(self, now: Realization, steps: int, place: Place, given: dict[str, Any]) -> Stretch:
+        """Discretise the gaps up to the times given. The one after the last is not known, so it is zero."""
+        arrays, unit = self.arrays, pd.Timedelta(seconds=float(self.arrays["unit"]))
+        times = _times_after(place.last, float(arrays["usual"]), unit, steps, given.get("times"))
+        gaps = np.append(_gaps(times.insert(0, place.last), unit), 0.0)
+        transition, intercept, noises = discretize(arrays["drift"], arrays["intercept"], arrays["cov"], gaps)
+        later = {"transition": transition[1:], "state_intercept": intercept[1:], "state_cov": noises[1:, 0]}
+        return Stretch(later, Bridge(transition[0], intercept[0], noises[0, 0]), times=times)
 
 
 class ContinuousModel(Model):
@@ -92,7 +139,7 @@ class ContinuousModel(Model):
         check_dense(m)
         if times is None and not hasattr(endog, "index"):
             raise ValueError("Pass times, or data whose index holds them.")
-        self._times = _as_times(endog.index if times is None else times)
+        self._times, self._unit = _as_times(endog.index if times is None else times), pd.Timedelta(time_unit)
         if len(self._times) != len(endog):
             raise ValueError(f"There are {len(self._times)} times for {len(endog)} rows of data.")
         with warnings.catch_warnings():
@@ -104,13 +151,12 @@ class ContinuousModel(Model):
             as_matrices("drift", drift, (m, m), None)[..., 0],
             as_matrices("drift_intercept", drift_intercept, (m,), None)[:, 0],
         )
-        self.ssm["design"], self.ssm["selection"] = (
-            as_matrices("design", design, (self.k_endog, m), None),
-            np.eye(m),
-        )
+        self.ssm["design"] = as_matrices("design", design, (self.k_endog, m), None)
+        self.ssm["selection"] = np.eye(m)
         # The last gap is not known yet, so the last prediction stays at the last time.
-        gaps, changes = np.append(self._gaps(self._times), 0.0), mean_squared_changes(self.endog)
-        typical = float(np.median(gaps[:-1])) if self.nobs > 1 else 1.0
+        gaps, changes = np.append(_gaps(self._times, self._unit), 0.0), mean_squared_changes(self.endog)
+        self._usual = float(np.median(gaps[:-1])) if self.nobs > 1 else math.nan
+        typical = self._usual if self.nobs > 1 else 1.0
         usual = linalg.expm(self._drift[0] * typical)[..., None]
         guess = shock_guess(self.ssm.design, usual, self.ssm.selection, changes) / typical
         shocks = list(state_names or map(str, range(m)))
@@ -126,18 +172,6 @@ class ContinuousModel(Model):
         self.update(self.start_params)
         set_start(self, m, initial_state, initial_cov, usual)
 
-    def _gaps(self, times: Any) -> Array:
-        steps = times[1:] - times[:-1]
-        gaps = np.asarray(
-            steps / pd.Timedelta(self._arguments["time_unit"])
-            if isinstance(times, pd.DatetimeIndex)
-            else steps,
-            float,
-        )
-        for t in np.flatnonzero(~((gaps > 0) & np.isfinite(gaps)))[:1]:
-            raise ValueError(f"Times must rise, but {times[t + 1]} follows {times[t]}.")
-        return gaps
-
     def _weighted(self, noises: Array, values: Array) -> Array:
         weights = values[self._spans[1]]
         return np.asarray(np.einsum("tkij,k->ijt", noises, weights if weights.size else np.ones(1)))
@@ -147,29 +181,22 @@ class ContinuousModel(Model):
     ) -> Array:
         """Put parameters in the matrices."""
         values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
-        self.ssm["obs_cov"], self.ssm["state_cov"] = (
-            self._covariance_matrices(values)[0],
-            self._weighted(self._noises, values),
-        )
+        self.ssm["obs_cov"] = self._covariance_matrices(values)[0]
+        self.ssm["state_cov"] = self._weighted(self._noises, values)
         return values
 
     def _future_index(self, steps: int, options: dict[str, Any]) -> Any:
-        known, given = self._times, options.get("times")
-        if given is None:
-            if len(known) < 2:
-                raise ValueError("One observation has no usual gap, so pass the forecast's times.")
-            return known[-1] + pd.Index(np.arange(1, steps + 1)) * pd.Series(known[1:] - known[:-1]).median()
-        if len(given := _as_times(given)) != steps or isinstance(given, pd.DatetimeIndex) != isinstance(
-            known, pd.DatetimeIndex
-        ):
-            raise ValueError(
-                f"times must hold {steps} values of the same kind as the model's, such as {known[-1]}."
-            )
-        return given
+        return _times_after(self._times[-1], self._usual, self._unit, steps, options.get("times"))
+
+    def _course(self, values: Array, scale: float) -> tuple[Course, Any]:
+        cov = scale * np.moveaxis(self._weighted(self._basis[None], values), -1, 0)
+        times = {"usual": np.array(self._usual), "unit": np.array(self._unit.total_seconds())}
+        arrays = {"drift": self._drift[0], "intercept": self._drift[1], "cov": cov, **times}
+        return Continuous(arrays), self._times[-1:]
 
     def _future_steps(self, values: Array, steps: int, options: dict[str, Any]) -> tuple[Array, Array, Array]:
         """Return the transition, intercept and noise from the last time on, with time last."""
-        gaps = self._gaps(self._times[-1:].append(self._future_index(steps, options)))
+        gaps = _gaps(self._times[-1:].append(self._future_index(steps, options)), self._unit)
         transition, intercept, noises = discretize(*self._drift, self._basis, np.append(gaps, 0.0))
         return np.moveaxis(transition, 0, -1), intercept.T, self._weighted(noises, values)
 
@@ -188,10 +215,3 @@ class ContinuousModel(Model):
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """Return the same model for other data, which bring their own times."""
         return type(self)(endog, **{**self._arguments, **options})
-
-
-def _as_times(given: Any) -> Any:
-    times = pd.Index(given)
-    if isinstance(times, pd.PeriodIndex):
-        return times.to_timestamp()
-    return times.astype(float) if pd.api.types.is_numeric_dtype(times) else pd.DatetimeIndex(times)

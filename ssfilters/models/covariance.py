@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.statespace.realization import describe_bad_cov
+from ssfilters.options import choose
+from ssfilters.statespace.engine.realization import describe_bad_cov
 
 KINDS = ("scalar", "diagonal", "full")
 
@@ -28,14 +29,11 @@ class Estimate:
     start: Any = None
 
     def __post_init__(self) -> None:
-        if self.kind not in KINDS:
-            raise ValueError(f"Estimate's kind must be one of {KINDS}, not {self.kind!r}.")
+        choose("Estimate's kind", self.kind, KINDS)
 
 
 def as_covariances(name: str, given: Any, size: int, dates: int | None) -> Array:
-    """Return a checked stack, time first, from one variance, a diagonal, a matrix, or matrices with time
-    last.
-    """
+    """Return a checked stack, time first, from a variance, a diagonal, a matrix, or matrices by date."""
     values = np.asarray(given, dtype=float)
     if values.ndim == 0 or values.shape == (size,):
         values = np.diag(np.broadcast_to(values, size))

@@ -14,7 +14,7 @@ from ssfilters.models.base import Model, as_endog, as_matrices
 from ssfilters.models.covariance import Covariance, Estimate, as_covariances, check_covariances
 from ssfilters.models.noises import Noises
 from ssfilters.models.start import set_start, shock_guess
-from ssfilters.statespace.criteria import mean_squared_changes
+from ssfilters.statespace.search.criteria import mean_squared_changes
 from ssfilters.theory.model_error import accumulate, leading_schur
 
 _DIMENSIONS = {"obs_intercept": 1, "state_intercept": 1}
@@ -108,6 +108,7 @@ class LinearModel(Model):
         self._noises = noises = Noises(m, r, p, cross_cov, obs_ar, state_ar)
         super().__init__(endog, k_states=noises.states, k_posdef=noises.shocks, exog=exog)
         self.k_exog = 0 if exog is None else self.exog.shape[1]
+        self._k_inputs = 0 if inputs is None else np.size(inputs) // dates
         self._state_names = self._name_states(state_names, m) + noises.state_names(self._series)
         changes = mean_squared_changes(self.endog)
         guess = shock_guess(fixed["design"], fixed["transition"], fixed["selection"], changes)

@@ -18,7 +18,8 @@ from ssfilters.kernels.runner import Attachment
 from ssfilters.kernels.step import Step
 from ssfilters.models.base import Model, as_endog, as_matrices
 from ssfilters.models.covariance import Covariance, as_covariances, check_covariances
-from ssfilters.statespace.criteria import mean_squared_changes
+from ssfilters.options import choose
+from ssfilters.statespace.search.criteria import mean_squared_changes
 
 Function = Callable[[Array, Any, int], Any]
 _METHODS = {
@@ -66,10 +67,8 @@ class _Functions:
 
     def _part(self, number: int, name: str, m: int, periods: Array, alive: list[Any]) -> nonlinear.Linearized:
         size, jacobian = periods.size, self.functions.get(name + "_jacobian")
-        values, slopes = (
-            self._evaluation(1 if jacobian else 2 * m + 1, m, size),
-            self._evaluation(1, m, size * m),
-        )
+        values = self._evaluation(1 if jacobian else 2 * m + 1, m, size)
+        slopes = self._evaluation(1, m, size * m)
         bound = self.functions[name].bind(values), jacobian.bind(slopes) if jacobian else (0, None)
         alive.append(bound)
         arrays = np.zeros(size), np.zeros((size, m)), np.zeros((size, size))
@@ -155,8 +154,7 @@ class NonlinearModel(Model):
         self._arguments = {
             name: value for name, value in locals().items() if name not in ("self", "endog", "__class__")
         }
-        if linearization not in _METHODS:
-            raise ValueError(f"linearization must be one of {list(_METHODS)}, not {linearization!r}.")
+        choose("linearization", linearization, _METHODS)
         declared = {
             name: p if isinstance(p, Parameter) else Parameter(float(p)) for name, p in (params or {}).items()
         }
@@ -169,10 +167,8 @@ class NonlinearModel(Model):
         self._moved = np.array([list(declared).index(name) for name in dual], np.int64)
         self._periods = self._turns(angles)
         self._weights = (sigma_points or SigmaPoints())._weights(self.k_states)
-        mean, cov = (
-            as_matrices("initial_state", initial_state, (own,), None)[:, 0],
-            as_covariances("initial_cov", initial_cov, own, None),
-        )
+        mean = as_matrices("initial_state", initial_state, (own,), None)[:, 0]
+        cov = as_covariances("initial_cov", initial_cov, own, None)
         check_covariances("initial_cov", cov)
         names = ["transition", "observation"]
         if linearization == "extended" and not dual:

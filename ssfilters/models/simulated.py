@@ -8,7 +8,7 @@ import numpy as np
 
 from ssfilters.arrays import Array
 from ssfilters.models.base import Model, as_endog
-from ssfilters.statespace.realization import Realization
+from ssfilters.statespace.engine.realization import Realization
 from ssfilters.theory.covariances import gaussian_draws
 
 # Yields the states (paths × m) and the observations (paths × p) of each date in turn.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, legend, panels, plain, positions
@@ -24,6 +25,10 @@ def plot_prediction(observed: Any, frame: Any, level: float, forecast: bool, ax:
     )
     ax.plot(positions(observed.index), observed, color=DATA, label="observed", **style)
     _band(ax, frame, RED if forecast else BLUE, "forecast" if forecast else "one-step prediction", level)
+    low, high = observed.min(), observed.max()
+    if not forecast and np.ptp(ax.get_ylim()) > 4 * (high - low) > 0:
+        # The first dates' wide intervals would flatten the rest.
+        ax.set_ylim(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
     ax.set_title(f"{plain(observed.name)}: {'forecast' if forecast else 'fit'}", loc="left")
     legend(ax)
     return figure

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssfilters.io.dates import date_text
 from ssfilters.plots.series import plot_prediction
-from ssfilters.statespace.summary import findings, parameter_rows
+from ssfilters.statespace.results.summary import findings, parameter_rows
 
 
 def _picture(draw: Callable[[], Any]) -> str:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ssfilters.models.diffusion import Diffusion
+from ssfilters.models.diffusion.diffusion import Diffusion
 
 
 def _ripple(t: float) -> float:

@@ -96,9 +96,7 @@ class Ocean(Twin):
         }
 
     def scores(self, errors: Array) -> pd.Series:
-        """Return the RMS errors of height (cm), thickness (m) and velocity (cm/s) over the last half of the
-        cycles.
-        """
+        """Return the later cycles' RMS errors of height (cm), thickness (m) and velocity (cm/s)."""
         fields = self._fields(errors[len(errors) // 2 :])
         parts = {
             "height": 100 * np.tensordot(_HEIGHT, fields[:, 0], (0, 1)),
@@ -108,9 +106,7 @@ class Ocean(Twin):
         return pd.Series({name: np.sqrt(np.mean(part**2)) for name, part in parts.items()})
 
     def plot_errors(self, errors: dict[str, Array]) -> Any:
-        """Draw maps of the top layer's thickness and velocity errors, from one state's error for
-        each name.
-        """
+        """Map the top layer's thickness and velocity errors, from one state's error for each name."""
         figure, axes = panels(2, len(errors), height=2.2, sharex=True, sharey=True)
         tops = [self._fields(error)[:, 0] for error in errors.values()]
         rows = (
@@ -131,18 +127,15 @@ class Ocean(Twin):
 
 
 def ocean(shape: tuple[int, int] = (140, 180), *, cycles: int = 40, steps: int = 800, seed: Any = 0) -> Ocean:
-    """The ocean on a grid of 15 km, with its height seen to 1 cm at every third point, every `steps` of 25
-    minutes.
+    """The ocean on a 15 km grid, its height seen to 1 cm at every third point after `steps` of 25 minutes.
 
     The truth has a wind 30% stronger than the model's, eddies at the start, and new ones in each window.
     """
     if min(shape) < 16:
         raise ValueError(f"The grid needs at least 16 points each way, not {shape}.")
-    rng, model, nature = (
-        np.random.default_rng(seed),
-        partial(_window, shape, 0.02, steps),
-        partial(_window, shape, 0.026, steps),
-    )
+    rng = np.random.default_rng(seed)
+    model = partial(_window, shape, 0.02, steps)
+    nature = partial(_window, shape, 0.026, steps)
     start = np.zeros(3 * water.LAYERS * shape[0] * shape[1])
     for cycle in range(4):
         start = model(start, cycle)

@@ -61,8 +61,9 @@ def _adjoint(state: Array, vector: Array, cycle: int) -> Array:
 
 
 def reaction_diffusion(*, seed: Any = 0) -> Twin:
-    """Two fields on a 21 × 21 grid for 200 steps, with noise of variance 0.5, each seen at 12 points with
-    variance 0.1.
+    """Two fields on a 21 × 21 grid for 200 steps.
+
+    The noise has variance 0.5. Each field is seen at 12 points, with variance 0.1.
     """
     rng, states = np.random.default_rng(seed), [np.ones(_FREE.size)]
     for cycle in range(200):

@@ -86,9 +86,7 @@ def integrate(state: Array, turning: Array, wind: Array, steps: int) -> Array:
 
 
 def balanced(thickness: Array) -> Array:
-    """Return the state with these thickness anomalies and their geostrophic velocities, faded out at the
-    walls.
-    """
+    """Return the state with these anomalies and their geostrophic velocities, faded out at the walls."""
     _, rows, columns = thickness.shape
     fades = [
         np.sin(np.pi / 2 * np.clip((np.minimum(np.arange(n), np.arange(n)[::-1]) - 1) / 4, 0, 1)) ** 2

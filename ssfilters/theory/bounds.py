@@ -11,9 +11,7 @@ from ssfilters.arrays import Array
 
 
 class Coefficients(NamedTuple):
-    """At one time: σ, ρ, the drift's least and greatest slope, and the observation's least and greatest in
-    size.
-    """
+    """At one time: σ, ρ, the range of the drift's slope, and that of the observation's by size."""
 
     sigma: float
     rho: float

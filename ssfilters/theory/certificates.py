@@ -60,9 +60,7 @@ class DatedSystem:
         return stacked_design(self.designs[first:stop], self.transitions[first : stop - 1])[0]
 
     def hidden(self, t: int, modes: Modes, lag: int) -> list[int]:
-        """Return the modes of date t that a window does not show: the left or the right ones, whichever are
-        fewer.
-        """
+        """Return date t's modes that a window does not show: the left or the right ones, if fewer."""
         return min(
             unseen(self.window(t + 1, lag), modes.left), unseen(self.window(t, lag), modes.right), key=len
         )
@@ -74,9 +72,7 @@ class DatedSystem:
         return int(np.sum(np.linalg.svd(self.transitions, compute_uv=False) >= _ONE, axis=1).max())
 
     def s_detectable(self) -> bool:
-        """Say whether at each date all the left, or all the right, singular modes of value at least one are
-        observable.
-        """
+        """Say whether all left, or all right, singular modes of at least one are observable at each date."""
         counts = np.sum(np.linalg.svd(self.transitions, compute_uv=False) >= _ONE, axis=1)
         lag = self.states - 1 if self.constant else min(self.states - 1, (self.dates - 2) // 2)
         return not any(
@@ -104,14 +100,10 @@ class DatedSystem:
         return gains
 
     def certify(self, kind: str, rank: int, scales: Array | None = None) -> Certificate:
-        """Try the gain's own rule, then each step's norm, and then, for a constant system, the spectral
-        radius.
-        """
+        """Try the gain's own rule, each step's norm, and for a constant system the spectral radius."""
         modes = [leading_modes(self.transitions[t], rank, self.basis) for t in self.steps()]
-        lag, plain = (
-            self._least_lag(modes) if kind == "lagged" else 0,
-            scales is None or bool(np.all(scales == 1)),
-        )
+        lag = self._least_lag(modes) if kind == "lagged" else 0
+        plain = scales is None or bool(np.all(scales == 1))
         steps = self.steps(lag)
         shown = [self.window(t + 1, lag) for t in steps]
         if kind == "partial":

@@ -28,9 +28,7 @@ def accumulate(transition: Array, bias: Array, noise: Array, steps: int) -> tupl
     """Return Tⁿ, Σ Tⁱ b and Σ Tⁱ Q T'ⁱ over i < n: the system as seen every n steps."""
     power, summed, spread = np.eye(len(transition)), np.zeros_like(bias), np.zeros_like(noise)
     for _ in range(steps):
-        power, summed, spread = (
-            transition @ power,
-            transition @ summed + bias,
-            transition @ spread @ transition.T + noise,
-        )
+        power = transition @ power
+        summed = transition @ summed + bias
+        spread = transition @ spread @ transition.T + noise
     return power, summed, spread

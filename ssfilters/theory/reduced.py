@@ -53,9 +53,7 @@ def pseudo_inverse(matrix: Array, size: float | None = None) -> Array:
 
 
 def modal_coefficients(modes: Modes, design: Array, basis: str) -> Array:
-    """Return Kₑ of G = U₁ Kₑ: (Z U₁)⁺ or, where Z U₁ lacks the rank in a Schur basis, the modes' own Kalman
-    gain.
-    """
+    """Return Kₑ of G = U₁ Kₑ: (Z U₁)⁺, or the Schur modes' own Kalman gain if Z U₁ lacks the rank."""
     shown = design @ modes.left
     inverse = pseudo_inverse(shown, float(np.linalg.norm(design)))
     if basis == "singular" or np.allclose(inverse @ shown, np.eye(len(inverse))):
@@ -78,9 +76,7 @@ def direct_gain(kind: str, modes: Modes, design: Array, basis: str) -> Array:
 def stacked_design(
     designs: Sequence[Array] | Array, transitions: Sequence[Array] | Array
 ) -> tuple[Array, Array]:
-    """Return O = [Z₀; Z₁T₀; Z₂T₁T₀; …] for one transition fewer than designs, and the product of the
-    transitions.
-    """
+    """Return O = [Z₀; Z₁T₀; Z₂T₁T₀; …], and the product of the transitions, which are one fewer."""
     carried, rows = np.eye(designs[0].shape[1]), [designs[0]]
     for design, transition in zip(designs[1:], transitions, strict=True):
         carried = transition @ carried
@@ -89,9 +85,7 @@ def stacked_design(
 
 
 def lagged_update(designs: Array, transitions: Array) -> Array:
-    """Return the map from a window's residuals to the newest state's correction and to the residuals that
-    stay.
-    """
+    """Return the map from a window's residuals to the newest correction and the residuals that stay."""
     stack, carried = stacked_design(designs, transitions)
     inverse = pseudo_inverse(stack)
     return np.vstack([carried @ inverse, (np.eye(len(stack)) - stack @ inverse)[len(designs[0]) :]])

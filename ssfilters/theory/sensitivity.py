@@ -43,9 +43,7 @@ class Mismatch:
         return float(np.trace(gain @ design @ self.actual_start) / size) if size > 0 else 1.0
 
     def steady_scales(self, grid: Array, errors: Array) -> tuple[float, tuple[float, float] | None]:
-        """Return the best κ in the long run, and the range that beats κ = 1, from the errors on a grid with
-        1.
-        """
+        """Return the best κ in the long run, and the range that beats κ = 1, from errors on a grid with 1."""
 
         def error(kappa: float) -> float:
             return float(min(np.trace(self.steady(kappa)[1]), 1e300))

@@ -37,6 +37,13 @@ class Plant:
         )
         return cls(*(matrix[0] for matrix in matrices)) if max(map(len, matrices)) == 1 else None
 
+    @classmethod
+    def at(cls, matrices: dict[str, Array], t: int) -> "Plant":
+        """Return one date of matrices that have time first, or just one date if they are constant."""
+        now = {name: matrix[t % len(matrix)] for name, matrix in matrices.items()}
+        noise = now["selection"] @ now["state_cov"] @ now["selection"].T
+        return cls(now["design"], now["transition"], now["obs_cov"], noise)
+
     def gain(self, cov: Array) -> Array:
         """Return the Kalman gain for this predicted covariance."""
         return cov @ self.design.T @ generalized_inverse(self.design @ cov @ self.design.T + self.obs_cov)

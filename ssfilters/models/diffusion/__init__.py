@@ -1,0 +1,1 @@
+"""A scalar diffusion with bounded slopes: its bounds, paths, optimal filter and sampled increments."""

@@ -1,0 +1,1 @@
+"""A filter's results: one file for each group of their methods."""
