@@ -1,44 +1,68 @@
 """Runs the benchmarks that are named, or all, and prints a Markdown table for each."""
 
+import argparse
 import importlib
 import os
+import re
+import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 SUITES = [
-    "engine",
-    "startup",
-    "tuning",
-    "adaptive",
-    "unscented",
-    "posterior",
-    "sampling",
-    "reduced",
-    "ocean",
-    "diffusion",
-    "competition",
-    "backtests",
-    "serving",
+    *("engine", "gradient", "limits", "startup", "unscented", "sampling", "serving", "study"),
+    *("tuning", "posterior", "competition", "backtests"),
+    *("scaled", "reaction", "adaptive", "ocean", "suboptimal", "reduced", "lorenz", "diffusion"),
 ]
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def table(rows):
+    """Return the rows in Markdown, without the columns that none of them fills."""
+    verdicts = {None: "", True: "yes", False: "**no**"}
+    cells = [[row.name, row.measured, row.reference, row.target, verdicts[row.holds]] for row in rows]
+    titles = ["Figure", "Measured", "Reference", "Target", "Holds"]
+    used = [k for k in range(len(titles)) if any(line[k] for line in cells)]
+    lines = [titles, ["---"] * len(titles), *cells]
+    return "\n".join("| " + " | ".join(line[k] for k in used) + " |" for line in lines)
+
+
+def put_in_docs(name, text):
+    """Replace the one block of the manual that shows this benchmark."""
+    block = re.compile(rf"(?<=<!-- benchmark: {name} -->\n).*?(?=<!-- end -->)", re.S)
+    (page,) = [page for page in DOCS.rglob("*.md") if block.search(page.read_text(encoding="utf-8"))]
+    page.write_text(block.sub(lambda _: f"\n{text}\n\n", page.read_text(encoding="utf-8")), encoding="utf-8")
+
+
+def run(name, write):
+    """Run one benchmark in this process, and return whether all its targets held."""
+    module = importlib.import_module(f"benchmarks.{name}")
+    warnings.simplefilter("ignore")
+    rows = list(module.run())
+    text = f"{module.__doc__.strip()}\n\n{table(rows)}"
+    print(f"## {name}\n\n{text}\n", flush=True)
+    if write:
+        put_in_docs(name, f"`python -m benchmarks {name}`. {text}")
+        for file, figure in getattr(module, "FIGURES", {}).items():
+            figure.savefig(DOCS / "figures" / file, dpi=90)
+    return all(row.holds is not False for row in rows)
 
 
 def main():
-    # One thread for us and for the peers. This must be set before NumPy loads.
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(SUITES))
+    parser.add_argument("--write", action="store_true", help="put the tables and figures in the manual")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(SUITES):
+        parser.error(f"there is no benchmark {unknown.pop()!r}. Choose from: {', '.join(SUITES)}.")
+    # One thread of linear algebra for us and for the peers. This must be set before NumPy loads.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-    names = sys.argv[1:] or SUITES
-    if unknown := set(names) - set(SUITES):
-        sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from: {', '.join(SUITES)}.")
-    missed = 0
-    for name in names:
-        module = importlib.import_module(f"benchmarks.{name}")
-        warnings.simplefilter("ignore")
-        print(f"\n## {name}\n\n{module.__doc__.strip()}\n")
-        print("| Figure | Measured | Target | Holds |\n|---|---|---|---|")
-        for row in module.run():
-            verdict = "" if row.holds is None else "yes" if row.holds else "**no**"
-            print(f"| {row.name} | {row.measured} | {row.target} | {verdict} |", flush=True)
-            missed += row.holds is False
-    sys.exit(f"{missed} targets were missed." if missed else 0)
+    if len(given.names) == 1:
+        sys.exit(0 if run(given.names[0], given.write) else 1)
+    # Each gets a fresh process, so that no peer's threads or memory count against another's.
+    command = [sys.executable, "-m", "benchmarks", *["--write"] * given.write]
+    missed = [name for name in given.names or SUITES if subprocess.run([*command, name]).returncode]
+    sys.exit(f"These failed or missed a target: {', '.join(missed)}." if missed else 0)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """The likelihood and the fit beside statsmodels' at its defaults, as ratios of least times in one run.
 
-A timed fit includes building the filter and its standard errors. statsmodels' optimum is scored on the
-same exact diffuse likelihood.
+A timed fit includes building the filter and its standard errors. Ours may use both cores. statsmodels'
+optimum is scored on our likelihood. The first four workloads have their own, lower targets.
 """
 
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 
@@ -31,12 +32,41 @@ def _speed():
         yield at_least(f"fit: {name}", theirs / ours, 1, detail=versus(ours, theirs))
         gain = kalman.fit().llf - kalman.loglike(model.fit(disp=False, return_params=True))
         yield at_least(f"log-likelihood above statsmodels' optimum: {name}", gain, -1e-6, unit="")
-    yield at_least("likelihood, geometric mean", geometric_mean(likelihoods), 5)
-    yield at_least("fit, geometric mean", geometric_mean([fit[0] for fit in fits]), 10)
+    for count, targets in ((4, (5, 10)), (6, (10, 20))):
+        label = f"geometric mean of {'the first four' if count == 4 else 'all six'}"
+        yield at_least(f"likelihood, {label}", geometric_mean(likelihoods[:count]), targets[0])
+        yield at_least(f"fit, {label}", geometric_mean([fit[0] for fit in fits[:count]]), targets[1])
     yield Row(
         "fit with κ too, against statsmodels' without, geometric mean",
         f"{geometric_mean([fit[1] for fit in fits]):.3g}×",
     )
+
+
+def _smoothing():
+    ratios = []
+    for build in WORKLOADS.values():
+        model, params = build()
+        kalman, params = ssf.Kalman(model), np.array(params)
+        states, covs, theirs = race(
+            lambda: kalman.smooth(params).smoothed_state,
+            lambda: kalman.smooth(params).smoothed_state_cov,
+            lambda: model.smooth(params, cov_type="none"),
+        )
+        ratios.append((theirs / states, theirs / covs))
+    for what, column in zip(("states", "covariances"), np.transpose(ratios), strict=True):
+        spread = f"(from {column.min():.2g} to {column.max():.2g})"
+        yield Row(f"smoothed {what}, geometric mean", f"{geometric_mean(column):.2g}× {spread}")
+
+
+def _cores():
+    model = structural(1000, 52)[0]
+
+    def fit(cores):
+        with mock.patch("os.cpu_count", return_value=cores):
+            return ssf.GainScaled(model).fit().bse
+
+    two, one = race(lambda: fit(2), lambda: fit(1), seconds=6)
+    return Row("fit with κ of 52 seasons, two cores against one", f"{one / two:.3g}× {versus(two, one)}")
 
 
 def _peak(function):
@@ -50,14 +80,12 @@ def _peak(function):
 def _scaling():
     for period in (1, 12):
         costs = []
-        for dates in (250_000, 1_000_000):
+        for dates in (100_000, 1_000_000):
             model, params = structural(dates, period)
             model.endog[::100] = np.nan
             kalman = ssf.Kalman(model)
             costs.append(race(lambda: kalman.score(params))[0] / dates)
-        name = (
-            f"time per date of the gradient at n = 10⁶ over n = 250,000, with gaps, {model.k_states} states"
-        )
+        name = f"time per date of the gradient at n = 10⁶ over n = 10⁵, with gaps, {model.k_states} states"
         yield at_most(name, costs[1] / costs[0], 1.25)
     models = [structural(dates, 52)[0] for dates in (40_000, 80_000)]
     small, large = (
@@ -71,4 +99,6 @@ def _scaling():
 
 def run():
     yield from _speed()
+    yield from _smoothing()
+    yield _cores()
     yield from _scaling()

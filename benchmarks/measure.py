@@ -7,12 +7,13 @@ import numpy as np
 
 
 class Row(NamedTuple):
-    """One measured figure. `holds` is None where there is no target."""
+    """One measured figure. `holds` is None where there is no target. `reference` is someone else's figure."""
 
     name: str
     measured: str
     target: str = ""
     holds: bool | None = None
+    reference: str = ""
 
 
 def at_least(name, value, target, unit="×", detail=""):

@@ -1,16 +1,16 @@
 """The four-layer ocean at 140 × 180 (302,400 states): 40 cycles of 800 steps, each run in turn on one core.
 
-Errors are RMS over the last 20 cycles: height in cm, thickness in m, velocity in cm/s. The maps go to
-docs/figures/ocean.png.
+Errors are RMS over the last 20 cycles: height in cm, thickness in m, velocity in cm/s.
 """
 
 import resource
 import sys
 import time
-from pathlib import Path
 
 from benchmarks.measure import Row, at_most
 from ssfilters.testbeds import ocean
+
+FIGURES = {}
 
 
 def _cost_per_state(shape):
@@ -29,7 +29,7 @@ def run():
         errors = twin.errors(filter_)
         scores[name], last[name] = twin.scores(errors), errors[-1].copy()
         yield Row(f"height, thickness, velocity: {name}", ", ".join(f"{value:.3g}" for value in scores[name]))
-    twin.plot_errors(last).savefig(Path(__file__).parents[1] / "docs" / "figures" / "ocean.png", dpi=90)
+    FIGURES["ocean.png"] = twin.plot_errors(last)
     adaptive, results = scores["adaptive gain"], filters["adaptive gain"].results
     for name, ratio in (adaptive / scores["fixed gain"]).items():
         yield at_most(f"adaptive over fixed gain, {name}", ratio, 1)

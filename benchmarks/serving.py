@@ -1,7 +1,7 @@
 """Online updates beside filterpy's, and `fit_many` on 10,000 monthly series of 120 dates.
 
-The update is of a local linear trend. Each series gets a scaled local level and 12 forecasts. Memory is the
-rise of a fresh process's peak during the fit, which includes the results that it returns.
+The update is of a local linear trend. Each series gets a scaled local level and 12 forecasts. Memory is a
+fresh process's peak, with the data and the results. Each time is of one run, so the speed-up is noisy.
 """
 
 import multiprocessing

@@ -3,7 +3,7 @@
 from ssfilters import largescale, rules, testbeds
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.diagnostics.reduced import reduced_stability
-from ssfilters.evaluation.automatic import auto
+from ssfilters.evaluation.automatic.choice import auto
 from ssfilters.evaluation.backtest import backtest, compare
 from ssfilters.evaluation.cramer_rao import cramer_rao_bound
 from ssfilters.evaluation.leave_future_out import leave_future_out
@@ -22,7 +22,7 @@ from ssfilters.filters.suboptimal import Suboptimal
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
-from ssfilters.io.tables import read_series
+from ssfilters.io.tables import read_frame, read_series
 from ssfilters.kernels.functions import SlowFunctionNotice
 from ssfilters.models.continuous import ContinuousModel
 from ssfilters.models.covariance import Estimate
@@ -70,6 +70,7 @@ __all__ = [
     "largescale",
     "leave_future_out",
     "load",
+    "read_frame",
     "read_series",
     "reduced_stability",
     "rules",

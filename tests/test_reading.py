@@ -108,3 +108,9 @@ def test_what_pandas_writes_is_read_back(tmp_path_factory, values, marks):
         path, sep=marks[0], decimal=marks[1]
     )
     assert list(ssf.read_series(path)) == values
+
+
+def test_a_frame_has_every_column_of_numbers_and_names_the_rest(tmp_path):
+    (path := tmp_path / "table.csv").write_text("date;a;b;note\n2020Q1;1,5;2;ok\n2020Q2;2,5;3;late\n")
+    with pytest.warns(ssf.DataNotice, match="'note'.*left out"):
+        assert ssf.read_frame(path).to_dict("list") == {"a": [1.5, 2.5], "b": [2, 3]}

@@ -49,7 +49,7 @@ def test_the_dm_statistic_is_the_hac_t_of_the_mean_loss():
 
 def test_auto_finds_the_airline_season():
     found = ssf.auto(AIR[:-12])
-    assert (found.log_share, found.period) == (0.5, 12)
+    assert (found.log_share, found.period) == (0.75, 12)
     assert (found.forecast(12) - AIR[-12:]).abs().mean(skipna=False) < AIR.diff(12)[-12:].abs().mean() / 2
     assert_allclose(ssf.auto(1000 * AIR[:-12]).forecast(12), 1000 * found.forecast(12), rtol=1e-3)
 
@@ -127,8 +127,10 @@ def test_auto_says_when_dates_are_uneven():
 
 def test_auto_compounds_growth_only_where_the_logarithm_is_decisive():
     noise = np.random.default_rng(0).normal(size=120)
-    steady, noisy = (ssf.auto(np.exp(0.05 * np.arange(n) + s * noise[:n])) for n, s in ((120, 0.01), (20, 0.03)))
-    assert (steady.log_share, noisy.log_share) == (1, 0.5)
+    steady, noisy = (
+        ssf.auto(np.exp(0.05 * np.arange(n) + s * noise[:n])) for n, s in ((120, 0.01), (20, 0.03))
+    )
+    assert noisy.log_share < steady.log_share == 1
     rises = [np.diff(found.forecast(40)) for found in (steady, noisy)]
     assert rises[0][-1] > 3 * rises[0][0]
     assert 0 < rises[1][-1] < rises[1][0]

@@ -14,8 +14,8 @@ level = sm.tsa.UnobservedComponents(y, "local level")
 ssf.Kalman(level).fit().plot_tuning()
 
 # %% [markdown]
-# The Kalman filter is too sluggish. With κ free, the filter overshoots on purpose, and the test rejects κ =
-# 1.
+# The Kalman filter is too sluggish. With κ free, the filter overshoots on purpose, and the test rejects
+# the Kalman gain.
 
 # %%
 results = ssf.GainScaled(level).fit()
@@ -30,3 +30,12 @@ results.plot_forecast(8)
 richer = ssf.Kalman(sm.tsa.SARIMAX(y, order=(1, 1, 0))).fit()
 print(f"AIC: {results.aic:.1f} with κ, {richer.aic:.1f} for an ARIMA(1,1,0)")
 print(richer.tuning().summary())
+
+# %% [markdown]
+# Where the model is good enough, κ has nothing to add. On the Nile it trades off against the level's variance
+# along a ridge, and the fit reports the Kalman gain.
+
+# %%
+nile = ssf.GainScaled(sm.tsa.UnobservedComponents(ssf.datasets.load("nile"), "local level")).fit()
+print(nile.params["kappa"], nile.kappa_identified)
+nile.profile("kappa", "sigma2.level", points=15).plot()

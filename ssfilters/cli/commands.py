@@ -10,8 +10,10 @@ from typer import Argument, Option, Typer
 
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
+from ssfilters.cli.choices import chosen_filter
 from ssfilters.cli.files import Table, check_targets, finish, forecast_table, numbers, reads_table
-from ssfilters.evaluation import automatic, backtest
+from ssfilters.evaluation import backtest
+from ssfilters.evaluation.automatic import choice
 from ssfilters.evaluation.many import fit_many
 from ssfilters.filters.named import named_filter
 from ssfilters.io import datasets
@@ -50,6 +52,10 @@ def fit(
     column: files.Column = None,
     model: files.Model = "level",
     filter_name: files.FilterName = "scaled",
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", help="An argument of the filter, such as kappa=1.2. Repeat it for more."),
+    ] = None,
     criterion: Annotated[str, Option(help=", ".join(CRITERIA) + ".")] = "likelihood",
     exog: Annotated[list[str] | None, Option(help="A column to regress on. Repeat it for more.")] = None,
     steps: files.Steps = 0,
@@ -63,7 +69,7 @@ def fit(
 ) -> None:
     """Fit a filter to a series, and print its summary and forecast."""
     check_targets(table.source, output, report, save)
-    build = named_filter(filter_name)
+    build = chosen_filter(filter_name, settings or [])
     regressors = table.regressors(exog or [])
     series = table.series(column, log, regressors)
     steps = steps or _USUAL_STEPS * bool(output or (report and not exog))
@@ -124,7 +130,7 @@ def auto(
     """Forecast a series with no choices to make, and say what was chosen."""
     check_targets(table.source, output, report)
     series = table.series(column)
-    results = automatic.auto(series, period)
+    results = choice.auto(series, period)
     frame = results.get_forecast(steps).summary_frame() if steps else None
     if report:
         report.write_text(render_report(results, series, frame), encoding="utf-8")

@@ -25,7 +25,9 @@ Source = Annotated[
 ]
 Column = Annotated[str | None, Option(help="The column to use, if there are several.")]
 Model = Annotated[str, Option(help=f"{FORMS}.")]
-FilterName = Annotated[str, Option("--filter", help=", ".join(FILTERS) + ", or module:Class for your own.")]
+FilterName = Annotated[
+    str, Option("--filter", help=", ".join(FILTERS) + ", conditional (for fit), or module:Class.")
+]
 Steps = Annotated[int, Option("--forecast", min=0, max=100_000, help="How many steps to forecast.")]
 Log = Annotated[bool, Option("--log", help="Fit and forecast the series' logarithm.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.diagnostics.text import Text, paragraphs
-from ssfilters.evaluation.automatic import auto
+from ssfilters.evaluation.automatic.choice import auto
 from ssfilters.evaluation.pooling import fit_pooled
 from ssfilters.filters.named import named_filter
 from ssfilters.io.dates import fill_gaps

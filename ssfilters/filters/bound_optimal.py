@@ -44,6 +44,8 @@ class BoundOptimal(GainScaled):
         kappa: float | None = 1.0,
         gain: str = "bound",
     ) -> None:
+        if not isinstance(diffusion, Diffusion):
+            raise TypeError(f"BoundOptimal takes increments and a Diffusion, not {type(diffusion).__name__}.")
         choose("gain", gain, ("bound", "kalman", "steady"))
         if gain != "bound":
             part, given = diffusion._linear_part(), diffusion._arguments

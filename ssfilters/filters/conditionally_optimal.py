@@ -18,6 +18,8 @@ from ssfilters.kernels.step import Step
 from ssfilters.models.base import Model
 from ssfilters.models.simulated import SimulatedModel, Trajectories, gaussian_trajectories
 from ssfilters.statespace.base.filter import Filter
+from ssfilters.statespace.engine.reader import check_supported
+from ssfilters.statespace.engine.realization import Realization
 from ssfilters.statespace.results.results import FilterResults
 from ssfilters.theory.covariances import generalized_inverse
 
@@ -99,20 +101,23 @@ class _Tabulated(Model):
 
     def __init__(self, system: Any, params: Any, *recipe: Any) -> None:
         self._system, self._params, self._recipe = system, params, recipe
-        super().__init__(system.data.orig_endog, k_states=system.k_states)
+        super().__init__(system.data.orig_endog, k_states=system.k_states, exog=system.data.orig_exog)
+        self.k_exog, self.varies = getattr(system, "k_exog", 0), False
         self._state_names = list(system.state_names)
         self._declare({}, [])
         self.ssm.initialize_known(np.zeros(self.k_states), np.zeros((self.k_states,) * 2))
         if isinstance(system, SimulatedModel):
             trajectories: Trajectories = system._trajectories
         else:
-            trajectories = partial(
-                gaussian_trajectories, Filter(system).filter(params).filter_results._realization
-            )
+            realization = Filter(system).filter(params).filter_results._realization
+            trajectories, self.varies = partial(gaussian_trajectories, realization), bool(realization.varying)
         self._table = _Table(trajectories, np.isfinite(self.endog), *recipe)
 
     def _dynamics(self, values: Array) -> _Table:
         return self._table
+
+    def _appended_arguments(self, options: dict[str, Any]) -> Any:
+        return getattr(self._system, "_appended_arguments", dict)(options)
 
     def _course(self, values: Array, scale: float) -> NoReturn:
         raise NotImplementedError(
@@ -159,6 +164,7 @@ class ConditionallyOptimal(Filter):
         paths: int = 20_000,
         seed: int = 0,
     ) -> None:
+        check_supported(model)
         if decay is not None and kappa is not None:
             raise ValueError("Give kappa or decay, not both: the Lyapunov rule sets κ.")
         if len(model_params) != len(model.param_names):
@@ -181,6 +187,14 @@ class ConditionallyOptimal(Filter):
     def fit(self, *arguments: Any, **options: Any) -> Any:
         """Estimate κ. The simulated moments have no covariance to scale."""
         return super().fit(*arguments, **{**options, "estimate_scale": False})
+
+    def _spanning(self, whole: Realization, params: Array, first: int, stop: int, *rest: Any) -> Realization:
+        if stop > self.nobs and self.model.varies:
+            raise NotImplementedError(
+                "The model changes by date, so its paths cannot be simulated past the sample. To forecast, "
+                "append the future dates with missing values, and predict those."
+            )
+        return super()._spanning(whole, params, first, stop, *rest)
 
     def _restart(self, resume: Carry | None) -> None:
         if resume is not None:

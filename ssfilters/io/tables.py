@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.io import cells
-from ssfilters.io.dates import date_text, fill_gaps
+from ssfilters.io.dates import DataNotice, date_text, fill_gaps
 from ssfilters.io.grids import open_grid
 
 _DATE_NAME = re.compile(
@@ -306,3 +307,16 @@ def read_series(
         path, date_column=date_column, dayfirst=dayfirst, decimal=decimal, duplicates=duplicates, sheet=sheet
     )
     return choose_series(frame, faults, column, path)
+
+
+def read_frame(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
+    """Read all the series of a file, as `fit_many` takes them. The options are those of `read_series`.
+
+    A column that is not all numbers is left out, with a notice.
+    """
+    frame, faults = read_table(path, **options)
+    if not frame.shape[1]:
+        raise ValueError(next(iter(faults.values()), f"{path} has no column of numbers."))
+    for fault in faults.values():
+        warnings.warn(f"{fault} The column is left out.", DataNotice, stacklevel=2)
+    return frame

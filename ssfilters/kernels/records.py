@@ -7,6 +7,7 @@ the record holds, and functions compiled at different times can share it through
 
 import ctypes
 import dataclasses
+import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, cast, dataclass_transform, get_args, get_type_hints
@@ -190,7 +191,7 @@ class Plugin:
     @cached_property
     def _compiled(self) -> Any:
         # A function typed at a prompt has no file to keep a cache beside.
-        on_disk = not self._function.__code__.co_filename.startswith("<")
+        on_disk = os.path.isfile(self._function.__code__.co_filename)
         signature = types.void(self._record._numba_type_)
         return numba.cfunc(signature, cache=on_disk, **ARITHMETIC)(self._function)
 

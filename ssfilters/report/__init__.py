@@ -44,7 +44,7 @@ def render_report(results: Any, series: pd.Series, forecast: pd.DataFrame | None
             for date, row in forecast.iloc[:, [0, 2, 3]].iterrows()
         ]
     if hasattr(results, "reasons"):
-        notes, members = results.reasons, results.members[["weight", "kappa", "noise", "level"]]
+        notes, members = results.reasons, results.members[["weight", "kappa", "rate", "noise", "level"]]
         estimates = [
             ["structure", *members.columns],
             *([label, *map("{:.3g}".format, row)] for label, row in members.iterrows()),

@@ -183,6 +183,8 @@ class Engine:
 
     def _drive(self, params: Array, detail: Detail) -> tuple[float, History]:
         core, rule = self.core, self.gain.rule(self._gain_values(params), self.core.system)
+        # A new runner reads the core's clock, so the start comes first.
+        fault = begin(core, self.origin.moments)
         dynamics, runner = self.reader.dynamics(params[: self.count]), self._runners.get(detail)
         sizes = (rule.correct, np.size(rule.settings), np.size(rule.memory))
         if runner is None or sizes != (
@@ -194,7 +196,7 @@ class Engine:
             self._runners[detail] = runner
         elif dynamics and runner.attachment:
             dynamics.load(runner.attachment.record)
-        if begin(core, self.origin.moments):
+        if fault:
             return -math.inf, runner.history
         runner.step.settings[:] = rule.settings
         runner.restore(self._first_carry(rule))

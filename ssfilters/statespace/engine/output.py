@@ -109,13 +109,16 @@ class FilterOutput:
                 "alone."
             )
 
-    @cached_property
-    def _smoothed(self) -> Smoothed:
+    def _smooth(self, covariances: bool) -> Smoothed:
         self._require_linearization()
         final = self._realization.moments(self._full.carry).cov
         matrices = self._realization.matrices
         noise = matrices["selection"] @ self._shock_loadings
-        return smooth(self._full.history, final, noise, self._realization.rule.is_kalman)
+        return smooth(self._full.history, final, noise, self._realization.rule.is_kalman, covariances)
+
+    @cached_property
+    def _smoothed(self) -> Smoothed:
+        return self._smooth(covariances=True)
 
     @cached_property
     def _counted(self) -> Mask:
@@ -242,10 +245,10 @@ class FilterOutput:
         self._require_linearization()
         return time_last(self._full.history.transitions @ self._full.history.gains)
 
-    @property
+    @cached_property
     def smoothed_state(self) -> Array:
-        """The smoothed states."""
-        return self._smoothed.states.T
+        """The smoothed states, which cost far less than their covariances."""
+        return (self.__dict__.get("_smoothed") or self._smooth(covariances=False)).states.T
 
     @property
     def smoothed_state_cov(self) -> Array:

@@ -18,11 +18,13 @@ from ssfilters.options import choose
 DIFFUSE_STATE = -1
 
 
-def _check_supported(model: Any) -> None:
+def check_supported(model: Any) -> None:
+    """Refuse what is not a model that filters take."""
     if not isinstance(model, MLEModel):
         raise TypeError(
             f"A filter takes a state-space model, not {type(model).__name__}. Wrap the data in one, such as "
-            "sm.tsa.UnobservedComponents(y, 'local level')."
+            "sm.tsa.UnobservedComponents(y, 'local level'). "
+            "A Diffusion goes to BoundOptimal."
         )
     check_dense(model.k_states)
     unsupported = {
@@ -57,7 +59,7 @@ class Reader:
     """A private copy of a model, seen as a function from parameters to a flat vector of matrices."""
 
     def __init__(self, model: Any, diffuse: str) -> None:
-        _check_supported(model)
+        check_supported(model)
         choose("diffuse", diffuse, ("exact", "inherit"))
         self.model = model = copy_model(model)
         # The filter holds parameters fixed itself, and always passes the model all of them.

@@ -6,11 +6,13 @@ It is exact for the Kalman gain, and an approximation for any other.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
 from ssfilters.kernels.driver import History
 from ssfilters.kernels.smoother import smooth_backward
+from ssfilters.statespace.engine.realization import FilterError
 from ssfilters.theory.covariances import gaussian_draws, generalized_inverse
 
 
@@ -24,12 +26,19 @@ class Smoothed(NamedTuple):
     autocovs: Array
 
 
-def nearest_semidefinite(covs: Array, reference: Array) -> Array:
+def _variances(covs: Array) -> Array:
+    return np.diagonal(covs, axis1=1, axis2=2)
+
+
+def _nearest_semidefinite(covs: Array, reference: Array) -> Array:
     """Remove the negative eigenvalues that rounding leaves, measured against the variances in `reference`."""
-    spread = np.sqrt(np.maximum(np.abs(np.diagonal(covs, axis1=1, axis2=2)), 1e-16 * reference))
+    spread = np.sqrt(np.maximum(np.abs(_variances(covs)), 1e-16 * reference))
     outer = spread[:, :, None] * spread[:, None, :]
     scaled = np.divide(covs + covs.mT, 2 * outer, out=np.zeros_like(covs), where=outer > 0)
-    bad = np.linalg.eigvalsh(scaled)[:, 0] < 0
+    if len(covs[0]) > 4:
+        bad = np.array([lapack.dpotrf(matrix)[1] > 0 for matrix in scaled])
+    else:
+        bad = np.linalg.eigvalsh(scaled)[:, 0] < 0
     values, vectors = np.linalg.eigh(scaled[bad])
     scaled[bad] = (vectors * np.maximum(values, 0.0)[:, None, :]) @ vectors.mT
     repaired: Array = 0.5 * (scaled + scaled.mT) * outer
@@ -50,30 +59,28 @@ def _inverse_series(finite: Array, factor: Array, rank: int | None = None) -> Ar
     return np.array([constant, first, -first @ finite @ first])
 
 
-def _updates(history: History) -> tuple[Array, Array, Array, Array]:
-    """Return u and U for each date's Kalman-shaped part, and the rest of its shift and of its shrinkage."""
-    errors = np.where(history.kinds == REGULAR, history.errors, 0.0)
-    scales = history.scales
+def _updates(history: History) -> tuple[Array, Array, Array]:
+    """Return u, U and T P U for the part of each date's update that is a multiple of Kalman's."""
+    errors, scales = np.where(history.kinds == REGULAR, history.errors, 0.0), history.scales
     scale = np.where((scales == scales[:, :1]).all(axis=1), scales[:, 0], 1.0)[:, None]
     weighted = history.designs.mT @ history.precisions
     shifts = scale * (weighted @ errors[..., None])[..., 0]
-    weights = (scale * (2 - scale))[..., None] * weighted @ history.designs
+    weighted *= (scale * (2 - scale))[..., None]
+    taken = (history.transitions @ (history.predicted_covs @ weighted)) @ history.designs
+    return shifts, weighted @ history.designs, taken
+
+
+def _rest_of_updates(history: History, shifts: Array, weights: Array) -> tuple[Mask, Array, Array]:
+    """Return the dates whose update is more than that part, and for those, what it adds to u and to U."""
     covs = history.predicted_covs
-    moved = history.filtered_states - history.predicted_states
-    return (
-        shifts,
-        weights,
-        moved - (covs @ shifts[..., None])[..., 0],
-        covs - history.filtered_covs - covs @ weights @ covs,
-    )
-
-
-def _unusual(history: History, shift: Array, shrinkage: Array) -> Mask:
-    """Say on which dates the update is more than a multiple of Kalman's."""
-    spread = np.sqrt(np.abs(np.diagonal(history.predicted_covs, axis1=1, axis2=2)))
+    shift = history.filtered_states - history.predicted_states - (covs @ shifts[..., None])[..., 0]
+    shrinkage = covs - history.filtered_covs - covs @ weights @ covs
+    spread = np.sqrt(np.abs(_variances(covs)))
     moved = np.abs(shift) > 1e-9 * (spread + np.abs(history.filtered_states))
     shrunk = np.abs(shrinkage) > 1e-9 * spread[:, :, None] * spread[:, None, :]
-    return np.asarray(moved.any(axis=1) | shrunk.any(axis=(1, 2)))
+    unusual = moved.any(axis=1) | shrunk.any(axis=(1, 2))
+    inverse = generalized_inverse(covs[unusual])
+    return unusual, (inverse @ shift[unusual][..., None])[..., 0], inverse @ shrinkage[unusual] @ inverse
 
 
 def _diffuse_update(history: History, t: int, usual: tuple[Array, Array] | None) -> tuple[Array, Array]:
@@ -121,17 +128,20 @@ def _smooth_diffuse(history: History, updates: list[tuple[Array, Array]], out: S
         out.covs[t] = cov - cov @ n0 @ cov - mixed - mixed.T - infinite @ n2 @ infinite
 
 
-def _vague_dates(history: History, ahead: Array, out: Smoothed) -> Mask:
+def _wide(history: History) -> Mask:
+    """Say which filtered variances are far above those of later dates. Only those can be lost to rounding."""
+    before, sizes = _variances(history.filtered_covs), _variances(history.predicted_covs)
+    return np.asarray(before > np.maximum(1e-3 * sizes, 1e3 * np.minimum.accumulate(sizes[::-1])[::-1]))
+
+
+def _lost(history: History, ahead: Array, out: Smoothed) -> Mask:
     """Say where later data remove so much of a variance that subtraction leaves too few digits."""
-    before, after, sizes, weights = (
-        np.diagonal(covs, axis1=1, axis2=2)
-        for covs in (history.filtered_covs, out.covs, history.predicted_covs, out.weights)
-    )
+    dates = len(out.covs)
+    before, after = _variances(history.filtered_covs[:dates]), _variances(out.covs)
     # N keeps the rounding of the largest value that it has had.
-    largest = np.maximum.accumulate(np.abs(weights[::-1]))[::-1]
+    largest = np.maximum.accumulate(np.abs(_variances(out.weights)[::-1]))[::-1][:dates]
     rounding = 1e-16 * (np.sqrt(largest)[:, None, :] @ np.abs(ahead))[:, 0] ** 2
-    lost = (after < 1e-6 * before) | (after > 2 * before) | (rounding > 1e-7 * after)
-    return np.asarray((lost & (before > 1e-3 * sizes)).any(axis=1))
+    return np.asarray((after < 1e-6 * before) | (after > 2 * before) | (rounding > 1e-7 * after))
 
 
 def _step_back(history: History, t: int, back: Array, rest: Array, out: Smoothed) -> None:
@@ -155,6 +165,19 @@ def _redo_diffuse_date(history: History, t: int, noise: Array, out: Smoothed) ->
     _step_back(history, t, undo - undo @ share, undo @ (noise - share @ noise) @ undo.T, out)
 
 
+def _check_bounded(history: History, first: int, out: Smoothed) -> None:
+    """Refuse a pass that moved a state far further than the largest surprise could justify."""
+    regular = history.kinds == REGULAR
+    surprise = np.abs(history.innovations[regular] / np.sqrt(history.variances[regular])).max(initial=1.0)
+    filtered = history.filtered_states[first:]
+    spread = np.sqrt(np.abs(_variances(history.filtered_covs[first:])).max(0, initial=0.0))
+    if not np.all(np.abs(out.states[first:] - filtered) <= 100 * surprise * spread + 1e-6 * np.abs(filtered)):
+        raise FilterError(
+            "Smoothing is unstable for this gain: it corrects states in directions that no noise reaches. "
+            "Use the filtered states, smooth with Kalman or a common κ, or give every state some noise."
+        )
+
+
 def draw_path(smoothed: Smoothed, rng: np.random.Generator) -> Array:
     """Draw the states at all dates jointly, backwards, from their smoothed moments."""
     back = np.zeros_like(smoothed.covs)
@@ -165,40 +188,48 @@ def draw_path(smoothed: Smoothed, rng: np.random.Generator) -> Array:
     return smoothed.states + deviations
 
 
-def smooth(history: History, final_cov: Array, noise: Array, kalman: bool) -> Smoothed:
-    """Smooth a run that kept its covariances. `final_cov` is that of the prediction after its last date."""
+def smooth(history: History, final_cov: Array, noise: Array, kalman: bool, covariances: bool) -> Smoothed:
+    """Smooth a run that kept its covariances. `final_cov` is that of the prediction after its last date.
+
+    Without `covariances`, `covs` and `autocovs` cover only the first dates, whose states depend on them.
+    """
     dates, m = history.predicted_states.shape
     diffuse = int(history.diffuse.any(axis=(1, 2)).sum())
-    covs, filtered = history.predicted_covs, history.filtered_covs
-    shifts, weights, extra_shift, extra_shrinkage = _updates(history)
-    unusual = np.zeros(dates, bool) if kalman else _unusual(history, extra_shift, extra_shrinkage)
+    covs, filtered, transitions = history.predicted_covs, history.filtered_covs, history.transitions
+    (shifts, weights, taken), unusual = _updates(history), np.zeros(dates, bool)
+    if not kalman:
+        unusual, more_shifts, more_weights = _rest_of_updates(history, shifts, weights)
+        shifts[unusual] += more_shifts
+        weights[unusual] += more_weights
+        taken[unusual] += transitions[unusual] @ covs[unusual] @ more_weights
     updates = [
         _diffuse_update(history, t, None if unusual[t] else (shifts[t], weights[t])) for t in range(diffuse)
     ]
-    inverse = generalized_inverse(covs[unusual])
-    shifts[unusual] += (inverse @ extra_shift[unusual][..., None])[..., 0]
-    weights[unusual] += inverse @ extra_shrinkage[unusual] @ inverse
-    loops = history.transitions - history.transitions @ covs @ weights
+    loops, past = np.subtract(transitions, taken, out=taken), slice(diffuse, None)
     scores, spreads = np.zeros((dates + 1, m)), np.zeros((dates + 1, m, m))
-    past = slice(diffuse, None)
     smooth_backward(loops[past], shifts[past], weights[past], scores[past], spreads[past], np.zeros((m, m)))
+    wide = _wide(history)
+    head = dates if covariances else min(np.flatnonzero(wide.any(axis=1)).max(initial=diffuse) + 2, dates)
     # Starting from the filtered moments spares a cancellation when a prediction is very vague.
-    ahead = history.transitions @ filtered
-    later = np.concatenate([covs[1:], final_cov[None]])
+    ahead = transitions[:head] @ filtered[:head]
+    removed, later = spreads[1 : head + 1] @ ahead, np.concatenate([covs[1 : head + 1], final_cov[None]])
     out = Smoothed(
-        states=history.filtered_states + (scores[1:, None, :] @ ahead)[:, 0],
-        covs=filtered - ahead.mT @ spreads[1:] @ ahead,
+        states=history.filtered_states + (scores[1:, None, :] @ transitions @ filtered)[:, 0],
+        covs=filtered[:head] - ahead.mT @ removed,
         scores=scores[1:],
         weights=spreads[1:],
-        autocovs=ahead - later @ spreads[1:] @ ahead,
+        autocovs=ahead - later[:head] @ removed,
     )
-    vague = _vague_dates(history, ahead, out)
+    vague = np.asarray((wide[:head] & _lost(history, ahead, out)).any(axis=1))
     for t in np.flatnonzero(vague[diffuse:-1])[::-1] + diffuse:
         _redo_vague_date(history, t, noise[t % len(noise)], out)
     if diffuse:
         _smooth_diffuse(history, updates, out)
-    if vague[diffuse : diffuse + 1].any() and np.all(np.linalg.cond(history.transitions[:diffuse]) < 1e4):
+    if diffuse and vague[diffuse : diffuse + 1].any() and np.all(np.linalg.cond(transitions[:diffuse]) < 1e4):
         for t in range(diffuse - 1, -1, -1):
             _redo_diffuse_date(history, t, noise[t % len(noise)], out)
-    out.covs[:] = nearest_semidefinite(out.covs, np.abs(np.diagonal(filtered, axis1=1, axis2=2)))
+    if unusual.any():
+        _check_bounded(history, diffuse, out)
+    if covariances:
+        out.covs[:] = _nearest_semidefinite(out.covs, np.abs(_variances(filtered)))
     return out

@@ -8,25 +8,28 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.fitting.parameters import Space
 from ssfilters.fitting.ridge import Experiment
 from ssfilters.kernels.conditioning import REGULAR
-from ssfilters.kernels.core import MATRICES
+from ssfilters.kernels.core import MATRICES, Moments
 from ssfilters.kernels.runner import Detail
 from ssfilters.statespace.engine.engine import Engine
 from ssfilters.statespace.engine.origin import Origin
 from ssfilters.statespace.engine.realization import FilterError, Labels
 
 _DATES = 1200
+# The share of the last date's covariance that a rule starts from.
+_SEED = 1e-3
 
 
 class _SteadyEngine(Engine):
     """Runs a constant system for long, from one shock's variance.
 
     From that start a state without noise is known throughout, as it is in the limit. From a diffuse
-    start its gain would fade like 1/t, and look like information.
+    start its gain would fade like 1/t, and look like information. A rule may grow a covariance from next
+    to nothing, though not from zero, so it gets `seed_cov` besides.
     """
 
-    def __init__(self, source: Engine) -> None:
+    def __init__(self, source: Engine, seed_cov: Array | float) -> None:
         super().__init__(source.reader, source.gain, np.zeros((_DATES, source.endog.shape[1])), False, None)
-        self._source = source
+        self._source, self._seed_cov = source, seed_cov
         assert source.shape is not None
         self._allocate(source.shape._replace(lengths=(1,) * len(MATRICES)))
         self.origin = Origin(np.zeros(self.core.moments.size))
@@ -39,7 +42,9 @@ class _SteadyEngine(Engine):
         system, given = self.core.system, self._source.core.system
         for name in ("design", "obs_cov", "transition", "selection", "state_cov"):
             getattr(system, name)[:] = getattr(given, name)
-        system.initial_cov[:] = given.selection[0] @ given.state_cov[0] @ given.selection[0].T
+        system.initial_cov[:] = (
+            given.selection[0] @ given.state_cov[0] @ given.selection[0].T + self._seed_cov
+        )
         self._fast.scale[:] = self._source._fast.scale
 
 
@@ -47,7 +52,11 @@ def _steady_engine(engine: Engine, params: Array) -> Engine | None:
     """Return an engine on a long path of the filter's own, or None if the data must serve."""
     if not engine.realize(params).constant or len(engine.endog) > 4 * _DATES:
         return None
-    steady = _SteadyEngine(engine)
+    seed_cov: Array | float = 0.0
+    if not engine.exact:
+        engine.loglike(params)
+        seed_cov = _SEED * Moments.of(engine.core.moments, engine.core.states).cov
+    steady = _SteadyEngine(engine, seed_cov)
     shocks = np.random.default_rng(0).standard_normal(steady.endog.shape)
     try:
         history = steady.realize(params).run(steady.endog, Detail.INNOVATIONS, Labels(), shocks).history

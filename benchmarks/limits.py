@@ -1,0 +1,104 @@
+"""How far each kernel is from one core's arithmetic limit, as that limit's time over the kernel's.
+
+The limit is the longer of two times, both measured here: the recursion's multiply-adds at the peak rate of
+independent vector instructions, and one dependent multiply-add for each date. The count leaves out zeros of
+the matrices, padding, and the covariance after it has settled. It makes no use of symmetry. The smoother
+is timed on dense matrices.
+"""
+
+import numba
+import numpy as np
+
+import ssfilters as ssf
+from benchmarks.measure import Row, duration, race
+from benchmarks.workloads import WORKLOADS
+from ssfilters.kernels.lanes import LANES, aligned_zeros, fma, load, store
+from ssfilters.kernels.likelihood import SETTLED
+from ssfilters.kernels.runner import Detail
+from ssfilters.kernels.smoother import smooth_backward
+from ssfilters.testbeds import shallow_water
+
+ROUNDS = 200_000
+# Additions and multiplications for one layer of one cell at one step, counted in `shallow_water`.
+OCEAN_OPERATIONS = 79
+
+
+@numba.njit
+def _independent(data, rounds):
+    a, b, c, d, e = load(data, 0), load(data, 8), load(data, 16), load(data, 24), load(data, 32)
+    f, g, h, i, j = load(data, 40), load(data, 48), load(data, 56), load(data, 64), load(data, 72)
+    for _ in range(rounds):
+        a, b, c, d, e = (
+            fma(a, 0.9, 1.0),
+            fma(b, 0.9, 1.0),
+            fma(c, 0.9, 1.0),
+            fma(d, 0.9, 1.0),
+            fma(e, 0.9, 1.0),
+        )
+        f, g, h, i, j = (
+            fma(f, 0.9, 1.0),
+            fma(g, 0.9, 1.0),
+            fma(h, 0.9, 1.0),
+            fma(i, 0.9, 1.0),
+            fma(j, 0.9, 1.0),
+        )
+    store(data, 0, fma(fma(a, b, c), fma(d, e, f), fma(g, h, fma(i, j, 1.0))))
+
+
+@numba.njit
+def _dependent(data, rounds):
+    a = load(data, 0)
+    for _ in range(rounds):
+        a = fma(a, 0.9, 1.0)
+    store(data, 0, a)
+
+
+def _counts(engine):
+    """Return the multiply-adds of a date that moves the mean alone, and of one with the covariance."""
+    system, m, p = engine.core.system, engine.core.states, engine.core.series
+    design, transition = np.count_nonzero(system.design[0]), np.count_nonzero(system.transition[0])
+    mean = design + transition + p * (m + p)
+    return mean, mean + 2 * transition * m + design * (m + p) + sum((m + i) ** 2 for i in range(p))
+
+
+def run():
+    data = aligned_zeros(10 * LANES)
+    wide, chained = race(lambda: _independent(data, ROUNDS), lambda: _dependent(data, ROUNDS)) / ROUNDS
+    each = wide / (10 * LANES)
+    yield Row(
+        "the core",
+        f"{1e-9 / each:.3g} multiply-adds a nanosecond, or a dependent one in {1e9 * chained:.2g} ns",
+    )
+
+    def share(work, dates, seconds):
+        return f"{max(work * each, dates * chained) / seconds:.1%} of {duration(seconds)}"
+
+    for name, build in WORKLOADS.items():
+        model, params = build()
+        kalman = ssf.Kalman(model)
+        whole, engine = kalman.filter(params).filter_results._realization, kalman._engine
+        kalman.score(params)
+        fast, origin, dates, m = engine._fast, engine.origin.moments, model.nobs, model.k_states
+        (mean, full), settled = _counts(engine), int(np.sum(fast.whole_tape()[0].tape.modes == SETTLED))
+        runner, work = whole.runner(model.endog, Detail.NOTHING, kalman._labels), full * dates
+        squares, rows = np.full((3, dates + 1, m, m), 0.1 / m), np.ones((2, dates + 1, m))
+        times = race(
+            lambda: fast.loglike(origin),
+            lambda: fast.gradient(origin),
+            lambda: (runner.restore(whole.start), runner.run()),
+            lambda: smooth_backward(
+                squares[0, 1:], rows[0, 1:], squares[1, 1:], rows[1], squares[2], np.eye(m)
+            ),
+        )
+        quick = work - settled * (full - mean)
+        shares = zip(
+            ("likelihood", "with gradient", "general loop", "smoother"),
+            (quick, 2 * quick, work, (2 * m**3 + m**2) * dates),
+            (dates, 2 * dates, dates, dates),
+            times,
+            strict=True,
+        )
+        yield Row(name, "; ".join(f"{kernel} {share(*figures)}" for kernel, *figures in shares))
+    ocean, calm = np.zeros((3, shallow_water.LAYERS, 140, 180)), np.zeros(140)
+    (seconds,) = race(lambda: shallow_water.integrate(ocean, shallow_water.coriolis(140), calm, 100))
+    yield Row("100 steps of the ocean", share(100 * ocean[0].size * OCEAN_OPERATIONS / 2, 0, seconds))

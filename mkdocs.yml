@@ -1,0 +1,77 @@
+site_name: ssfilters
+site_description: State-space filters that stay accurate when the model is wrong
+strict: true
+use_directory_urls: false
+exclude_docs: __pycache__/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options:
+              warnings: false
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Overview: index.md
+  - Questions:
+      - Is my model too simple?: vignettes/first_fit.md
+      - What should Q and R be?: vignettes/tracker.md
+      - Does the best gain drift?: vignettes/drifting_gain.md
+      - Did a coefficient change?: vignettes/breaks.md
+      - How sure can I be?: vignettes/posterior.md
+      - Would a better filter help?: vignettes/nonlinear.md
+      - How do I filter a simulator?: vignettes/simulator.md
+      - Can I forecast a spreadsheet?: vignettes/many_series.md
+  - Guide:
+      - Which filter: filters.md
+      - Coming from other libraries: migration.md
+      - Models: models.md
+      - Fitting: fitting.md
+      - Results: results.md
+      - Posteriors: bayes.md
+      - From data to a forecast: workflow.md
+      - Large states: largescale.md
+      - Error bounds: bounds.md
+  - Reference:
+      - The command: command.md
+      - Limits and file formats: limits.md
+      - "API: filters and results": api/filters.md
+      - "API: models": api/models.md
+      - "API: functions": api/functions.md
+      - "API: large states and testbeds": api/largescale.md
+      - Measurements: benchmarks.md
+  - The papers:
+      - Scaled and stable gains: papers/stable_gain.md
+      - The adaptive gain: papers/adaptive_gain.md
+      - The suboptimal filter: papers/suboptimal.md
+      - Reduced order: papers/reduced_order.md
+      - Error bounds: papers/error_bounds.md
+  - Development:
+      - Architecture: architecture.md
+      - Add a gain rule: extending.md

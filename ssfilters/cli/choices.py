@@ -1,0 +1,46 @@
+"""The filter that the command's flags describe."""
+
+import inspect
+import json
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
+from ssfilters.filters.kalman import Kalman
+from ssfilters.filters.named import named_filter
+from ssfilters.statespace.base.filter import Filter
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads({"none": "null"}.get(text.lower(), text.lower()))
+    except json.JSONDecodeError:
+        return text
+
+
+def _conditional(model: Any, **options: Any) -> Filter:
+    """Simulate from the Kalman fit. That has seen all the data, so no backtest may use this filter."""
+    return ConditionallyOptimal(model, model_params=Kalman(model).fit().params, **options)
+
+
+def chosen_filter(name: str, settings: list[str]) -> Callable[[Any], Filter]:
+    """Return the function that makes the filter of a model, with each NAME=VALUE as an argument."""
+    kind = ConditionallyOptimal if name.lower() == "conditional" else named_filter(name)
+    known = [key for key in list(inspect.signature(kind).parameters)[1:] if key != "model_params"]
+    options = {}
+    for key, equals, text in (setting.partition("=") for setting in settings):
+        if not equals or key not in known:
+            raise ValueError(f"--set takes NAME=VALUE with one of the names {', '.join(known)}, not {key!r}.")
+        options[key] = _value(text)
+    build = partial(_conditional if kind is ConditionallyOptimal else kind, **options)
+
+    def make(model: Any) -> Filter:
+        try:
+            return build(model)
+        except TypeError as error:
+            raise ValueError(
+                f"The filter does not take {' '.join(settings) or 'this model'}: {error}"
+            ) from None
+
+    return make

@@ -1,0 +1,1 @@
+"""`auto`: the structures that it fits, its choices, and their combined forecast."""

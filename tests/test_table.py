@@ -1,0 +1,295 @@
+"""Every filter, on every kind of model, with every verb: each cell works, or says why it cannot."""
+
+import contextlib
+import pickle
+import re
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from fading_memory import FadingMemory
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import ssfilters as ssf
+from tests.examples import HandWritten
+
+DATES, MORE = 36, 3
+RNG, INDEX = np.random.default_rng(3), pd.date_range("2000", periods=DATES + MORE, freq="QS")
+Y = pd.DataFrame(0.5 * RNG.normal(size=(len(INDEX), 1)).cumsum(0) + RNG.normal(size=(len(INDEX), 2)), INDEX)
+Y = Y.set_axis(["a", "b"], axis=1).mask(np.arange(2 * len(INDEX)).reshape(-1, 2) == 20)
+X, TIMES = pd.DataFrame({"x": RNG.normal(size=len(INDEX))}, INDEX), RNG.uniform(0.5, 1.5, len(INDEX)).cumsum()
+NOISES = {"obs_cov": ssf.Estimate(), "state_cov": [0.3, 0], "initial_state": [0, 0], "initial_cov": 1}
+
+
+def bend(x, params, t):
+    return 0.9 * x[0] + 0.1 * np.sin(x[0]), x[1]
+
+
+def total(x, params, t):
+    return x[0] + x[1]
+
+
+def noises(rng, paths):
+    while True:
+        yield rng.uniform(-1, 1, (paths, 1)), rng.laplace(size=(paths, 1))
+
+
+def decayed(x, w, t):
+    return 0.9 * x + w
+
+
+def blurred(x, v, t):
+    return x + v
+
+
+def spread(rng, paths):
+    return rng.normal(size=(paths, 1))
+
+
+def nothing(rows):
+    return {}
+
+
+def regressors(rows):
+    return {"exog": X[rows]}
+
+
+def designs(rows):
+    return {"design": np.array([[np.ones(len(X[rows])), X["x"][rows]]])}
+
+
+def times(rows):
+    return {"times": TIMES[rows]}
+
+
+def short_times(rows):
+    return {"times": TIMES[rows] / 50}
+
+
+def kind(build, data=Y["a"], extras=nothing, **held):
+    """`extras` gives what belongs to some rows besides the data. Parameters are held to keep this quick."""
+    return SimpleNamespace(build=build, data=data, extras=extras, held=held)
+
+
+STAY = {"transition": np.diag([0.9, 1]), **NOISES}
+MODELS = {
+    "structural": kind(lambda y: sm.tsa.UnobservedComponents(y, "lldtrend"), **{"sigma2.irregular": 1}),
+    "arima": kind(lambda y, exog: sm.tsa.SARIMAX(y, exog, (1, 0, 0)), extras=regressors, x=0.1),
+    "varmax": kind(
+        lambda y: sm.tsa.VARMAX(y, trend="n", error_cov_type="diagonal"),
+        Y,
+        **{"L1.a.a": 0.5, "L1.b.a": 0.1, "L1.a.b": 0.2, "L1.b.b": 0.4},
+    ),
+    "factor": kind(
+        lambda y: sm.tsa.DynamicFactor(y, k_factors=1, factor_order=1),
+        Y,
+        **{"loading.f1.a": 0.5, "loading.f1.b": 0.5, "sigma2.a": 1, "L1.f1.f1": 0.9},
+    ),
+    "subclass": kind(HandWritten, Y, regressors, loading=0.8, root=0.7, shock=0.3, origin=0),
+    "linear": kind(lambda y: ssf.LinearModel(y, design=[1, 1], **STAY)),
+    "dated": kind(lambda y, design: ssf.LinearModel(y, design=design, **STAY), extras=designs),
+    "continuous": kind(
+        lambda y, times: ssf.ContinuousModel(
+            y,
+            times=times,
+            drift=np.diag([-0.2, 0]),
+            design=[1, 1],
+            obs_cov=ssf.Estimate(),
+            diffusion_cov=[0.3, 0],
+        ),
+        extras=times,
+    ),
+    "nonlinear": kind(lambda y: ssf.NonlinearModel(y, transition=bend, observation=total, **NOISES)),
+    "simulated": kind(
+        lambda y: ssf.SimulatedModel(
+            y, transition=decayed, observation=blurred, initial=spread, noises=noises
+        )
+    ),
+    "diffusion": kind(
+        lambda y, times: ssf.testbeds.unstable_diffusion(rho=ssf.Parameter(0.2)), Y["a"] / 40, short_times
+    ),
+}
+FILTERS = {
+    "Kalman": ssf.Kalman,
+    "GainScaled": ssf.GainScaled,
+    "per-state": lambda model: ssf.GainScaled(model, per_state=True),
+    "LyapunovStable": ssf.LyapunovStable,
+    "Regularized": ssf.Regularized,
+    "ConditionallyOptimal": lambda model: ssf.ConditionallyOptimal(
+        model,
+        model_params=[0.3 + 0.05 * k for k, _ in enumerate(getattr(model, "param_names", ()))],
+        paths=200,
+    ),
+    "AdaptiveGain": ssf.AdaptiveGain,
+    "residual": ssf.Suboptimal,
+    "score": lambda model: ssf.Suboptimal(model, "score", watch=[0]),
+    "ReducedOrder": lambda model: ssf.ReducedOrder(model, scales=0.5),
+    "FadingMemory": FadingMemory,
+    "BoundOptimal": None,
+}
+PAST, NEXT, ALL = slice(DATES), slice(DATES, None), slice(None)
+
+
+class Cell:
+    """One filter on one model. Each public method is a verb, and checks what it gets."""
+
+    def __init__(self, name, kind, folder):
+        self._kind, self._folder = kind, folder
+        self._make = lambda rows: self._filter_on(name, kind.data[rows], kind.extras(rows))
+        self._filter, self._later = self._make(PAST), kind.extras(NEXT)
+        self._held = {key: value for key, value in kind.held.items() if key in self._filter.param_names}
+
+    def _by(self, criterion):
+        """Fit by another criterion. Refusing what it cannot identify is right, if it names that."""
+        try:
+            assert np.isfinite(self._filter.fit(criterion=criterion).llf)
+        except ssf.IdentificationError as error:
+            assert any(name in str(error) for name in self._filter.param_names)
+
+    def _filter_on(self, name, y, extras):
+        model = self._kind.build(y, **extras)
+        if name == "BoundOptimal":
+            return ssf.BoundOptimal(y, model, times=extras.get("times"), kappa=None)
+        return FILTERS[name](model)
+
+    def _free_name(self):
+        return [name for name in self._results.model.param_names if name not in self._held][-1]
+
+    def _whole(self):
+        whole = self._make(ALL)
+        whole = whole._with_scale() if "scale" in self._results.model.param_names else whole
+        return whole.filter(np.asarray(self._results.params))
+
+    def fit(self):
+        self._results = self._filter.fit()
+        assert self._results.converged
+        assert np.isfinite([self._results.llf, *self._results.params]).all()
+
+    def criteria(self):
+        for criterion in ("innovation", "matching", "whiteness"):
+            self._by(criterion)
+
+    def loglike(self):
+        filter_, params = self._results.model, self._results.params
+        assert_allclose([filter_.loglike(params), filter_.loglikeobs(params).sum()], self._results.llf)
+        assert np.isfinite(filter_.score(params)).all()
+
+    def summary(self):
+        assert not re.search(r"\bnan\b", text := str(self._results.summary()))
+        assert f"{self._results.llf:.3f}" in text
+
+    def smooth(self):
+        assert_allclose(self._results.smoothed_state[:, -1], self._results.filtered_state[:, -1], atol=1e-9)
+        assert np.isfinite(self._results.smoothed_state_cov).all()
+
+    def forecast(self):
+        frame = self._results.get_forecast(MORE, **self._later).summary_frame()
+        assert (frame["mean_ci_lower"] < frame["mean_ci_upper"]).all()
+        assert_allclose(frame["mean"].iloc[0], self._whole().forecasts[0, DATES])
+
+    def dynamic(self):
+        predicted = np.asarray(self._results.predict(DATES - 3, dynamic=True)).reshape(3, -1)
+        assert_allclose(predicted[0], self._results.forecasts[:, DATES - 3])
+        assert np.isfinite(predicted).all()
+
+    def simulate(self):
+        first, second = (self._results.simulate(DATES, rng=seed) for seed in (0, 1))
+        assert np.isfinite(first.to_numpy()).all()
+        assert not first.equals(second)
+
+    def append(self):
+        assert_allclose(self._results.append(self._kind.data[NEXT], **self._later).llf, self._whole().llf)
+
+    def extend(self):
+        extended = self._results.extend(self._kind.data[NEXT], **self._later)
+        assert_allclose(extended.llf + self._results.llf, self._whole().llf)
+
+    def apply(self):
+        assert_allclose(self._results.apply(self._kind.data, **self._kind.extras(ALL)).llf, self._whole().llf)
+
+    def pickle(self):
+        copy = pickle.loads(pickle.dumps(self._results))
+        assert_allclose(copy.forecast(MORE, **self._later), self._results.forecast(MORE, **self._later))
+
+    def online(self):
+        self._results.online().save(self._folder / "state")
+        online = ssf.load(self._folder / "state", self._filter)
+        for t in range(DATES, DATES + MORE):
+            given = self._kind.extras(slice(t, t + 1))
+            online.update(self._kind.data.iloc[t], time=given.pop("times", [None])[0], **given)
+        assert_allclose(online.llf, self._whole().llf)
+
+    def profile(self):
+        name = self._free_name()
+        profile = self._results.profile(name, points=3)
+        assert profile.interval[0] < profile.interval[1]
+
+    def test_gain(self):
+        assert self._results.test_gain(1, seed=0).pvalue in (0.5, 1)
+
+    def stability(self):
+        assert self._results.stability().spectral_radius >= 0
+
+    def tuning(self):
+        assert self._results.tuning().verdict in " ".join(self._results.tuning().summary().split())
+
+    def plots(self):
+        axes = pyplot.subplots(3)[1]
+        self._results.plot_fit(ax=axes[0])
+        self._results.plot_forecast(MORE, ax=axes[1], **self._later)
+        self._results.plot_gain(ax=axes[2])
+        assert all(ax.lines for ax in axes)
+
+    def backtest(self):
+        assert np.isfinite(ssf.backtest(self._filter, DATES - 3, 2).scores).all()
+
+    def sample(self):
+        samples = self._filter.sample(draws=6, tune=6, chains=1, thin=1, seed=0, target_accept=0.6)
+        assert np.isfinite(samples.log_likelihood["y"]).all()
+        assert np.isfinite(self._filter.posterior_forecast(samples, MORE, draws=2, **self._later)).all(
+            axis=None
+        )
+
+
+VERBS = [name for name in vars(Cell) if not name.startswith("_")]
+# The filter, the model and the verb as patterns, and the reason that the error must give.
+REFUSALS = [
+    ("BoundOptimal", "(?!diffusion).*", "fit", "takes increments and a Diffusion"),
+    ("(?!BoundOptimal).*", "diffusion", "fit", "A Diffusion goes to BoundOptimal"),
+    ("(?!Conditionally).*", "simulated", "fit", "Use ssfilters.ConditionallyOptimal"),
+    ("Conditionally.*", "structural|continuous", "fit", "A diffuse start cannot be simulated"),
+    ("Conditionally.*", ".*", "smooth|stability", "no transition or design matrix"),
+    ("Conditionally.*", "arima|subclass|dated", "forecast|pickle|plots|sample", "past the sample"),
+    ("Conditionally.*", ".*", "extend", "Use append"),
+    ("Conditionally.*", ".*", "online", "no small state"),
+    ("Kalman|Conditionally.*|residual|score|ReducedOrder", ".*", "test_gain", "can make its gain Kalman's"),
+]
+
+
+def refusal(*cell):
+    return next((why for *patterns, why in REFUSALS if all(map(re.fullmatch, patterns, cell))), None)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("name", FILTERS)
+def test_each_cell_works_or_says_why_not(name, model, tmp_path):
+    def fitted():
+        cell = Cell(name, MODELS[model], tmp_path)
+        with cell._filter.fix_params(cell._held):
+            cell.fit()
+        return cell
+
+    if why := refusal(name, model, "fit"):
+        with pytest.raises((TypeError, ValueError, NotImplementedError), match=why):
+            fitted()
+        return
+    cell = fitted()
+    with cell._filter.fix_params(cell._held):
+        for verb in VERBS[1:]:
+            why = refusal(name, model, verb)
+            with pytest.raises(NotImplementedError, match=why) if why else contextlib.nullcontext():
+                getattr(cell, verb)()
