@@ -62,12 +62,32 @@ def test_models_by_name(command, model, last):
         (["nile", "--model", "cubic"], "no model 'cubic'"),
         (["nile", "--model", "seasonal"], "no season"),
         (["us_inflation", "--log"], "positive"),
+        (["nile", "--set", "speed=2"], "one of the names kappa"),
+        (["nile", "--set", "kappa"], "NAME=VALUE"),
+        (["nile", "--set", "kappa=3"], "between 0 and 2"),
+        (["nile", "--set", "kappa=high"], "takes a number"),
+        (["nile", "--filter", "conditional"], "diffuse start"),
     ],
 )
 def test_errors_are_one_line(command, arguments, cause):
     message = command("fit", *arguments)[0]
     assert cause in message
     assert "\n" not in message
+
+
+def test_set_passes_arguments_to_the_filter(command):
+    found = json.loads(command("fit", "nile", "--set", "kappa=0.7", "--set", "per_state=False", "--json")[1])
+    expected = ssf.GainScaled(UnobservedComponents(ssf.datasets.load("nile"), "llevel"), 0.7).fit()
+    assert found["params"] == pytest.approx(expected.params.to_dict())
+    assert "kappa" not in found["params"]
+
+
+def test_the_conditional_filter_is_close_to_kalman_on_a_linear_model(command):
+    flags = "fit", "us_inflation", "--model", "arima:1,0,0", "--json", "--forecast", 1
+    kalman = json.loads(command(*flags, "--filter", "kalman")[1])
+    found = json.loads(command(*flags, "--filter", "conditional", "--set", "kappa=1")[1])
+    assert abs(found["llf"] - kalman["llf"]) < 3
+    assert_allclose(found["forecast"][0]["mean"], kalman["forecast"][0]["mean"], rtol=0.1)
 
 
 def test_bayes_adds_a_posterior(command):

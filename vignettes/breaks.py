@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Did a coefficient change, and when?
 #
-# In these simulated sales, the effect of price doubles in January 2015, and that of advertising stays. With the
-# coefficients in the state, a Kalman filter is recursive least squares. It grows ever surer, and so learns of a
-# break very slowly.
+# In these simulated sales, the effect of price doubles in January 2015, and that of advertising stays. With
+# the coefficients in the state, a Kalman filter is recursive least squares. It grows ever surer, and so
+# learns of a break very slowly.
 
 # %%
 import numpy as np
@@ -32,4 +32,5 @@ print(pd.DataFrame(last).filter(like="beta", axis=0))
 print(f"log-likelihood: {kalman.llf:.1f} without the trigger, {results.llf:.1f} with it")
 
 # %% [markdown]
-# By default about one date in a thousand raises a false alarm. `false_alarm_rate` trades that against delay.
+# The alarm of 1999 is a false one, from which the estimate soon recovers. By default about one date in a
+# thousand raises one. `false_alarm_rate` trades that against delay.

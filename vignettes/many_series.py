@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Can I forecast every column of this spreadsheet?
 #
-# The file is as a colleague might send it: a title, semicolons, decimal commas, quarters for dates, a footnote,
-# and a column with nothing to forecast.
+# The file is as a colleague might send it: a title, semicolons, decimal commas, quarters for dates, a
+# footnote, and a column with nothing to forecast.
 
 # %%
 from pathlib import Path
@@ -15,8 +15,8 @@ Path("economy.csv").write_text(f"US economy, quarterly\n\n{table}\nSource: see s
 print(*Path("economy.csv").read_text().splitlines()[:5], sep="\n")
 
 # %% [markdown]
-# `read_frame` finds the table, and `read_series` one column of it. `fit_many` reports a series that fails, and
-# keeps the others.
+# `read_frame` finds the table, and `read_series` one column of it. `fit_many` reports a series that fails,
+# and keeps the others.
 
 # %%
 frame = ssf.read_frame("economy.csv")

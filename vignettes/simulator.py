@@ -47,8 +47,8 @@ _, ax = pyplot.subplots(figsize=(9, 3.6), layout="constrained")
 for name, filter_ in filters.items():
     errors = [np.std(filter_.step(seen) - state) for seen, state in zip(observations, truth, strict=True)]
     print(f"{name}: RMSE {np.mean(errors[60:]):.3f} over the second half")
-    ax.semilogy(errors, label=name)
-ax.set(xlabel="cycle", ylabel="RMSE against the truth")
+    ax.plot(errors, label=name)
+ax.set(xlabel="cycle", ylabel="RMSE against the truth", ylim=(0, None))
 ax.legend(frameon=False)
 
 # %% [markdown]

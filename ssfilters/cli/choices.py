@@ -4,7 +4,7 @@ import inspect
 import json
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.kalman import Kalman
@@ -19,6 +19,11 @@ def _value(text: str) -> Any:
         return text
 
 
+def _is_numeric(annotation: Any) -> bool:
+    kinds = {annotation, *get_args(annotation)}
+    return bool({int, float} & kinds) and str not in kinds
+
+
 def _conditional(model: Any, **options: Any) -> Filter:
     """Simulate from the Kalman fit. That has seen all the data, so no backtest may use this filter."""
     return ConditionallyOptimal(model, model_params=Kalman(model).fit().params, **options)
@@ -27,12 +32,15 @@ def _conditional(model: Any, **options: Any) -> Filter:
 def chosen_filter(name: str, settings: list[str]) -> Callable[[Any], Filter]:
     """Return the function that makes the filter of a model, with each NAME=VALUE as an argument."""
     kind = ConditionallyOptimal if name.lower() == "conditional" else named_filter(name)
-    known = [key for key in list(inspect.signature(kind).parameters)[1:] if key != "model_params"]
+    arguments = inspect.signature(kind).parameters
+    known = [key for key in list(arguments)[1:] if key != "model_params"]
     options = {}
     for key, equals, text in (setting.partition("=") for setting in settings):
         if not equals or key not in known:
             raise ValueError(f"--set takes NAME=VALUE with one of the names {', '.join(known)}, not {key!r}.")
         options[key] = _value(text)
+        if isinstance(options[key], str) and _is_numeric(arguments[key].annotation):
+            raise ValueError(f"--set {key} takes a number, not {text!r}.")
     build = partial(_conditional if kind is ConditionallyOptimal else kind, **options)
 
     def make(model: Any) -> Filter:

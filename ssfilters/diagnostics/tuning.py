@@ -81,7 +81,7 @@ class Tuning:
         """Return the verdict, its evidence, and what to change."""
         lag = int(np.argmax(np.abs(self.autocorrelations)))
         evidence = (
-            f"The innovations have {self.variance_ratio:.3g} times their predicted variance. Their largest "
+            f"The innovations have {self.variance_ratio:#.3g} times their predicted variance. Their largest "
             f"autocorrelation is {self.autocorrelations[lag]:.2f}, at lag {lag + 1}."
         )
         verdict = " and ".join(self.findings) or self.verdict

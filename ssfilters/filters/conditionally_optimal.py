@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn, Self
 
@@ -96,6 +97,16 @@ class _Table:
         """The table has no parameters."""
 
 
+def _realize(system: Any, params: Any) -> Realization:
+    """Return a model's matrices. statsmodels repeats a constant term by date, and it is kept once."""
+    realization: Realization = Filter(system).filter(params).filter_results._realization
+    if isinstance(system, Model) or getattr(system, "k_exog", 0):
+        return realization
+    terms = {name: realization.matrices[name] for name in ("obs_intercept", "state_intercept")}
+    constants = {name: term[:1] for name, term in terms.items() if (term == term[0]).all()}
+    return replace(realization, matrices=realization.matrices | constants)
+
+
 class _Tabulated(Model):
     """A system's data, predicted by its table."""
 
@@ -109,7 +120,7 @@ class _Tabulated(Model):
         if isinstance(system, SimulatedModel):
             trajectories: Trajectories = system._trajectories
         else:
-            realization = Filter(system).filter(params).filter_results._realization
+            realization = _realize(system, params)
             trajectories, self.varies = partial(gaussian_trajectories, realization), bool(realization.varying)
         self._table = _Table(trajectories, np.isfinite(self.endog), *recipe)
 

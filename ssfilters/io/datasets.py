@@ -28,9 +28,8 @@ def _provenance(name: str) -> dict[str, Any]:
 def load(name: str) -> Any:
     """Return a dataset with its dates: a `Series`, or a `DataFrame` if it has several columns."""
     frequency = _provenance(name)["frequency"]
-    frame = pd.read_csv(_folder() / f"{name}.csv", index_col="date", float_precision="round_trip").astype(
-        float
-    )
+    # Python's own parser gives each number back exactly.
+    frame = pd.read_csv(_folder() / f"{name}.csv", index_col="date", dtype=object).astype(float)
     frame.index = pd.DatetimeIndex(frame.index, freq=frequency)
     return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
 

@@ -29,7 +29,7 @@ def _frequency(index: pd.DatetimeIndex) -> Any:
         days = int(np.gcd.reduce(np.diff(index.tz_localize(None)) // np.timedelta64(1, "D")))
         if days % 7 == 0:
             return pd.offsets.Week(days // 7, weekday=index[0].weekday())
-        weekdays_only = days == 1 and (index.weekday < 5).all() and len(index) > 7
+        weekdays_only = days == 1 and (index.day_of_week < 5).all() and len(index) > 7
         return "B" if weekdays_only else f"{days}D"
     return pd.Timedelta(int(np.gcd.reduce(np.diff(index.as_unit("ns").asi8))))
 

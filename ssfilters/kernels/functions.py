@@ -42,7 +42,12 @@ def params_class(names: tuple[str, ...]) -> Any:
 def _by_name(params: Any, name: Any) -> Any:
     if isinstance(params, types.NamedUniTuple) and isinstance(name, types.StringLiteral):
         place = params.fields.index(name.literal_value)
-        return lambda params, name: params[place]
+
+        # Numba requires the same signature as this function's, annotations included.
+        def member(params: Any, name: Any) -> Any:
+            return params[place]
+
+        return member
     return None
 
 

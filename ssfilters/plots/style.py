@@ -50,4 +50,4 @@ def plain(text: Any) -> str:
 
 def legend(ax: Any, place: str = "best") -> None:
     """Add a legend that does not hide the data."""
-    ax.legend(frameon=False, fontsize="small", loc=place)
+    ax.legend(framealpha=0.85, edgecolor="none", fontsize="small", loc=place)
