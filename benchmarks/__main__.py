@@ -31,7 +31,8 @@ def put_in_docs(name, text):
     """Replace the one block of the manual that shows this benchmark."""
     block = re.compile(rf"(?<=<!-- benchmark: {name} -->\n).*?(?=<!-- end -->)", re.S)
     (page,) = [page for page in DOCS.rglob("*.md") if block.search(page.read_text(encoding="utf-8"))]
-    page.write_text(block.sub(lambda _: f"\n{text}\n\n", page.read_text(encoding="utf-8")), encoding="utf-8")
+    before, after = block.split(page.read_text(encoding="utf-8"), maxsplit=1)
+    page.write_text(f"{before}\n{text}\n\n{after}", encoding="utf-8")
 
 
 def run(name, write):

@@ -117,6 +117,15 @@ def test_a_name_stays_text_in_the_report_and_the_table(command, tmp_path, verb):
     assert table.read_text().splitlines()[1].startswith(f"'{name},1971-01-01,")
 
 
+@pytest.mark.parametrize("verb", ["fit", "auto"])
+@pytest.mark.parametrize(("dates", "judged"), [(7, False), (60, True)])
+def test_the_report_judges_the_filter_if_the_data_suffice(command, tmp_path, verb, dates, judged):
+    ssf.datasets.load("nile")[:dates].to_csv(tmp_path / "nile.csv")
+    assert command(verb, tmp_path / "nile.csv", "--report", tmp_path / "report.html")[0] == 0
+    page = (tmp_path / "report.html").read_text()
+    assert ("Tuning and gain" in page, "too few to judge" in page) == (judged, not judged)
+
+
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_named_filter_takes_regressors(command, name):
     arguments = "us_macro", "--column", MACRO[0], "--exog", MACRO[1], "--filter", name, "--json"

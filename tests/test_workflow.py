@@ -54,6 +54,23 @@ def test_auto_finds_the_airline_season():
     assert_allclose(ssf.auto(1000 * AIR[:-12]).forecast(12), 1000 * found.forecast(12), rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["air_passengers", "us_unemployment", "us_inflation"])
+def test_autos_one_step_prediction_of_a_gap_is_its_forecast(name):
+    y = ssf.datasets.load(name)
+    found = ssf.auto(y.where(y.index < y.index[-1]))
+    without = ssf.auto(y[:-1])
+    assert_allclose(found.get_prediction().summary_frame()[-1:], without.get_forecast().summary_frame())
+
+
+def test_autos_tuning_sees_what_its_structures_lack():
+    rng = np.random.default_rng(0)
+    level = rng.normal(size=300).cumsum() + rng.normal(size=300)
+    assert ssf.auto(level).tuning().verdict == "consistent"
+    assert ssf.auto(level + 5 * np.sin(np.arange(300))).tuning().verdict != "consistent"
+    # The variances' ratio of 1 gives a gain of 0.618, and the walk's gain is 1.
+    assert_allclose(ssf.auto(level).tuning().effective.iloc[-1], 0.7 * 0.618 + 0.3, atol=0.08)
+
+
 def test_auto_scales_the_gain_only_where_that_wins():
     assert "Kalman gain is kept" in ssf.auto(NILE).reasons[-1]
     assert ssf.auto(RATE).members["kappa"].max() > 1.4

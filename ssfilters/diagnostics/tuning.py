@@ -13,6 +13,7 @@ from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.plots.series import draw_gain
 from ssfilters.plots.style import BLUE, GUIDE, RED, legend, panels, positions
 
+_LEAST_DATES = 8
 # Each of the four tests has this level, so a tuned filter fails one about 2% of the time.
 LEVEL = 0.005
 _ADVICE = {
@@ -39,6 +40,16 @@ class Tuning:
     scales: pd.DataFrame
     effective: pd.DataFrame
     lags: int
+
+    @classmethod
+    def _of(cls, *frames: pd.DataFrame, lags: int | None, period: int) -> "Tuning":
+        """Build it from its three frames. By default the lags span two seasons."""
+        innovations, scales, effective = frames
+        dates = int((innovations.count(axis=1) > 0).sum())
+        lags = min(max(12, 2 * period), max(dates // 4, 1)) if lags is None else lags
+        if dates < _LEAST_DATES or not 1 <= lags < dates:
+            raise ValueError(f"{dates} innovations are too few to judge a filter, or to test {lags} lags.")
+        return cls(innovations, scales, effective, lags)
 
     @property
     def _count(self) -> int:

@@ -100,7 +100,7 @@ class _Table:
 def _realize(system: Any, params: Any) -> Realization:
     """Return a model's matrices. statsmodels repeats a constant term by date, and it is kept once."""
     realization: Realization = Filter(system).filter(params).filter_results._realization
-    if isinstance(system, Model) or getattr(system, "k_exog", 0):
+    if isinstance(system, Model) or system.data.orig_exog is not None:
         return realization
     terms = {name: realization.matrices[name] for name in ("obs_intercept", "state_intercept")}
     constants = {name: term[:1] for name, term in terms.items() if (term == term[0]).all()}

@@ -1,5 +1,6 @@
 """Minimisation that does not depend on units, and that reports convergence only when it has it."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -24,6 +25,12 @@ _FINEST_POLL = 1 / 64
 _KNEE = 0.3
 # A search of many parameters leaves its chart after so many iterations, once it has gained so much.
 _MANY, _PATIENCE, _FAR = 10, 10, 20.0
+# So many tries that lose next to nothing show that a line search is lost in the criterion's rounding.
+_IDLE = 3
+
+
+class _Flat(Exception):
+    """Ends a descent from inside its line search."""
 
 
 @dataclass(frozen=True)
@@ -157,30 +164,34 @@ class _Chart:
 
 
 def _descend(chart: _Chart, value: float, iterations: int, precision: float) -> tuple[Array, float, int]:
-    least, best = value, np.zeros(len(chart.bounds))
+    least, best, taken, idle = value, np.zeros(len(chart.bounds)), 0, 0
 
     def relative(x: Array) -> tuple[float, Array]:
-        nonlocal least, best
+        nonlocal least, best, idle
         found, gradient = chart.evaluate(x)
         if not math.isfinite(found + gradient.sum()):
             # A finite wall, rising away from the best point, sends the line search back.
             return 1.0 + float((x - best) @ (x - best)), 2 * (x - best)
         if found <= least:
             least, best = found, x.copy()
+        elif found < least + 0.1 * NEGLIGIBLE and (idle := idle + 1) == _IDLE:
+            raise _Flat
         return found - value, gradient
 
-    count = itertools.count(1)
+    # With many parameters, a new chart costs less than L-BFGS takes to unlearn scales that no longer hold.
+    restarts = best.size >= _MANY and precision < TOLERANCE
 
-    def outgrown(x: Array) -> None:
-        if next(count) >= _PATIENCE + best.size / 2 and value - least > _FAR:
+    def count(x: Array) -> None:
+        nonlocal taken
+        taken += 1
+        if restarts and taken >= _PATIENCE + best.size / 2 and value - least > _FAR:
             raise StopIteration
 
-    # With many parameters, a new chart costs less than L-BFGS takes to unlearn scales that no longer hold.
-    watch = outgrown if best.size >= _MANY and precision < TOLERANCE else None
     bounds = chart.bounds if np.isfinite(chart.bounds).any() else None
     options = {"m": 30, "factr": 1e15 * precision**2, "pgtol": precision, "maxiter": iterations, "maxls": 12}
-    outcome = optimize.fmin_l_bfgs_b(relative, best, bounds=bounds, callback=watch, **options)
-    return chart.params(best), least, max(int(outcome[2]["nit"]), 1)
+    with contextlib.suppress(_Flat):
+        optimize.fmin_l_bfgs_b(relative, best, bounds=bounds, callback=count, **options)
+    return chart.params(best), least, max(taken, 1)
 
 
 def _poll(chart: _Chart, value: float, sweeps: int) -> tuple[Array, float, int]:

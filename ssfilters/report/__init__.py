@@ -55,10 +55,14 @@ def render_report(results: Any, series: pd.Series, forecast: pd.DataFrame | None
             ["", "estimate", "std. error", "2.5%", "97.5%"],
             *([label, *row[:2], *row[4:]] for label, row in parameter_rows(results, 0.05)),
         ]
-        figures += [("Fit", _picture(results.plot_fit))]
-        if results.filter_results._counted.sum() >= 8:
-            notes = [" ".join(results.tuning().summary().split()), *notes]
-            figures += [("Tuning and gain", _picture(lambda: _tuning_figure(results.tuning())))]
+    figures.append(("Fit", _picture(results.plot_fit)))
+    try:
+        tuning = results.tuning()
+    except ValueError as too_few:
+        notes = [*notes, str(too_few)]
+    else:
+        notes = [*notes, " ".join(tuning.summary().split())]
+        figures.append(("Tuning and gain", _picture(lambda: _tuning_figure(tuning))))
     tables = [
         ("Estimates", estimates),
         *[("Forecast, with 95% intervals", [["date", "forecast", "lower", "upper"], *rows])] * bool(rows),

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,11 @@ from scipy import special
 
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
-from ssfilters.evaluation.automatic.structures import Fitted
+from ssfilters.diagnostics.tuning import Tuning
+from ssfilters.evaluation.automatic.structures import TRENDS, Fitted
 from ssfilters.io.dates import following
+from ssfilters.kernels.conditioning import DIFFUSE
+from ssfilters.kernels.driver import History
 from ssfilters.plots.series import plot_prediction
 from ssfilters.statespace.engine.prediction import look_ahead
 from ssfilters.statespace.engine.realization import Labels
@@ -19,6 +23,7 @@ from ssfilters.statespace.search.criteria import mean_squared_changes
 
 # Set on the M1 and Tourism competitions.
 _WEIGHTS = {"level": 0.1, "walk": 0.3, "drift": 0.3, "damped trend": 0.2, "trend": 0.1}
+_SHARES = np.array([_WEIGHTS[trend] for trend in TRENDS])
 
 
 @dataclass(frozen=True)
@@ -63,16 +68,15 @@ class _Mixture:
     spread: Array
 
     @classmethod
-    def of(cls, transform: Transform, fits: list[Fitted], steps: int, compounds: bool) -> "_Mixture":
-        outlooks = [look_ahead(fit.ahead, steps, Labels()) for fit in fits]
-        means, weights = np.array([o.means[:, 0] for o in outlooks]), [_WEIGHTS[fit.trend] for fit in fits]
-        centre = np.average(means, axis=0, weights=weights)
-        variances = [o.covs[:, 0, 0] for o in outlooks] + (means - centre) ** 2
+    def of(cls, transform: Transform, means: Array, variances: Array, compounds: bool) -> "_Mixture":
+        """Combine predictions that have a row for each trend."""
+        centre = _SHARES @ means
+        variances = variances + (means - centre) ** 2
         if transform.log and not compounds:
             # A growth rate seldom lasts, so the rise over the level's forecast is not compounded.
             rise = np.maximum(centre - means[0], 0.0)
             centre = centre - rise + np.log1p(rise * transform.unit) / transform.unit
-        return cls(transform, centre, np.sqrt(np.average(variances, axis=0, weights=weights)))
+        return cls(transform, centre, np.sqrt(_SHARES @ variances))
 
     def at(self, deviations: float) -> Array:
         return self.transform.back(self.centre + deviations * self.spread)
@@ -113,6 +117,15 @@ class AutoForecast:
         return frame.set_axis(["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"], axis=1)
 
 
+class _Past(NamedTuple):
+    """The combination's one-step figures, from the first date that every member can predict."""
+
+    predicted: AutoForecast
+    innovations: Array
+    scales: Array
+    shares: Array
+
+
 @dataclass(frozen=True)
 class AutoResults:
     """The `period`, the logarithm's weight `log_share`, and the `members` that `auto` chose for `reasons`."""
@@ -138,11 +151,38 @@ class AutoResults:
         """Return the members' combined forecast."""
         if steps < 1:
             raise ValueError(f"steps must be at least 1, not {steps}.")
+        outlooks = [[look_ahead(fit.ahead, steps, Labels()) for fit in fits] for _, fits in self._parts]
+        means = np.array([[outlook.means[:, 0] for outlook in row] for row in outlooks])
+        variances = np.array([[outlook.covs[:, 0, 0] for outlook in row] for row in outlooks])
+        return self._combined(following(self.data.index, steps), means, variances)
+
+    def _combined(self, dates: Any, means: Array, variances: Array) -> AutoForecast:
+        """Combine predictions whose axes are transform, trend and date."""
         mixtures = [
-            _Mixture.of(transform, fits, steps, self.log_share == 1) for transform, fits in self._parts
+            _Mixture.of(transform, means[k], variances[k], self.log_share == 1)
+            for k, (transform, _) in enumerate(self._parts)
         ]
         freedom = max(int(self.data.count()) - self.period - 3, 2)
-        return AutoForecast(following(self.data.index, steps), mixtures, self.log_share, freedom)
+        return AutoForecast(dates, mixtures, self.log_share, freedom)
+
+    @cached_property
+    def _past(self) -> _Past:
+        runs = [[fit.replay(transform.values) for fit in fits] for transform, fits in self._parts]
+        learning = np.any([run.kinds[:, 0] == DIFFUSE for row in runs for run in row], axis=0)
+        first = np.flatnonzero(learning)[-1] + 1
+
+        def figures(fit: Fitted, run: History) -> list[Array]:
+            share = run.gains[:, :, 0] @ fit.ahead.matrices["design"][0, 0]
+            return [run.forecasts[:, 0], run.error_covs[:, 0, 0], run.scales[:, 0], share]
+
+        table = [list(map(figures, fits, row)) for (_, fits), row in zip(self._parts, runs, strict=True)]
+        means, variances, *gains = np.moveaxis(np.array(table)[..., first:], 2, 0)
+        weights = np.array([transform.weight(self.log_share) for transform, _ in self._parts])
+        predicted = self._combined(self.data.index[first:], means, variances)
+        surprises = [(m.transform.values[first:] - m.centre) / m.spread for m in predicted._mixtures]
+        scales, shares = (weights @ (_SHARES @ gain) for gain in gains)
+        innovations = weights @ np.array(surprises)
+        return _Past(predicted, innovations, scales, np.where(np.isnan(innovations), np.nan, shares))
 
     def forecast(self, steps: int = 1) -> pd.Series:
         """Return the point forecasts."""
@@ -151,6 +191,28 @@ class AutoResults:
     def summary(self) -> Text:
         """Return what was chosen, and why."""
         return paragraphs(" ".join(self.reasons), self.members.to_string(float_format="{:.3g}".format))
+
+    def get_prediction(self) -> AutoForecast:
+        """Return the combined one-step predictions, from the first date that every member can predict."""
+        return self._past.predicted
+
+    def tuning(self, lags: int | None = None) -> Tuning:
+        """Judge the combination by its one-step errors, as a filter's `tuning` does.
+
+        Its gain is the members' weighted mean.
+        """
+        predicted, *columns = self._past
+        frames = (pd.DataFrame({self.data.name: column}, predicted._dates) for column in columns)
+        return Tuning._of(*frames, lags=lags, period=self.period)
+
+    def plot_tuning(self, lags: int | None = None) -> Any:
+        """Return the figure of `tuning`."""
+        return self.tuning(lags).plot()
+
+    def plot_fit(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the series with the combined one-step predictions."""
+        frame = self.get_prediction().summary_frame(alpha=alpha)
+        return plot_prediction(self.data, frame, 1 - alpha, False, ax)
 
     def plot_forecast(self, steps: int = 8, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the last observations and the forecast."""

@@ -14,6 +14,7 @@ from ssfilters.arrays import Array
 from ssfilters.filters.adaptive import plain_adaptive_rule
 from ssfilters.kernels.conditioning import REGULAR
 from ssfilters.kernels.core import MATRICES, UNRESOLVED, Moments, Shape, allocate_core, split_system
+from ssfilters.kernels.driver import History
 from ssfilters.kernels.runner import KALMAN, Carry, Detail, Rule
 from ssfilters.kernels.scaled import ScaledLikelihood
 from ssfilters.kernels.step import constant_scale
@@ -39,12 +40,16 @@ TRENDS = {
 # The logs of the variances of noise, level, slope and season, over the mean squared change.
 START = np.log([0.2, 0.2, 0.003, 0.003])
 _LEAST, _MOST = -16.0, 2.0
+_ENOUGH = {"pgtol": 0.03, "factr": 1e11, "maxiter": 25}
 _RATES = (0.03, 0.06, 0.12)
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """One structure's estimates, each date's log density, and the filter after the last date."""
+    """One structure's estimates, each date's log density, and the filter after the last date.
+
+    `origin` holds its moments before the first date.
+    """
 
     trend: str
     # The logs of the four variances, of which the structure has those marked in `used`.
@@ -52,6 +57,7 @@ class Fitted:
     used: Array
     densities: Array
     ahead: Realization
+    origin: Array
     kappa: float = 1.0
     rate: float = 0.0
 
@@ -59,6 +65,15 @@ class Fitted:
     def llf(self) -> float:
         """The log-likelihood."""
         return float(self.densities.sum())
+
+    def replay(self, y: Array) -> History:
+        """Run the filter over its data again, and keep each date's prediction and gain."""
+        whole = replace(self.ahead, start=_start(self.ahead.rule, self.origin, self.ahead.shape.states))
+        return whole.run(y[:, None], Detail.MEANS, Labels()).history
+
+
+def _start(rule: Rule, moments: Array, states: int) -> Carry:
+    return Carry(moments.copy(), np.zeros((states, states)), np.eye(states), rule.memory)
 
 
 class Structure:
@@ -103,25 +118,21 @@ class Structure:
         return -llf, -gradient
 
     def _realize(self, rule: Rule, moments: Array) -> Realization:
-        m, system = self._core.states, self._core.system
-        carry = Carry(moments.copy(), np.zeros((m, m)), np.eye(m), rule.memory)
+        system, carry = self._core.system, _start(rule, moments, self._core.states)
         return Realization({name: getattr(system, name).copy() for name in MATRICES}, rule, None, carry)
 
     def fit(self, logs: Array, free_kappa: bool = False) -> Fitted:
         """Maximise the likelihood from these log variances, to the precision that a forecast needs."""
         start = np.append(np.clip(logs[self._used], START[self._used] - 4, _MOST), [1.0] * free_kappa)
         bounds = [(_LEAST, _MOST)] * self._places.size + [(0.2, 1.8)] * free_kappa
-        point = optimize.fmin_l_bfgs_b(self._loss, start, bounds=bounds, pgtol=0.03, factr=1e11, maxiter=25)[
-            0
-        ]
+        point = optimize.fmin_l_bfgs_b(self._loss, start, bounds=bounds, **_ENOUGH)[0]
         found, kappa = logs.copy(), float(point[-1]) if free_kappa else 1.0
         found[self._used] = np.log(self._load(point))
         trace = self._likelihood.trace(self._origin)
         rule = KALMAN if kappa == 1 else Rule(constant_scale, self._likelihood.scale.copy(), feeds_back=False)
         densities = date_densities(trace.kinds, trace.innovations, trace.variances, 0)
-        return Fitted(
-            self._trend, found, self._used, densities, self._realize(rule, self._core.moments), kappa
-        )
+        ahead = self._realize(rule, self._core.moments)
+        return Fitted(self._trend, found, self._used, densities, ahead, self._origin, kappa)
 
     def _adapted(self, fitted: Fitted, logs: Array, rate: float) -> tuple[Fitted, float]:
         """Return the fit with an adaptive gain, and the factor that would best correct its variances."""

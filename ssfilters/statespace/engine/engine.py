@@ -55,10 +55,15 @@ class Gain:
 
 def date_densities(kinds: Any, innovations: Array, variances: Array, burn: int) -> Array:
     """Return each date's log density, from arrays whose last axes are date and series."""
-    counted = (kinds == REGULAR) | (kinds == DIFFUSE)
-    variances = np.where(counted, variances, 1.0)
-    surprise = np.where(kinds == REGULAR, innovations, 0.0) ** 2 / variances
-    densities: Array = -0.5 * np.sum(counted * (LOG_TWO_PI + np.log(variances)) + surprise, axis=-1)
+    with np.errstate(all="ignore"):
+        terms = np.square(innovations)
+        terms /= variances
+        terms[kinds == DIFFUSE] = 0.0
+        terms += np.log(variances)
+    terms += LOG_TWO_PI
+    terms[(kinds != REGULAR) & (kinds != DIFFUSE)] = 0.0
+    densities: Array = np.einsum("...i->...", terms)
+    densities *= -0.5
     densities[..., :burn] = 0.0
     return densities
 

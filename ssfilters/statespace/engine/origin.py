@@ -30,11 +30,11 @@ class Origin(NamedTuple):
 
 def _shown(design: Array, transition: Array, dates: int) -> Array:
     """Return z Tᵗ for the first dates: what one series shows of the first state."""
-    rows = np.empty((dates, design.size))
+    rows, power = design[None], transition
     with np.errstate(over="ignore", invalid="ignore"):
-        for t in range(dates):
-            rows[t], design = design, design @ transition
-    return rows
+        while len(rows) < dates:
+            rows, power = np.vstack([rows, rows @ power]), power @ power
+    return rows[:dates]
 
 
 def _condition(rows: Array) -> float:

@@ -129,12 +129,7 @@ class DiagnosedResults(MLEResults):
     def tuning(self, lags: int | None = None) -> Tuning:
         """Judge the filter by its innovations: see `verdict`, `summary()` and `plot()`."""
         innovations = self._frame(self.standardized_forecasts_error.T, self.model._labels.series)
-        dates = int((innovations.count(axis=1) > 0).sum())
-        lags = min(max(12, 2 * self.model._period), max(dates // 4, 1)) if lags is None else lags
-        if dates < 8 or not 1 <= lags < dates:
-            raise ValueError(f"{dates} innovations are too few to judge a filter, or to test {lags} lags.")
-        scales, effective = self._gain_frames()
-        return Tuning(innovations, scales, effective, lags)
+        return Tuning._of(innovations, *self._gain_frames(), lags=lags, period=self.model._period)
 
     def plot_tuning(self, lags: int | None = None) -> Any:
         """Return one figure that says whether the filter is tuned, under the verdict of `tuning`."""
