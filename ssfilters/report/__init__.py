@@ -43,7 +43,7 @@ def render_report(results: Any, series: pd.Series, forecast: pd.DataFrame | None
             [date_text(date), *map("{:.6g}".format, row)]
             for date, row in forecast.iloc[:, [0, 2, 3]].iterrows()
         ]
-    if hasattr(results, "reasons"):
+    if automatic := hasattr(results, "reasons"):
         notes, members = results.reasons, results.members[["weight", "kappa", "rate", "noise", "level"]]
         estimates = [
             ["structure", *members.columns],
@@ -62,6 +62,8 @@ def render_report(results: Any, series: pd.Series, forecast: pd.DataFrame | None
         notes = [*notes, str(too_few)]
     else:
         notes = [*notes, " ".join(tuning.summary().split())]
+        if automatic and tuning.findings:
+            notes.append("auto has no such settings. To act on this, choose a model with ssfilters fit.")
         figures.append(("Tuning and gain", _picture(lambda: _tuning_figure(tuning))))
     tables = [
         ("Estimates", estimates),
