@@ -4,13 +4,12 @@ A timed fit includes building the filter and its standard errors. Ours may use b
 optimum is scored on our likelihood. The first four workloads have their own, lower targets.
 """
 
-import tracemalloc
 from unittest import mock
 
 import numpy as np
 
 import ssfilters as ssf
-from benchmarks.measure import Row, at_least, at_most, geometric_mean, race, versus
+from benchmarks.measure import Row, at_least, at_most, geometric_mean, peak_memory, race, versus
 from benchmarks.workloads import WORKLOADS, structural
 
 
@@ -69,14 +68,6 @@ def _cores():
     return Row("fit with κ of 52 seasons, two cores against one", f"{one / two:.3g}× {versus(two, one)}")
 
 
-def _peak(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def _scaling():
     for period in (1, 12):
         costs = []
@@ -89,7 +80,7 @@ def _scaling():
         yield at_most(name, costs[1] / costs[0], 1.25)
     models = [structural(dates, 52)[0] for dates in (40_000, 80_000)]
     small, large = (
-        _peak(lambda: ssf.Kalman(model).fit(start_params=[1.0, 0.25, 9e-4, 0.04])) for model in models
+        peak_memory(lambda: ssf.Kalman(model).fit(start_params=[1.0, 0.25, 9e-4, 0.04])) for model in models
     )
     growth = (large - small) / 40_000
     yield at_most(

@@ -53,7 +53,7 @@ def _ring():
         xticks=[1, 2, 3, 10, 30],
         xticklabels=[1, 2, 3, 10, 30],
     )
-    ax.legend(frameon=False, fontsize="small")
+    figure.legend(loc="outside right center", fontsize="small")
     FIGURES["lorenz96.png"] = figure
 
 

@@ -1,6 +1,7 @@
 """Timing beside a peer, and the rows that every benchmark prints."""
 
 import time
+import tracemalloc
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ class Row(NamedTuple):
 
 
 def at_least(name, value, target, unit="×", detail=""):
-    return Row(name, f"{value:.3g}{unit} {detail}".strip(), f"≥ {target:g}{unit}", bool(value >= target))
+    shown = f"{value:.0f}" if value >= 1000 else f"{value:.3g}"
+    return Row(name, f"{shown}{unit} {detail}".strip(), f"≥ {target:g}{unit}", bool(value >= target))
 
 
 def at_most(name, value, target, unit="", detail=""):
@@ -42,6 +44,15 @@ def race(*functions, seconds=1.0, rounds=3):
                 if now > stop:
                     break
     return least
+
+
+def peak_memory(function):
+    """Return the most bytes that a call held at once."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def duration(seconds):

@@ -7,6 +7,8 @@ import resource
 import sys
 import time
 
+import numpy as np
+
 from benchmarks.measure import Row, at_most
 from ssfilters.testbeds import ocean
 
@@ -23,12 +25,17 @@ def _cost_per_state(shape):
 
 
 def run():
-    twin, scores, last = ocean(), {}, {}
+    twin, scores, last, biases = ocean(), {}, {}, {}
     filters = twin.filters()
     for name, filter_ in filters.items():
         errors = twin.errors(filter_)
         scores[name], last[name] = twin.scores(errors), errors[-1].copy()
         yield Row(f"height, thickness, velocity: {name}", ", ".join(f"{value:.3g}" for value in scores[name]))
+        thickness = errors[20:, : twin.start.size // 3]
+        biases[name] = np.mean(thickness.mean(axis=0) ** 2) / np.mean(thickness**2)
+    yield Row(
+        "share of the fixed gain's squared thickness error that is constant", f"{biases['fixed gain']:.0%}"
+    )
     FIGURES["ocean.png"] = twin.plot_errors(last)
     adaptive, results = scores["adaptive gain"], filters["adaptive gain"].results
     for name, ratio in (adaptive / scores["fixed gain"]).items():

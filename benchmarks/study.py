@@ -3,11 +3,9 @@
 Ours runs on both cores and also solves the bounds and checks the slopes. NumPy's is given its gains.
 """
 
-import tracemalloc
-
 import numpy as np
 
-from benchmarks.measure import at_least, at_most, race, versus
+from benchmarks.measure import at_least, at_most, peak_memory, race, versus
 from ssfilters.testbeds import stable_diffusion
 
 
@@ -41,12 +39,10 @@ def run():
     )
     ours, theirs = race(lambda: diffusion.study(2, seed=0), lambda: _numpy_study(times, *given))
     yield at_least("speed against NumPy", theirs / ours, 1, detail=versus(ours, theirs))
-    peaks = []
-    for horizon in (1, 4):
-        tracemalloc.start()
-        diffusion.study(horizon, seed=0)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    # The interpreter's own tables now and then grow by a megabyte or two, so each is the less of two.
+    peaks = [
+        min(peak_memory(lambda: diffusion.study(horizon, seed=0)) for _ in range(2)) for horizon in (1, 4)
+    ]
     yield at_most(
         "peak memory at 4000 steps over that at 1000",
         peaks[1] / peaks[0],

@@ -4,7 +4,8 @@ from ssfilters import largescale, rules, testbeds
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.diagnostics.reduced import reduced_stability
 from ssfilters.evaluation.automatic.choice import auto
-from ssfilters.evaluation.backtest import backtest, compare
+from ssfilters.evaluation.backtest import backtest
+from ssfilters.evaluation.comparison import compare
 from ssfilters.evaluation.cramer_rao import cramer_rao_bound
 from ssfilters.evaluation.leave_future_out import leave_future_out
 from ssfilters.evaluation.many import fit_many

@@ -137,6 +137,8 @@ def test_every_named_filter_takes_regressors(command, name):
 def test_compare_and_many(command):
     table = json.loads(command("compare", "us_unemployment", "--json")[1])
     assert table["scaled"]["rmse"] < table["kalman"]["rmse"]
+    table = json.loads(command("compare", "us_gdp", "--filter", "auto", "--start", "2000", "--json")[1])
+    assert table["auto"]["mase"] < table["kalman"]["mase"]
     assert f"{len(MACRO)} series were fitted" in command("many", "us_macro", "--model", "auto")[1]
 
 

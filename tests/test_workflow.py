@@ -47,6 +47,55 @@ def test_the_dm_statistic_is_the_hac_t_of_the_mean_loss():
         ssf.compare({"a": ssf.Kalman(UC(RATE, "llevel")), "b": ssf.Kalman(UC(NILE, "llevel"))})
 
 
+def test_a_backtest_of_auto_repeats_it_on_each_past():
+    found = ssf.backtest(ssf.auto(AIR), 140, 2)
+    for t in (140, 142):
+        rows = found.forecasts[found.forecasts["origin"] == AIR.index[t - 1]]
+        assert_allclose(
+            rows[["mean", "se", "lower", "upper"]], ssf.auto(AIR[:t]).get_forecast(2).summary_frame()
+        )
+    assert_allclose(found.forecasts["naive_error"], AIR[:140].diff(12).abs().mean())
+
+
+def test_compare_takes_a_list_of_filters_results_models_and_auto():
+    model = UC(NILE, "llevel")
+    found = ssf.compare([ssf.auto(NILE), ssf.GainScaled(model).fit(), ssf.GainScaled(model, 0.5), model], 90)
+    assert list(found.backtests) == ["auto", "GainScaled 2", "GainScaled 3", "Kalman"]
+    assert found.baseline == "Kalman"
+    assert list(ssf.compare([ssf.auto(NILE)], 90).backtests) == ["Kalman baseline", "auto"]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda y: y.set_axis(y.index.strftime("%Y-%m-%d")),
+        lambda y: y.set_axis(y.index.strftime("%b %Y")),
+        lambda y: y.set_axis(y.index.date),
+        lambda y: y.reset_index(),
+        lambda y: y.set_axis(y.index.strftime("%m/%d/%Y")).reset_index()[::-1],
+    ],
+)
+def test_dates_are_found_as_pandas_leaves_them(spoil):
+    pd.testing.assert_series_equal(
+        ssf.auto(spoil(AIR)).forecast(2), ssf.auto(AIR).forecast(2), check_index_type=False
+    )
+    found, expected = (ssf.fit_many(y, forecast=2).forecasts for y in (spoil(AIR), AIR))
+    pd.testing.assert_frame_equal(found, expected, check_index_type=False)
+
+
+def test_a_long_frames_text_dates_are_sorted_as_dates():
+    long = pd.DataFrame({"name": "air", "date": AIR.index.strftime("%b %Y"), "value": AIR.to_numpy()})
+    found = ssf.fit_many(long, by="name", date="date", forecast=2).forecasts
+    pd.testing.assert_frame_equal(
+        found, ssf.fit_many({"air": AIR}, forecast=2).forecasts, check_index_type=False
+    )
+
+
+def test_text_dates_that_could_be_read_two_ways_are_refused():
+    with pytest.raises(ValueError, match=r"day or the month first.*to_datetime"):
+        ssf.auto(pd.Series(np.arange(9.0) ** 2, [f"0{day}/02/2024" for day in range(1, 10)]))
+
+
 def test_auto_finds_the_airline_season():
     found = ssf.auto(AIR[:-12])
     assert (found.log_share, found.period) == (0.75, 12)
@@ -133,6 +182,19 @@ def test_a_killed_dask_worker_changes_nothing():
         found = ssf.fit_many(frame, model, forecast=2, client=client)
         assert victim not in client.nthreads()
     pd.testing.assert_frame_equal(found.forecasts, ssf.fit_many(frame, forecast=2, workers=1).forecasts)
+
+
+def test_data_with_the_newest_first_are_never_filtered_backwards():
+    pd.testing.assert_series_equal(ssf.auto(AIR[::-1]).forecast(3), ssf.auto(AIR).forecast(3))
+    with pytest.raises(ValueError, match="out of order"):
+        ssf.Kalman(UC(NILE[::-1], "llevel"))
+    with pytest.raises(ValueError, match="out of order"):
+        ssf.LinearModel(NILE[::-1], design=1, transition=1, obs_cov=1, state_cov=1).filter()
+
+
+def test_a_series_indexed_by_durations_is_plotted_in_seconds():
+    y = NILE.set_axis(pd.timedelta_range("0s", periods=100, freq="2s"))
+    assert ssf.auto(y).plot_tuning().axes[-1].lines[0].get_xdata()[-1] == 198
 
 
 def test_auto_says_when_dates_are_uneven():

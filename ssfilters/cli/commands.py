@@ -12,7 +12,7 @@ from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
 from ssfilters.cli.choices import chosen_filter
 from ssfilters.cli.files import Table, check_targets, finish, forecast_table, numbers, reads_table
-from ssfilters.evaluation import backtest
+from ssfilters.evaluation import comparison
 from ssfilters.evaluation.automatic import choice
 from ssfilters.evaluation.many import fit_many
 from ssfilters.filters.named import named_filter
@@ -151,7 +151,8 @@ def compare(
     column: files.Column = None,
     model: files.Model = "level",
     filters: Annotated[
-        list[str] | None, Option("--filter", help="A filter to set against Kalman's. Repeat it for more.")
+        list[str] | None,
+        Option("--filter", help="A filter, or auto, to set against Kalman's. Repeat it for more."),
     ] = None,
     start: Annotated[
         str | None, Option(help="The first date to forecast. By default the middle one.")
@@ -170,8 +171,11 @@ def compare(
                 pd.Timestamp(start) if isinstance(series.index, pd.DatetimeIndex) else int(start)
             )
         )
-    named = {name: named_filter(name)(built) for name in ["kalman", *(filters or ["scaled", "adaptive"])]}
-    found = backtest.compare(named, first, horizon, refit=refit)
+    named = {
+        name: choice.auto(series) if name.lower() == "auto" else named_filter(name)(built)
+        for name in ["kalman", *(filters or ["scaled", "adaptive"])]
+    }
+    found = comparison.compare(named, first, horizon, refit=refit)
     print(found.table.to_json(orient="index", indent=2) if as_json else found.summary())
 
 

@@ -1,23 +1,26 @@
-"""Rolling-origin forecasts, their scores, and comparisons with the Kalman filter."""
+"""Rolling-origin forecasts, and their scores."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
+from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
+from ssfilters.evaluation.automatic.choice import auto
+from ssfilters.evaluation.automatic.combination import AutoResults
 from ssfilters.filters.kalman import Kalman
 from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
 from ssfilters.kernels.runner import Detail
-from ssfilters.plots.style import BLUE, DATA, GUIDE, legend, panels, plain, positions
+from ssfilters.plots.style import BLUE, DATA, legend, panels, plain, positions
 from ssfilters.statespace.base.filter import Filter
-from ssfilters.statespace.engine.checks import check_same_data
-from ssfilters.statespace.engine.prediction import Outlook, look_ahead
-from ssfilters.statespace.search.criteria import long_run_cov
+from ssfilters.statespace.engine.prediction import look_ahead
+from ssfilters.statespace.results.results import FilterResults
 
 
 def _scores(table: pd.DataFrame) -> pd.Series:
@@ -81,9 +84,13 @@ class Backtest:
         return figure
 
 
-def _outlooks(
-    filter_: Filter, origins: range, horizon: int, refit: int, options: dict[str, Any]
-) -> Iterator[tuple[int, Outlook]]:
+# An origin's position, and the means, standard errors and limits from it on, by step and series.
+_Forecast = tuple[int, Array, Array, Array]
+
+
+def _filter_forecasts(
+    filter_: Filter, origins: range, horizon: int, alpha: float, refit: int, options: dict[str, Any]
+) -> Iterator[_Forecast]:
     for number, t in enumerate(origins):
         if number == 0 or (refit and number % refit == 0):
             fit = filter_._before(t).fit(**options)
@@ -92,11 +99,34 @@ def _outlooks(
         if runner.run(reached, reached := t) == -np.inf:
             raise ValueError(f"The filter fitted on earlier data fails before {filter_._labels.date(t)}.")
         steps = min(horizon, filter_.nobs - t)
-        yield t, look_ahead(whole.window(t, t + steps, runner.carry()), steps, filter_._labels_from(t))
+        outlook = look_ahead(whole.window(t, t + steps, runner.carry()), steps, filter_._labels_from(t))
+        yield t, outlook.means, *outlook.intervals(alpha)
+
+
+def _auto_forecasts(found: AutoResults, origins: range, horizon: int, alpha: float) -> Iterator[_Forecast]:
+    values = found.data.to_numpy()
+    for t in origins:
+        forecast = auto(values[:t], **found._options).get_forecast(min(horizon, len(values) - t))
+        columns = forecast.summary_frame(alpha=alpha).to_numpy().T[..., None]
+        yield t, columns[0], columns[1], columns[2:]
+
+
+def as_filter(given: Any) -> Filter:
+    """Return a filter of the same data: the one behind results, or a model's Kalman filter.
+
+    For `auto`'s results it is that of a local level, with any season that `auto` considers.
+    """
+    if isinstance(given, AutoResults):
+        period = given._options["period"]
+        return Kalman(
+            UnobservedComponents(given.data, "local level", seasonal=period if period > 1 else None)
+        )
+    given = given.model if isinstance(given, FilterResults) else given
+    return given if isinstance(given, Filter) else Kalman(given)
 
 
 def backtest(
-    filter: Filter,
+    filter: Any,
     start: Any = None,
     horizon: int = 1,
     *,
@@ -112,6 +142,9 @@ def backtest(
 
     Parameters
     ----------
+    filter
+        A filter, or its results, whose parameters are not used. A model stands for its Kalman filter.
+        For the results of `auto`, every choice and fit is made anew at each origin.
     start
         The first date to forecast, or its position. By default the middle of the sample.
     horizon, step
@@ -121,6 +154,7 @@ def backtest(
     options
         Passed to `fit`.
     """
+    given, filter = filter, as_filter(filter)
     first, endog = filter.nobs // 2 if start is None else filter._anchor(start), filter.endog
     if not 1 < first < filter.nobs or min(horizon, step) < 1 or refit < 0:
         raise ValueError(
@@ -129,107 +163,16 @@ def backtest(
     period = lag if (lag := filter._period or seasonal_period(filter._dates)) < first else 1
     naive = np.nanmean(np.abs(endog[period:first] - endog[: first - period]), axis=0)
     origins, rows = range(first, filter.nobs, step), []
-    for t, outlook in track(
-        _outlooks(filter, origins, horizon, int(refit), options), "Backtest", len(origins), progress
-    ):
-        errors, limits = outlook.intervals(alpha)
+    forecasts = (
+        _auto_forecasts(given, origins, horizon, alpha)
+        if isinstance(given, AutoResults)
+        else _filter_forecasts(filter, origins, horizon, alpha, int(refit), options)
+    )
+    for t, means, errors, limits in track(forecasts, "Backtest", len(origins), progress):
         for k, i in np.argwhere(np.isfinite(endog[t : t + len(errors)])).tolist():
-            figures = endog[t + k, i], outlook.means[k, i], errors[k, i], *limits[:, k, i], naive[i]
+            figures = endog[t + k, i], means[k, i], errors[k, i], *limits[:, k, i], naive[i]
             rows.append(
                 (filter._dates[t - 1], k + 1, filter._dates[t + k], filter._labels.series[i], *figures)
             )
     columns = ["origin", "step", "date", "series", "actual", "mean", "se", "lower", "upper", "naive_error"]
     return Backtest(pd.DataFrame(rows, columns=columns), alpha)
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """Several filters' `backtests`, and the name of the `baseline` among them."""
-
-    backtests: dict[str, Backtest]
-    baseline: str
-
-    def _losses(self, name: str) -> pd.Series:
-        """Return the mean squared error at each origin, less the baseline's, in units of the naive error."""
-        own, base = (self.backtests[key].forecasts for key in (name, self.baseline))
-        gaps = ((own["actual"] - own["mean"]) ** 2 - (base["actual"] - base["mean"]) ** 2) / base[
-            "naive_error"
-        ] ** 2
-        return gaps.groupby(base["origin"]).mean()
-
-    def _test(self, name: str) -> list[float]:
-        gaps, horizon = self._losses(name).to_numpy(), int(self.backtests[name].forecasts["step"].max())
-        count = len(gaps)
-        if np.abs(gaps).max() < 1e-4 or count <= 2 * horizon:
-            return [0.0, 1.0]
-        spread = long_run_cov((gaps - gaps.mean())[:, None], 2 * (horizon - 1))[0, 0]
-        # Harvey, Leybourne and Newbold's correction for short samples.
-        statistic = gaps.sum() * np.sqrt(
-            (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count / spread
-        )
-        return [statistic, 2 * stats.t.sf(abs(statistic), count - 1)]
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The scores, and Diebold and Mariano's test of squared errors.
-
-        A negative `dm` beats the baseline. Its variance is Newey and West's even at one step, since a wrong
-        model's losses are autocorrelated.
-        """
-        table = pd.DataFrame({name: test.scores for name, test in self.backtests.items()}).T
-        table[["dm", "dm_pvalue"]] = [self._test(name) for name in self.backtests]
-        return table
-
-    def summary(self) -> Text:
-        """Return the table, and which differences are clear."""
-        table = self.table
-        clear = table[table["dm_pvalue"] < 0.05]
-        verdicts = [
-            f"{name} is {'better' if dm < 0 else 'worse'} than {self.baseline}."
-            for name, dm in clear["dm"].items()
-        ]
-        return paragraphs(
-            table.to_string(float_format="{:.4g}".format),
-            "At the 5% level: " + (" ".join(verdicts) or f"no filter differs from {self.baseline}."),
-        )
-
-    def plot(self) -> Any:
-        """Draw each filter's RMSE by horizon, and its running loss against the baseline."""
-        figure, (by_step, running) = panels(1, 2)
-        for name, test in self.backtests.items():
-            by_step.plot(test.by_step["rmse"], marker="o", label=plain(name))
-            losses = self._losses(name).cumsum()
-            running.plot(positions(losses.index), losses)
-        by_step.set(xlabel="steps ahead", xticks=test.by_step.index[:: -(-len(test.by_step) // 12)])
-        by_step.set_title("RMSE", loc="left")
-        running.axhline(0, **GUIDE)
-        running.set_title(f"Running squared error, less that of {plain(self.baseline)}", loc="left")
-        legend(by_step)
-        return figure
-
-
-def compare(
-    filters: Mapping[str, Filter],
-    start: Any = None,
-    horizon: int = 1,
-    *,
-    baseline: str | None = None,
-    **options: Any,
-) -> Comparison:
-    """Backtest filters of the same data, and test each against a baseline. Options go to `backtest`.
-
-    The baseline is by default the first `Kalman` among them, or else one added on the first filter's model.
-    """
-    filters = dict(filters)
-    if not filters or baseline not in (None, *filters):
-        raise ValueError(
-            f"compare needs filters by name, and a baseline that is one of them: {list(filters)}."
-        )
-    check_same_data([other.endog for other in filters.values()])
-    first = next(iter(filters.values()))
-    baseline = baseline or next((name for name, other in filters.items() if isinstance(other, Kalman)), None)
-    if baseline is None:
-        filters = {(baseline := "Kalman baseline"): Kalman(first.model), **filters}
-    return Comparison(
-        {name: backtest(other, start, horizon, **options) for name, other in filters.items()}, baseline
-    )

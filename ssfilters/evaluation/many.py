@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from ssfilters.evaluation.automatic.choice import auto
 from ssfilters.evaluation.pooling import fit_pooled
 from ssfilters.filters.named import named_filter
 from ssfilters.io.dates import fill_gaps
+from ssfilters.io.frames import indexed_by_date
 from ssfilters.io.progress import track
 from ssfilters.models.named import named_model
 
@@ -70,6 +71,7 @@ class _Job:
 
     def build(self, series: pd.Series) -> Any:
         """Return the filter of one series, from its first observation on."""
+        series = indexed_by_date(series)
         if series.index.has_duplicates:
             raise ValueError(f"The date {series.index[series.index.duplicated()][0]} occurs twice.")
         series = fill_gaps(series.sort_index().astype(float))
@@ -115,9 +117,17 @@ class _Job:
 
 
 def _split(
-    frame: pd.DataFrame, by: str | None, date: str | None, value: str | None
+    frame: Any, by: str | None, date: str | None, value: str | None
 ) -> tuple[list[Any], Iterator[tuple[Any, pd.Series]]]:
+    if isinstance(frame, Mapping) and by is None:
+        return list(frame), ((name, pd.Series(values, name=str(name))) for name, values in frame.items())
+    if not isinstance(frame, pd.DataFrame | pd.Series | np.ndarray | Mapping):
+        raise TypeError(f"fit_many takes a frame or a dict of series, not {type(frame).__name__}.")
+    frame = pd.DataFrame(frame)
     if by is None:
+        if date is not None and date not in frame:
+            raise ValueError(f"There is no column {date!r} among {list(frame)}.")
+        frame = indexed_by_date(frame, date)
         if frame.columns.has_duplicates:
             raise ValueError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
         return list(frame), iter(frame.items())
@@ -173,7 +183,7 @@ def _local_pool(workers: int) -> Executor:
 
 
 def fit_many(
-    frame: pd.DataFrame,
+    frame: Any,
     model: str | Callable[[pd.Series], Any] = "level",
     filter: str | Callable[[Any], Any] = "scaled",
     *,
@@ -193,6 +203,7 @@ def fit_many(
     ----------
     frame, by, date, value
         A column for each series or, with `by`, a long frame and its columns of names, dates and values.
+        A dict of series may have different dates for each.
     model, filter
         Names as on the command line, or functions of a series and of a model. `model="auto"` uses `auto`.
     forecast

@@ -39,7 +39,9 @@ def panels(
 
 
 def positions(index: Any) -> Any:
-    """Return an index as values that Matplotlib can place."""
+    """Return an index as values that Matplotlib can place. Durations become seconds."""
+    if isinstance(index, pd.TimedeltaIndex):
+        return np.asarray(index.total_seconds())
     return np.asarray(index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index)
 
 

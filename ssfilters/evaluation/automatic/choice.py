@@ -11,6 +11,7 @@ from ssfilters.arrays import Array
 from ssfilters.evaluation.automatic.combination import AutoResults, Transform
 from ssfilters.evaluation.automatic.structures import START, TRENDS, Fitted, Structure
 from ssfilters.io.dates import DataNotice, date_text, seasonal_period
+from ssfilters.io.frames import indexed_by_date
 from ssfilters.models.base import as_endog
 
 _LEAST_DATES = 6
@@ -24,6 +25,7 @@ _GAIN_MARGIN = 10.0
 
 
 def _as_series(y: Any) -> pd.Series:
+    y = indexed_by_date(y)
     data = pd.DataFrame(as_endog(y))
     if data.shape[1] > 1:
         raise ValueError(f"auto takes one series, not {data.shape[1]}. Use fit_many(frame, model='auto').")
@@ -68,9 +70,9 @@ def _fit_trends(transform: Transform, period: int, drift: Fitted, gain_rules: bo
 
 
 def _usable_period(values: Array, period: int) -> tuple[int, list[str]]:
-    if period < 1:
-        raise ValueError(f"period must be at least 1, not {period}.")
-    seen = np.flatnonzero(np.isfinite(values))
+    if period < 1 or period != int(period):
+        raise ValueError(f"period must be a whole number of at least 1, not {period}.")
+    period, seen = int(period), np.flatnonzero(np.isfinite(values))
     if period > 1 and (seen.size < 2 * period + 3 or np.unique(seen % period).size < period):
         return 1, [f"There is too little data for a season of {period}."]
     return period, []
@@ -118,7 +120,7 @@ def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoR
     Parameters
     ----------
     y
-        One series. NaN marks a missing value.
+        One series. NaN marks a missing value. Its dates may be text, a column, or out of order.
     period
         The season's length, or 1 for none. By default it comes from the dates.
     gain_rules
@@ -126,7 +128,8 @@ def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoR
     """
     series = _as_series(y)
     values = series.to_numpy()
-    period, reasons = _usable_period(values, seasonal_period(series.index) if period is None else period)
+    asked = seasonal_period(series.index) if period is None else period
+    period, reasons = _usable_period(values, asked)
     first = _first_scored(values, period)
     transforms = [Transform.of(values, log) for log in (False, True)[: 1 + (np.nanmin(values) > 0)]]
 
@@ -146,4 +149,7 @@ def auto(y: Any, period: int | None = None, *, gain_rules: bool = True) -> AutoR
     kept = [k for k, transform in enumerate(transforms) if transform.weight(share)]
     parts = [(transforms[k], _fit_trends(transforms[k], period, drifts[k], gain_rules)) for k in kept]
     reasons += [why, "Five trends are averaged, as that forecasts better than picking one."]
-    return AutoResults(series, period, share, reasons + ([_gain_reason(parts)] if gain_rules else []), parts)
+    reasons += [_gain_reason(parts)] if gain_rules else []
+    return AutoResults(
+        series, period, share, reasons, parts, {"period": int(asked), "gain_rules": gain_rules}
+    )

@@ -135,6 +135,8 @@ class AutoResults:
     log_share: float
     reasons: list[str]
     _parts: list[tuple[Transform, list[Fitted]]]
+    # The arguments with which `auto` does the same for other data.
+    _options: dict[str, Any]
 
     @property
     def members(self) -> pd.DataFrame:

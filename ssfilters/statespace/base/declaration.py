@@ -78,7 +78,8 @@ class DeclaredModel(BoundModel):
     def _validate_can_fix_params(self, param_names: set[str]) -> None:
         for name in param_names - set(self.param_names):
             raise ValueError(f"There is no parameter named {name!r}. The parameters are {self.param_names}.")
-        self.model._validate_can_fix_params(param_names & set(self._reader.names))
+        if held := param_names & set(self._reader.names):
+            self.model._validate_can_fix_params(held)
 
     def _complete(self, params: Any, transformed: bool = True, includes_fixed: bool = False) -> Array:
         """Return the whole vector of parameters as the summary shows them."""

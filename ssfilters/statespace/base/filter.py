@@ -20,7 +20,7 @@ from ssfilters.options import choose
 from ssfilters.statespace.base.bayesian import BayesianModel
 from ssfilters.statespace.engine.checks import check_fittable
 from ssfilters.statespace.engine.engine import Engine, Gain
-from ssfilters.statespace.engine.reader import copy_model
+from ssfilters.statespace.engine.reader import check_supported, copy_model
 from ssfilters.statespace.engine.regrid import on_regular_grid
 from ssfilters.statespace.results.results import FilterResults
 from ssfilters.statespace.search.criteria import CRITERIA, Criterion, IdentificationError, choose_criterion
@@ -53,6 +53,7 @@ class Filter(BayesianModel):
     ) -> None:
         if isinstance(model, Filter):
             raise TypeError("A filter takes a model, not another filter. Pass other_filter.model.")
+        check_supported(model)
         self._declared = dict(parameters or {})
         self._estimated = {
             name: given for name, given in self._declared.items() if isinstance(given, Parameter)

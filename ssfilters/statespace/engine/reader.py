@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from statsmodels.regression.recursive_ls import RecursiveLS
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -14,12 +15,15 @@ from ssfilters.fitting.parameters import Mapping, Space
 from ssfilters.kernels.core import MATRICES, Shape, check_dense, split_system
 from ssfilters.kernels.runner import Dynamics
 from ssfilters.options import choose
+from ssfilters.statespace.engine.cycle import has_cycle, with_cycle_bounds
 
 DIFFUSE_STATE = -1
 
 
 def check_supported(model: Any) -> None:
     """Refuse what is not a model that filters take."""
+    if isinstance(getattr(model, "model", None), MLEModel) and not isinstance(model, MLEModel):
+        raise TypeError("A filter takes a model, not its results. Pass results.model.")
     if not isinstance(model, MLEModel):
         raise TypeError(
             f"A filter takes a state-space model, not {type(model).__name__}. Wrap the data in one, such as "
@@ -31,6 +35,7 @@ def check_supported(model: Any) -> None:
         "complex data": np.iscomplexobj(model.endog),
         "a start given after the first update (filter_timing)": model.ssm.filter_timing != 0,
         "standardize=True; standardise the data yourself": getattr(model, "standardize", False) is not False,
+        "constraints on a recursive regression": isinstance(model, RecursiveLS) and model.k_constraints,
         "initialization_method='concentrated'; use 'estimated'": getattr(model, "concentrate_initial", False),
     }
     for cause, applies in unsupported.items():
@@ -66,6 +71,9 @@ class Reader:
         model._has_fixed_params, model._fixed_params = False, None
         self.exact = diffuse == "exact"
         self.names = tuple(model.param_names)
+        if isinstance(model, RecursiveLS):
+            # It names its states as parameters, and has none.
+            self.names, model._state_names = (), list(self.names)
         # Whether `update` is known to be smooth and to accept complex numbers.
         self.trusted = type(model).update.__module__.startswith(("statsmodels.", "ssfilters."))
         self.pending = False
@@ -137,11 +145,16 @@ class Reader:
 
     @property
     def burn(self) -> int:
-        """The dates left out of the likelihood. An exact start needs none of an approximate one's."""
+        """The dates left out of the likelihood. An exact start needs none of an approximate one's.
+
+        A cycle keeps them, as its diffuse terms grow without bound when its damping or frequency vanishes.
+        """
         model = self.model
         blocks = self._start_blocks() if model.ssm.initialization is not None else []
         replaced = self.exact and any(b.initialization_type == "approximate_diffuse" for _, b in blocks)
-        return int(getattr(model, "_loglikelihood_burn", None) or 0 if replaced else model.loglikelihood_burn)
+        if not replaced or has_cycle(model):
+            return int(model.loglikelihood_burn)
+        return int(getattr(model, "_loglikelihood_burn", None) or 0)
 
     def dynamics(self, values: Array) -> Dynamics | None:
         """Return a nonlinear model's way to predict, or None for a linear one."""
@@ -179,7 +192,9 @@ class Reader:
             mapping = Mapping(
                 transform, self._unconstrain, count, np.flatnonzero(~plain), np.flatnonzero(used)
             )
-        return Space(self.names, np.where(variance, 0.0, -np.inf), np.full(count, np.inf), variance, mapping)
+        space = Space(self.names, np.where(variance, 0.0, -np.inf), np.full(count, np.inf), variance, mapping)
+        # With its diffuse terms counted, a cycle's fit would end on a bound and seem to have converged.
+        return with_cycle_bounds(self.model, space) if has_cycle(self.model) and self.burn else space
 
     def _constrain(self, free: Array) -> Array:
         return np.array(self.model.transform_params(free.copy()), dtype=float, ndmin=1)
@@ -201,4 +216,5 @@ class Reader:
         with warnings.catch_warnings():
             # They are about the start values alone, which the search replaces.
             warnings.simplefilter("ignore")
-            return np.array(model.start_params, dtype=float, ndmin=1)
+            start = np.array(model.start_params, dtype=float, ndmin=1)
+        return np.asarray(np.clip(start, space.lower, space.upper))

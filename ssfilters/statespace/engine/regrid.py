@@ -13,6 +13,11 @@ def on_regular_grid(model: Any) -> Any:
     endog = getattr(getattr(model, "data", None), "orig_endog", None)
     if not isinstance(endog, pd.Series | pd.DataFrame) or getattr(model, "_keeps_own_dates", False):
         return model
+    if isinstance(endog.index, pd.DatetimeIndex | pd.PeriodIndex) and not endog.index.is_monotonic_increasing:
+        raise ValueError(
+            "The dates are out of order, or some are missing, and a filter runs forward in time. Build the "
+            "model on y.sort_index()."
+        )
     if not (model._index_generated or isinstance(endog.index, pd.PeriodIndex)):
         return model
     grid = regular_grid(endog.index)

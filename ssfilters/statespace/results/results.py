@@ -16,6 +16,7 @@ from ssfilters.statespace.results.continuation import ContinuedResults
 from ssfilters.statespace.results.diagnosis import DiagnosedResults
 from ssfilters.statespace.results.figures import PlottedResults
 from ssfilters.statespace.results.forecasting import ForecastingResults
+from ssfilters.statespace.results.members import own_member, own_members
 from ssfilters.statespace.results.residuals import ResidualResults
 from ssfilters.statespace.results.states import States
 from ssfilters.statespace.results.summary import build_summary, last_gain
@@ -59,6 +60,8 @@ class FilterResults(
     UncertainResults, ForecastingResults, ResidualResults, ContinuedResults, PlottedResults, DiagnosedResults
 ):
     """statsmodels' `MLEResults` for a filter's own gain. Figures by date are computed when first asked for.
+
+    They also have what the model's own results add, such as `level`, `plot_components` or `arroots`.
 
     Attributes
     ----------
@@ -111,6 +114,15 @@ class FilterResults(
         self._fit_options: dict[str, Any] = {}
         # statsmodels' summary reads this to warn of a singular covariance, which the notes cover.
         self._rank = params.size
+
+    def __getattr__(self, name: str) -> Any:
+        # Unpickling asks for names before there is a model.
+        if name.startswith("_") or "model" not in vars(self):
+            return object.__getattribute__(self, name)
+        return own_member(self, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *own_members(self.model.model)})
 
     def _take(self, estimate: Estimate, criterion: Criterion | None, options: dict[str, Any]) -> None:
         """Note how the parameters were fitted."""

@@ -14,6 +14,7 @@ from ssfilters.fitting.optimizer import NEGLIGIBLE, Objective, Optimum, minimize
 from ssfilters.fitting.parameters import Space
 from ssfilters.kernels.conditioning import DIFFUSE, REGULAR
 from ssfilters.statespace.engine.checks import too_few
+from ssfilters.statespace.engine.cycle import cycle_starts, has_cycle
 from ssfilters.statespace.engine.engine import Engine, Gain
 from ssfilters.statespace.search.criteria import Criterion
 from ssfilters.statespace.search.identification import steady_experiment
@@ -157,6 +158,9 @@ class Search:
 
     def _other_starts(self, start: Array, found: Optimum) -> Iterator[Array]:
         """Yield starts that give the lead to a variance that the first search left small or at zero."""
+        if has_cycle(model := self.engine.reader.model):
+            for other in cycle_starts(model, self.space, start):
+                yield self.rescaled(np.where(self.free & ~self.own, other, start))
         shares = np.where(self.variances, found.params / self.sizes, np.inf)
         for j in np.argsort(shares)[: min(self.variances.sum() - 1, 2)]:
             if shares[j] < 1e-3 or not found.converged:

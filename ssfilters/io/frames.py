@@ -1,0 +1,54 @@
+"""Finds the dates of a series or frame, in the forms that `pandas.read_csv` and databases leave them."""
+
+import datetime
+from typing import Any
+
+import pandas as pd
+
+from ssfilters.io import cells
+
+
+def as_dates(labels: Any) -> Any:
+    """Return labels as an index of dates, or None if they are not all dates or text that spells them."""
+    index = pd.Index(labels)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return index
+    if pd.api.types.is_numeric_dtype(index) or not len(index):
+        return None
+    places, distinct = pd.factorize(index)
+    if not len(distinct):
+        return None
+    if all(isinstance(label, datetime.date) for label in distinct):
+        found = pd.DatetimeIndex(list(distinct))
+    elif all(isinstance(label, str) and cells.is_date(cells.tidy(label)) for label in distinct):
+        try:
+            found = cells.dates([cells.tidy(label) for label in distinct], None)
+        except ValueError as error:
+            cause = str(error).partition(" Settle")[0]
+            raise ValueError(f"{cause} Convert the dates with pd.to_datetime first.") from None
+    else:
+        return None
+    return found.take(places, fill_value=pd.NaT).rename(index.name)
+
+
+def indexed_by_date(data: Any, column: Any = None) -> Any:
+    """Return a series or frame with its dates as the index, in order. Anything else is returned as it is.
+
+    The dates are in the named column, or in the index, or in the only column that holds any.
+    """
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return data
+    if column is not None:
+        data = data.set_index(column)
+    dates = as_dates(data.index)
+    if dates is None and column is None and data.ndim == 2:
+        found = {name: index for name, values in data.items() if (index := as_dates(values)) is not None}
+        if len(found) == 1:
+            ((name, dates),) = found.items()
+            data = data.drop(columns=name)
+    if dates is None:
+        return data
+    if dates.hasnans:
+        raise ValueError("Some rows have no date. Drop them, or give them one.")
+    data = data.set_axis(dates)
+    return data if dates.is_monotonic_increasing else data.sort_index(kind="stable")

@@ -1,0 +1,71 @@
+"""The members that a model's own results class adds, such as `level` or `arroots`, on a filter's figures."""
+
+import copy
+import functools
+import re
+from typing import Any
+
+from statsmodels.tsa.statespace.mlemodel import MLEResults
+
+from ssfilters.statespace.engine.reader import copy_model
+
+# What statsmodels' results classes set in their constructors, and so do not list.
+_SET_WHEN_BUILT = re.compile(r"specification|model_orders|param_terms|(polynomial|coefficient_matrices)_\w+")
+
+
+class _Forwarding(MLEResults):
+    """Stands in for `MLEResults` beneath a model's results class, and reads all from a filter's results."""
+
+    _source: Any
+
+    def __init__(self, model: Any, params: Any, *arguments: Any, **options: Any) -> None:
+        self.model, self.params = model, params
+        self._cache: dict[str, Any] = {}
+        self._data_attr: list[str] = []
+        self._data_attr_model: list[str] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return object.__getattribute__(self._source, name)
+
+
+def _forwarded(name: str) -> property:
+    return property(lambda self: getattr(self._source, name))
+
+
+for _name in ("states", "llf", "fittedvalues", "resid", "get_prediction", "cov_params"):
+    setattr(_Forwarding, _name, _forwarded(_name))
+
+
+def _results_class(model: Any) -> Any:
+    kind = model._res_classes["fit"][0]
+    # RecursiveLS's results take its states for its parameters, and its tests for Kalman's gain.
+    return kind if issubclass(kind, MLEResults) and kind.__name__ != "RecursiveLSResults" else MLEResults
+
+
+@functools.cache
+def _view_class(kind: Any) -> Any:
+    return type(kind.__name__, (kind, _Forwarding), {})
+
+
+def own_members(model: Any) -> list[str]:
+    """Return the public names that the model's results class adds to `MLEResults`."""
+    return [name for name in dir(_results_class(model)) if name[0] != "_" and not hasattr(MLEResults, name)]
+
+
+def own_member(results: Any, name: str) -> Any:
+    """Return such a member of a filter's results. It raises `AttributeError` if there is none."""
+    model = results.model.model
+    kind = _results_class(model)
+    if kind is MLEResults or not (name in own_members(model) or _SET_WHEN_BUILT.fullmatch(name)):
+        return object.__getattribute__(results, name)
+    model, values = copy_model(model), results.model._model_values(results._values)
+    model.update(values, transformed=True, includes_fixed=True)
+    view = object.__new__(_view_class(kind))
+    view._source = results
+    # Plots leave the burn-in out, and a diffuse date's prediction means as little.
+    view.filter_results = output = copy.copy(results.filter_results)
+    output.loglikelihood_burn = max(
+        output.loglikelihood_burn, results.nobs_diffuse, output._origin.vague_dates
+    )
+    view.__init__(model, values, output, cov_type="none")
+    return getattr(view, name)

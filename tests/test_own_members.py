@@ -1,0 +1,81 @@
+"""What particular statsmodels models add: their results' members, cycles, and recursive regressions."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import ssfilters as ssf
+from tests.examples import example
+
+MACRO = ssf.datasets.load("us_macro")
+GDP = 100 * np.log(MACRO["gdp"])
+
+
+def trend_and_cycle(y, **options):
+    return sm.tsa.UnobservedComponents(y, "smooth trend", cycle=True, stochastic_cycle=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "member"),
+    [
+        *(("structural", part) for part in ("level", "trend", "seasonal", "cycle", "autoregressive")),
+        *(("sarimax", part) for part in ("arroots", "maparams", "polynomial_reduced_ar")),
+        ("varmax", "coefficient_matrices_var"),
+        ("factor", "factors"),
+    ],
+)
+def test_a_models_own_members_equal_statsmodels_at_the_kalman_gain(name, member):
+    model, params, _ = example(name)
+    ours = getattr(ssf.GainScaled(model).smooth([*params, 1.0]), member)
+    theirs = getattr(model.smooth(params, cov_type="none"), member)
+    for key in theirs if isinstance(theirs, dict) else [...]:
+        assert_allclose(ours[key], theirs[key], rtol=1e-7, atol=1e-7)
+
+
+def test_components_follow_the_filters_own_gain():
+    y = ssf.datasets.load("nile")
+    results = ssf.GainScaled(sm.tsa.UnobservedComponents(y, "local level"), 1.5).filter([0.0, 1.0])
+    level = [y.iloc[0]]
+    for value in y.iloc[1:]:
+        level.append(level[-1] + 1.5 * (value - level[-1]))
+    assert_allclose(results.level.filtered, level)
+    assert_allclose(results.plot_components(which="filtered").axes[1].lines[0].get_ydata(), level[1:])
+    assert "plot_components" in dir(results)
+    with pytest.raises(AttributeError, match="arroots"):
+        _ = results.arroots
+
+
+@pytest.mark.parametrize("y", [GDP, GDP.to_numpy()], ids=["dated", "plain"])
+def test_the_business_cycle_of_gdp_is_found(y):
+    theirs = trend_and_cycle(GDP, damped_cycle=True).fit(disp=False, maxiter=500)
+    ours = ssf.Kalman(trend_and_cycle(y, damped_cycle=True)).fit()
+    assert ours.converged
+    # statsmodels' start has a variance of a million, and GDP's level is near 800.
+    assert_allclose(ours.llf, theirs.llf, atol=0.1)
+    assert_allclose(np.asarray(ours.params)[-2:], theirs.params.iloc[-2:], atol=0.005)
+
+
+def test_a_cycle_that_the_data_lack_gains_little():
+    y = np.random.default_rng(0).normal(size=(2, 200))
+    model = sm.tsa.UnobservedComponents(
+        y[0].cumsum() + y[1], "random walk", cycle=True, stochastic_cycle=True, damped_cycle=True
+    )
+    results = ssf.GainScaled(model).fit()
+    assert results.converged
+    assert 0.01 <= results.params[-2] <= 1
+    assert results.llf < ssf.Kalman(sm.tsa.UnobservedComponents(model.endog, "local level")).fit().llf + 15
+
+
+def test_a_recursive_regression_equals_least_squares():
+    y, x = MACRO["consumption"], sm.add_constant(MACRO["gdp"])
+    results, expected = ssf.Kalman(sm.RecursiveLS(y, x)).fit(), sm.OLS(y, x).fit()
+    assert_allclose(results.states.filtered.iloc[-1][["const", "gdp"]], expected.params)
+    assert_allclose(results.params["scale"], expected.scale, rtol=1e-5)
+    with pytest.raises(ValueError, match="constraints"):
+        ssf.Kalman(sm.RecursiveLS(y, x, constraints="const = 0"))
+
+
+def test_results_in_place_of_a_model_are_named():
+    with pytest.raises(TypeError, match=r"results\.model"):
+        ssf.Kalman(sm.tsa.UnobservedComponents(GDP, "local level").filter([1.0, 1.0]))
