@@ -1,6 +1,9 @@
-"""Names for array types. The number in each is its count of axes, which compiled records check."""
+"""Names for array types, and the way from users' values to an array.
 
-from typing import Annotated
+The number in each name is its count of axes, which compiled records check.
+"""
+
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,3 +19,15 @@ Integers = Annotated[NDArray[np.int64], 1]
 # Unsigned, so that compiled indexing needs no test for a negative index.
 Indices = Annotated[NDArray[np.uint64], 1]
 Flags = Annotated[NDArray[np.int8], 2]
+
+
+def as_floats(name: str, given: Any, advice: str = "") -> Array:
+    """Return values as a new array of floats, with NaN for any that are masked."""
+    try:
+        if isinstance(given, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in given):
+            given = np.ma.array(given)
+        if isinstance(given, np.ma.MaskedArray):
+            given = np.ma.filled(given.astype(float), np.nan)
+        return np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers: {error}. {advice}".strip()) from None

@@ -290,3 +290,11 @@ def test_a_dense_filter_refuses_a_huge_state_at_once():
         ssf.LinearModel(
             np.zeros(5), design=np.ones(302_400), transition=sparse.eye_array(302_400), obs_cov=1, state_cov=1
         )
+
+
+def test_masked_observations_are_missing():
+    def filtered(observed):
+        simulator = ls.Simulator(lambda state, cycle: state)
+        return ls.Assimilation(simulator, np.zeros(2), np.eye(2), ls.Nudging(0.5), adapt=None).step(observed)
+
+    assert filtered(np.ma.masked_equal([4.0, 1e20], 1e20)).tolist() == [2.0, 0.0]

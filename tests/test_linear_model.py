@@ -129,3 +129,35 @@ def test_a_negative_variance_is_an_error_and_not_nan():
     model = ssf.LinearModel(NILE, **WALK, obs_cov=ssf.Estimate(), state_cov=1)
     with pytest.raises(ssf.FilterError, match="A variance cannot be negative"):
         model.loglike([-1.0])
+
+
+PLAIN = {"design": np.eye(2), "transition": np.eye(2), "obs_cov": 1, "state_cov": 1}
+
+
+def test_masked_values_are_missing_wherever_data_come_in():
+    y = np.random.default_rng(0).normal(size=(20, 2))
+    masked, gaps = np.ma.masked_greater(y, 0.5), np.where(y > 0.5, np.nan, y)
+    whole, head = (ssf.LinearModel(data, **PLAIN).filter() for data in (gaps, masked[:10]))
+    online = head.online()
+    for row in masked[10:]:
+        online.update(row)
+    given = [ssf.LinearModel(data, **PLAIN).filter() for data in (masked, list(masked), masked[..., None])]
+    found = [*(results.llf for results in given), head.append(masked[10:]).llf, online.llf]
+    assert_allclose(found, whole.llf)
+    with pytest.raises(ValueError, match="masked"):
+        ssf.Kalman(sm.tsa.UnobservedComponents(masked[:, 0], "local level"))
+
+
+@pytest.mark.parametrize(
+    ("wrong", "cause"),
+    [
+        ({"obs_cov": None}, "obs_cov is None"),
+        ({"obs_cov": "diagonal"}, r"obs_cov must hold numbers.*Estimate\(kind\)"),
+        ({"state_cov": ssf.Estimate}, r"state_cov must hold numbers.*Estimate\(kind\)"),
+        ({"transition": [[ssf.Parameter(0.5), 0], [0, 1]]}, "transition must hold numbers.*NonlinearModel"),
+        ({"transition": np.tile(np.eye(2), (20, 1, 1))}, "transition must be square, with time last"),
+    ],
+)
+def test_habits_from_other_libraries_get_their_own_error(wrong, cause):
+    with pytest.raises(ValueError, match=cause):
+        ssf.LinearModel(np.ones((20, 2)), **PLAIN | wrong)

@@ -282,3 +282,8 @@ def test_uneven_dates_carry_through_fit_forecast_append_and_extend():
     assert "diffusion_cov" in str(whole.summary())
     with pytest.raises(ValueError, match="Times must rise"):
         whole.forecast(1, times=y.index[:1])
+
+
+def test_a_function_with_other_arguments_is_named():
+    with pytest.raises(TypeError, match=r"transition must be a function of \(state, params, t\)"):
+        pendulum(np.zeros(5), transition=lambda x, dt: x)

@@ -79,3 +79,11 @@ def test_a_recursive_regression_equals_least_squares():
 def test_results_in_place_of_a_model_are_named():
     with pytest.raises(TypeError, match=r"results\.model"):
         ssf.Kalman(sm.tsa.UnobservedComponents(GDP, "local level").filter([1.0, 1.0]))
+
+
+def test_new_data_keep_an_exact_start_that_the_model_asked_for():
+    def build(y):
+        return sm.tsa.UnobservedComponents(y, "local level", use_exact_diffuse=True)
+
+    appended = ssf.Kalman(build(GDP[:100]), diffuse="inherit").filter([1.0, 1.0]).append(GDP[100:])
+    assert_allclose(appended.llf, build(GDP).loglike([1.0, 1.0]), rtol=1e-10)

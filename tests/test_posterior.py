@@ -295,3 +295,11 @@ def test_leave_future_out_equals_the_exact_predictive_density():
     assert (scores.pareto_k.loc[scores.refits["rigid"], "rigid"] > 0.7).all()
     assert "kalman predicted the last 80 dates best" in " ".join(scores.summary().split())
     assert len(scores.plot().axes) == 1
+
+
+def test_the_wrong_kind_of_argument_is_named():
+    filter_ = ssf.Kalman(ssf.testbeds.random_walk().model)
+    with pytest.raises(TypeError, match="filters by name"):
+        ssf.leave_future_out([filter_])
+    with pytest.raises(TypeError, match=r"output of filter\.sample"):
+        ssf.diagnose(filter_.fit())

@@ -96,6 +96,8 @@ class Diagnosis:
 
 def diagnose(samples: Any) -> Diagnosis:
     """Check the output of `filter.sample()`: R-hat, effective sizes, divergences, and what the data added."""
+    if not (hasattr(samples, "posterior") and hasattr(samples, "prior")):
+        raise TypeError("diagnose takes the output of filter.sample(). For a fit, see results.tuning().")
     az, posterior, rows = arviz(), samples.posterior, {}
     for name, variable in posterior.data_vars.items():
         if variable.ndim == 2:

@@ -106,6 +106,8 @@ def leave_future_out(
     priors
         Each filter's priors, under its name.
     """
+    if not (isinstance(filters, Mapping) and all(isinstance(other, Filter) for other in filters.values())):
+        raise TypeError("leave_future_out takes filters by name, such as {'scaled': GainScaled(model)}.")
     check_same_data([other.endog for other in filters.values()])
     first = next(iter(filters.values()))
     if unknown := set(priors or {}) - set(filters):

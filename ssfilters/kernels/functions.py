@@ -168,10 +168,6 @@ class UserFunction:
     def __init__(
         self, name: str, function: Callable[..., Any], names: tuple[str, ...], carries: bool
     ) -> None:
-        if not callable(function):
-            raise TypeError(
-                f"{name} must be a function of (state, params, t), not {type(function).__name__}."
-            )
         self.name, self.function, self._names, self._carries = name, function, names, carries
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, as_floats
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.io.progress import track
 from ssfilters.io.saved import read_arrays, write_arrays
@@ -125,7 +125,7 @@ class CycleFilter:
         values = (
             np.full(View(operator, self.state, None, self.cycle).seen.size, np.nan)
             if observed is None
-            else np.asarray(observed, dtype=float).ravel()
+            else as_floats("observed", observed).ravel()
         )
         if np.isinf(values).any():
             raise ValueError(

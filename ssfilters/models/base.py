@@ -9,21 +9,35 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, as_floats
 from ssfilters.fitting import parameters
 from ssfilters.fitting.parameters import Parameter, Space
 from ssfilters.io.dates import date_text, fill_gaps
 from ssfilters.models.covariance import Covariance
 from ssfilters.statespace.base.filter import Filter
 
+_UNKNOWN_ENTRIES = "To estimate entries of it, use NonlinearModel with params, or a statsmodels model."
+
+
+def count_states(name: str, square: Any) -> int:
+    """Return the size of a matrix that takes the state to the state, and may change by date."""
+    shape = square.shape if sparse.issparse(square) else as_floats(name, square, _UNKNOWN_ENTRIES).shape
+    if len(shape) > 1 and shape[0] != shape[1]:
+        raise ValueError(f"{name} must be square, with time last if it changes by date, not {shape}.")
+    return int((*shape, 1)[0])
+
 
 def as_endog(endog: Any, keep_dates: bool = False) -> Any:
     """Return the data as floats with time first, on a regular grid if they have dates."""
-    pandas = isinstance(endog, pd.Series | pd.DataFrame)
-    try:
-        data = endog.astype(float) if pandas else np.array(endog, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"endog must hold numbers: {error}") from None
+    if isinstance(endog, pd.Series | pd.DataFrame):
+        try:
+            data = endog.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"endog must hold numbers, with any dates as its index: {error}") from None
+    else:
+        data = as_floats("endog", endog)
+        # Each date's values may come as a column vector.
+        data = data[..., 0] if data.ndim == 3 and data.shape[2] == 1 else data
     if data.ndim not in (1, 2) or data.size == 0:
         raise ValueError(
             f"endog must have a row for each date and a column for each series, not the shape {data.shape}."
@@ -33,7 +47,7 @@ def as_endog(endog: Any, keep_dates: bool = False) -> Any:
 
 def as_matrices(name: str, given: Any, shape: tuple[int, ...], dates: int | None) -> Array:
     """Return a checked matrix or vector, with a last axis for its dates."""
-    values = np.array(given.toarray() if sparse.issparse(given) else given, dtype=float)
+    values = as_floats(name, given.toarray() if sparse.issparse(given) else given, _UNKNOWN_ENTRIES)
     if values.ndim == 0 and (len(shape) == 1 or shape == (1, 1)):
         values = np.full(shape, values)
     elif values.ndim == 1 and len(shape) == 2 and 1 in shape and values.size == max(shape):

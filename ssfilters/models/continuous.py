@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ssfilters.arrays import Array
 from ssfilters.kernels.core import check_dense
-from ssfilters.models.base import Model, as_endog, as_matrices
+from ssfilters.models.base import Model, as_endog, as_matrices, count_states
 from ssfilters.models.covariance import Covariance
 from ssfilters.models.start import set_start, shock_guess
 from ssfilters.statespace.engine.future import Bridge
@@ -135,7 +135,7 @@ class ContinuousModel(Model):
             for name, value in locals().items()
             if name not in ("self", "endog", "times", "__class__")
         }
-        endog, m = as_endog(endog, keep_dates=True), (*np.shape(drift), 1)[0]
+        endog, m = as_endog(endog, keep_dates=True), count_states("drift", drift)
         check_dense(m)
         if times is None and not hasattr(endog, "index"):
             raise ValueError("Pass times, or data whose index holds them.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, as_floats
 from ssfilters.options import choose
 from ssfilters.statespace.engine.realization import describe_bad_cov
 
@@ -34,7 +34,7 @@ class Estimate:
 
 def as_covariances(name: str, given: Any, size: int, dates: int | None) -> Array:
     """Return a checked stack, time first, from a variance, a diagonal, a matrix, or matrices by date."""
-    values = np.asarray(given, dtype=float)
+    values = as_floats(name, given, "To estimate a covariance, pass Estimate(kind).")
     if values.ndim == 0 or values.shape == (size,):
         values = np.diag(np.broadcast_to(values, size))
     if values.shape not in ((size, size), (size, size, 1), (size, size, dates)):
@@ -59,6 +59,10 @@ class Covariance:
     def __init__(
         self, name: str, given: Any, labels: list[str], guess: Array, dates: int | None, date: Any
     ) -> None:
+        if given is None:
+            raise ValueError(
+                f"{name} is None. Pass Estimate() to estimate it, or 0 if there is no such noise."
+            )
         size = len(labels)
         self.kind = given.kind if isinstance(given, Estimate) else "fixed"
         start = given.start if isinstance(given, Estimate) else given

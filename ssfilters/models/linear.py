@@ -10,7 +10,7 @@ from scipy import linalg
 from ssfilters.arrays import Array
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.core import MATRICES, check_dense
-from ssfilters.models.base import Model, as_endog, as_matrices
+from ssfilters.models.base import Model, as_endog, as_matrices, count_states
 from ssfilters.models.covariance import Covariance, Estimate, as_covariances, check_covariances
 from ssfilters.models.noises import Noises
 from ssfilters.models.start import set_start, shock_guess
@@ -85,7 +85,7 @@ class LinearModel(Model):
         }
         given_dates, endog = len(endog), as_endog(endog)
         exog = self._regressors(exog, endog, given_dates)
-        dates, m = len(endog), (*np.shape(transition), 1)[0]
+        dates, m = len(endog), count_states("transition", transition)
         check_dense(m)
         p = 1 if endog.ndim == 1 else endog.shape[1]
         r = m if selection is None else 1 if np.ndim(selection) < 2 else np.shape(selection)[1]

@@ -1,5 +1,6 @@
 """A nonlinear model from plain functions."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -103,6 +104,16 @@ class _Functions:
         return call.values
 
 
+def _check_signature(name: str, function: Any) -> None:
+    try:
+        inspect.signature(function).bind("state", "params", "t")
+    except TypeError as error:
+        raise TypeError(f"{name} must be a function of (state, params, t): {error}.") from None
+    except ValueError:
+        # A compiled function may not tell its signature.
+        pass
+
+
 class NonlinearModel(Model):
     """x⁺ = transition(x, params, t) + η and y = observation(x, params, t) + ε.
 
@@ -173,6 +184,8 @@ class NonlinearModel(Model):
         names = ["transition", "observation"]
         if linearization == "extended" and not dual:
             names += [name + "_jacobian" for name in names if self._arguments[name + "_jacobian"]]
+        for name in names:
+            _check_signature(name, self._arguments[name])
         self._functions = {
             name: UserFunction(name, self._arguments[name], tuple(declared), name == "transition")
             for name in names

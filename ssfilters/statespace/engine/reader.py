@@ -33,6 +33,9 @@ def check_supported(model: Any) -> None:
     check_dense(model.k_states)
     unsupported = {
         "complex data": np.iscomplexobj(model.endog),
+        "masked values, which statsmodels reads as data; pass y.filled(np.nan)": np.ma.is_masked(
+            model.data.orig_endog
+        ),
         "a start given after the first update (filter_timing)": model.ssm.filter_timing != 0,
         "standardize=True; standardise the data yourself": getattr(model, "standardize", False) is not False,
         "constraints on a recursive regression": isinstance(model, RecursiveLS) and model.k_constraints,
@@ -51,7 +54,11 @@ def copy_model(model: Any) -> Any:
     for name in ("_representations", "_statespaces", "_kalman_filters", "_kalman_smoothers", "_simulators"):
         memo[id(getattr(model.ssm, name, None))] = {}
     memo.pop(id(None), None)
-    return copy.deepcopy(model, memo)
+    copied = copy.deepcopy(model, memo)
+    # statsmodels' clone forgets this argument, and would give new data another start.
+    if getattr(model, "use_exact_diffuse", False) and "use_exact_diffuse" not in copied._init_keys:
+        copied._init_keys = [*copied._init_keys, "use_exact_diffuse"]
+    return copied
 
 
 def _blocks(initialization: Any, states: Positions) -> list[tuple[Positions, Any]]:

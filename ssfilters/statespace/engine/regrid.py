@@ -6,6 +6,7 @@ import pandas as pd
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 from ssfilters.io.dates import fill_gaps, regular_grid
+from ssfilters.statespace.engine.reader import copy_model
 
 
 def on_regular_grid(model: Any) -> Any:
@@ -34,7 +35,7 @@ def on_regular_grid(model: Any) -> Any:
         names = model.exog_names
         exog = pd.DataFrame(model.exog, index=endog.index, columns=names).reindex(grid, method="ffill")
     try:
-        return model.clone(fill_gaps(endog), exog=exog)
+        return copy_model(model).clone(fill_gaps(endog), exog=exog)
     except NotImplementedError:
         if gaps:
             raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, as_floats
 from ssfilters.io.dates import following, index_from_text, index_to_text
 from ssfilters.kernels.compilation import resolved
 from ssfilters.kernels.core import CLOCK, Moments
@@ -82,7 +82,7 @@ class OnlineFilter:
     def _checked(self, y: Any) -> Array:
         if isinstance(y, pd.Series | dict) and sorted(map(str, y.keys())) == sorted(self._labels.series):
             y = pd.Series(y).rename(str)[list(self._labels.series)]
-        values = np.asarray(y, dtype=float).ravel()
+        values = as_floats("y", y).ravel()
         if values.size != len(self._values):
             raise ValueError(f"update takes one date's {len(self._values)} values, not {values.size}.")
         if math.inf in map(abs, values.tolist()):

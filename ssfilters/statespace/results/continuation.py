@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
+from ssfilters.arrays import as_floats
 from ssfilters.io.dates import date_text
 from ssfilters.statespace.engine.future import future_exog, trend_options
 
@@ -29,7 +30,7 @@ class ContinuedResults(MLEResults):
             )
         if isinstance(endog, pd.DataFrame) and sorted(map(str, endog.columns)) == sorted(names):
             endog = endog.rename(columns=str)[names]
-        values = np.asarray(endog, dtype=float)
+        values = as_floats("endog", endog)
         if (
             values.size == 0
             or values.ndim > 2
