@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
@@ -298,3 +299,16 @@ def test_masked_observations_are_missing():
         return ls.Assimilation(simulator, np.zeros(2), np.eye(2), ls.Nudging(0.5), adapt=None).step(observed)
 
     assert filtered(np.ma.masked_equal([4.0, 1e20], 1e20)).tolist() == [2.0, 0.0]
+
+
+def test_a_frame_gives_a_cycle_for_each_row_and_wrong_parts_are_named():
+    def advance(state, cycle):
+        return state
+
+    start, operator, rows = np.zeros(2), np.eye(2), pd.DataFrame([[4.0, 8.0]] * 2)
+    filter_ = ls.Assimilation(ls.Simulator(advance), start, operator, ls.Nudging(0.5), adapt=None)
+    assert filter_.run(rows).state.tolist() == [3.0, 6.0]
+    with pytest.raises(TypeError, match=r"Simulator\(advance\)"):
+        ls.Assimilation(advance, start, operator, None)
+    with pytest.raises(TypeError, match="gain must be"):
+        ls.Assimilation(ls.Simulator(advance), start, operator, np.eye(2))

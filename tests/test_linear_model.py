@@ -161,3 +161,22 @@ def test_masked_values_are_missing_wherever_data_come_in():
 def test_habits_from_other_libraries_get_their_own_error(wrong, cause):
     with pytest.raises(ValueError, match=cause):
         ssf.LinearModel(np.ones((20, 2)), **PLAIN | wrong)
+
+
+@pytest.mark.parametrize("name", ["exog", "inputs"])
+def test_regressors_on_other_dates_are_refused(name):
+    y = ssf.datasets.load("nile")
+    given = {name: y[::-1]} | ({"input_matrix": 1} if name == "inputs" else {})
+    with pytest.raises(ValueError, match=f"{name} has the date 1970-01-01 where the data have 1871-01-01"):
+        ssf.LinearModel(y, design=1, transition=1, obs_cov=1, state_cov=1, **given)
+
+
+def test_a_level_given_for_alpha_is_refused():
+    results = ssf.LinearModel(np.ones((5, 2)), **PLAIN).filter()
+    for intervals in (
+        results.get_forecast().conf_int,
+        results.get_forecast().summary_frame,
+        results.conf_int,
+    ):
+        with pytest.raises(ValueError, match="alpha must lie between 0 and 1"):
+            intervals(alpha=95)

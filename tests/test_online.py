@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
@@ -217,3 +218,17 @@ def test_values_by_name_may_come_in_any_order():
     frame = pd.DataFrame(Y, columns=["a", "b"])
     model = ssf.LinearModel(frame[:-1], design=np.eye(2), transition=np.eye(2), obs_cov=0, state_cov=1)
     assert_allclose(model.filter().online().update(frame.iloc[-1, ::-1]), Y[-1])
+
+
+def test_named_regressors_may_come_in_any_order():
+    growth = 100 * np.log(ssf.datasets.load("us_macro")).diff().dropna()
+    model = sm.tsa.UnobservedComponents(growth["consumption"], "llevel", exog=growth[["gdp", "investment"]])
+    results = ssf.Kalman(model).fit()
+    named, expected = {"investment": 10.0, "gdp": 1.0}, results.forecast(1, exog=[1.0, 10.0])
+    with pytest.raises(ValueError, match="must have the keys"):
+        results.online().update(1.0, {"investment": 10.0, "GDP": 1.0})
+    for exog in (named, pd.Series(named), pd.DataFrame([named])):
+        assert_allclose(results.forecast(1, exog=exog), expected)
+        assert_allclose((online := results.online()).forecast(1, exog), expected)
+        online.update(1.0, exog)
+        assert_allclose(online.llf, results.append([1.0], exog=[[1.0, 10.0]]).llf)

@@ -87,3 +87,30 @@ def test_new_data_keep_an_exact_start_that_the_model_asked_for():
 
     appended = ssf.Kalman(build(GDP[:100]), diffuse="inherit").filter([1.0, 1.0]).append(GDP[100:])
     assert_allclose(appended.llf, build(GDP).loglike([1.0, 1.0]), rtol=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda y, x: sm.tsa.UnobservedComponents(y, "local level", exog=x),
+        lambda y, x: sm.tsa.SARIMAX(y, x, order=(1, 1, 0)),
+    ],
+)
+def test_a_constant_beside_a_level_changes_nothing(build, unit):
+    y = unit * 100 * np.log(MACRO["consumption"])
+    with pytest.warns(ssf.DataNotice, match="const"):
+        found = ssf.Kalman(build(y, sm.add_constant(GDP))).fit()
+    expected = ssf.Kalman(build(y, GDP)).fit()
+    assert found.converged
+    assert_allclose([found.llf, found.aic], [expected.llf, expected.aic], atol=1e-5)
+    assert_allclose(found.bse.dropna(), expected.bse.dropna(), rtol=1e-3)
+
+
+def test_a_model_that_need_not_be_stationary_is_fitted_as_statsmodels_fits_it():
+    y = np.log(ssf.datasets.load("air_passengers"))
+    model = sm.tsa.SARIMAX(y, order=(1, 1, 0), seasonal_order=(1, 1, 0, 12), enforce_stationarity=False)
+    ours, theirs = ssf.Kalman(model).fit(), model.fit(disp=False)
+    assert ours.converged
+    assert_allclose(ours.llf, theirs.llf, atol=1e-3)
+    assert_allclose(ours.params, theirs.params, atol=2e-3)

@@ -192,6 +192,11 @@ def test_data_with_the_newest_first_are_never_filtered_backwards():
         ssf.LinearModel(NILE[::-1], design=1, transition=1, obs_cov=1, state_cov=1).filter()
 
 
+def test_auto_refuses_a_date_that_occurs_twice():
+    with pytest.raises(ValueError, match="1960-12-01 occurs twice"):
+        ssf.auto(pd.concat([AIR, AIR[-1:]]))
+
+
 def test_a_series_indexed_by_durations_is_plotted_in_seconds():
     y = NILE.set_axis(pd.timedelta_range("0s", periods=100, freq="2s"))
     assert ssf.auto(y).plot_tuning().axes[-1].lines[0].get_xdata()[-1] == 198

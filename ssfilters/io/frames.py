@@ -1,11 +1,14 @@
-"""Finds the dates of a series or frame, in the forms that `pandas.read_csv` and databases leave them."""
+"""Reads the labels of users' series and frames: their dates in any usual form, and their names."""
 
 import datetime
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssfilters.io import cells
+from ssfilters.io.dates import date_text
 
 
 def as_dates(labels: Any) -> Any:
@@ -52,3 +55,27 @@ def indexed_by_date(data: Any, column: Any = None) -> Any:
         raise ValueError("Some rows have no date. Drop them, or give them one.")
     data = data.set_axis(dates)
     return data if dates.is_monotonic_increasing else data.sort_index(kind="stable")
+
+
+def in_order(values: Any, names: Sequence[Any]) -> Any:
+    """Order a frame's columns, or one date's series or dict, by these names, if it has just those."""
+    wanted = [str(name) for name in names]
+    if isinstance(values, dict):
+        if sorted(map(str, values)) != sorted(wanted):
+            raise ValueError(f"A dict must have the keys {wanted}, not {list(values)}.")
+        values = pd.Series(values) if np.ndim([*values.values()]) == 1 else pd.DataFrame(values)
+    if isinstance(values, pd.Series | pd.DataFrame) and sorted(map(str, values.keys())) == sorted(wanted):
+        return values.rename(str, axis=values.ndim - 1)[wanted]
+    return values
+
+
+def check_aligned(name: str, values: Any, endog: Any) -> None:
+    """Refuse values whose dates are not those of the data, row by row."""
+    indexes = [getattr(item, "index", None) for item in (values, endog)]
+    dated = all(isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) for index in indexes)
+    if dated and len(values) == len(endog) and type(values.index) is type(endog.index):
+        for row in np.flatnonzero(values.index != endog.index)[:1]:
+            raise ValueError(
+                f"{name} has the date {date_text(values.index[row])} where the data have "
+                f"{date_text(endog.index[row])}. Give both the same index."
+            )

@@ -68,6 +68,10 @@ class Assimilation(CycleFilter):
             raise ValueError(
                 "adapt must be 'spsa', 'adjoint' or None, bounds must hold 1, and rate cannot be negative."
             )
+        if gain is not None and not hasattr(gain, "parts"):
+            raise TypeError(
+                f"gain must be a SubspaceGain, CovarianceGain or other Gain, not {type(gain).__name__}."
+            )
         self.state = np.array(state, dtype=float).ravel()
         self._gain = gain
         self._adapt = adapt

@@ -94,6 +94,8 @@ class CycleFilter:
         checkpoint: str | os.PathLike[str] | None,
         checkpoint_every: int,
     ) -> None:
+        if not isinstance(simulator, Simulator):
+            raise TypeError("Wrap the model's function as Simulator(advance), with advance(state, cycle).")
         if min(history, checkpoint_every) < 1:
             raise ValueError("history and checkpoint_every must be at least 1.")
         if not np.isfinite(self.state).all():
@@ -155,6 +157,7 @@ class CycleFilter:
 
         `callback(cycle, state)` sees each filtered state, which the history does not keep.
         """
+        observations = observations.to_numpy() if isinstance(observations, pd.DataFrame) else observations
         total = len(observations) - self.cycle if isinstance(observations, Sized) else None
         for item in track(itertools.islice(observations, self.cycle, None), "Cycles", total, progress):
             paired = (

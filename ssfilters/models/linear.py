@@ -9,6 +9,7 @@ from scipy import linalg
 
 from ssfilters.arrays import Array
 from ssfilters.fitting.parameters import Parameter
+from ssfilters.io.frames import check_aligned
 from ssfilters.kernels.core import MATRICES, check_dense
 from ssfilters.models.base import Model, as_endog, as_matrices, count_states
 from ssfilters.models.covariance import Covariance, Estimate, as_covariances, check_covariances
@@ -83,6 +84,8 @@ class LinearModel(Model):
             for name, value in locals().items()
             if name not in ("self", "endog", "exog", "__class__")
         }
+        check_aligned("exog", exog, endog)
+        check_aligned("inputs", inputs, endog)
         given_dates, endog = len(endog), as_endog(endog)
         exog = self._regressors(exog, endog, given_dates)
         dates, m = len(endog), count_states("transition", transition)

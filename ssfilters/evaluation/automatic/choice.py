@@ -32,6 +32,8 @@ def _as_series(y: Any) -> pd.Series:
     series = data.iloc[:, 0].rename(
         getattr(y, "name", None) or (data.columns[0] if hasattr(y, "columns") else "y")
     )
+    if isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex) and series.index.has_duplicates:
+        raise ValueError(f"The date {date_text(series.index[series.index.duplicated()][0])} occurs twice.")
     if np.isinf(series).any():
         raise ValueError(f"{series.name!r} is infinite at {date_text(series.index[np.isinf(series)][0])}.")
     if series.count() < _LEAST_DATES:

@@ -16,6 +16,7 @@ from ssfilters.evaluation.automatic.structures import TRENDS, Fitted
 from ssfilters.io.dates import following
 from ssfilters.kernels.conditioning import DIFFUSE
 from ssfilters.kernels.driver import History
+from ssfilters.options import check_alpha
 from ssfilters.plots.series import plot_prediction
 from ssfilters.statespace.engine.prediction import look_ahead
 from ssfilters.statespace.engine.realization import Labels
@@ -101,8 +102,7 @@ class AutoForecast:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals' `lower` and `upper` limits."""
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie between 0 and 1, not {alpha}.")
+        check_alpha(alpha)
         reach = special.stdtrit(self._freedom, 1 - alpha / 2)
         return pd.DataFrame({"lower": self._at(-reach), "upper": self._at(reach)}, self._dates)
 

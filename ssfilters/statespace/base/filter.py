@@ -14,6 +14,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from ssfilters.arrays import Array, Mask
 from ssfilters.diagnostics.criteria import CriteriaTable
 from ssfilters.fitting.parameters import Parameter
+from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.core import System
 from ssfilters.kernels.runner import KALMAN, Rule
 from ssfilters.options import choose
@@ -25,6 +26,7 @@ from ssfilters.statespace.engine.regrid import on_regular_grid
 from ssfilters.statespace.results.results import FilterResults
 from ssfilters.statespace.search.criteria import CRITERIA, Criterion, IdentificationError, choose_criterion
 from ssfilters.statespace.search.estimation import GainSearch, Search
+from ssfilters.statespace.search.identification import absorbed_regressors
 
 _MAXITER = 1000
 # Arguments of statsmodels' fit that only choose how it prints, stores or differentiates.
@@ -211,7 +213,9 @@ class Filter(BayesianModel):
         fitted = self._with_scale() if wants_scale and not self._scaled else self
         check_fittable(self.endog, self._labels, int(free.sum()), variances or fitted._scaled)
         start = start if fitted is self else np.append(start, 1.0)
-        with fitted.fix_params(self._fixed_params or {}):
+        held = {**(self._fixed_params or {}), **fitted._idle_coefficients(start)}
+        start[[fitted.param_names.index(name) for name in held]] = list(held.values())
+        with fitted.fix_params(held):
             fitted._checked(fitted._engine.loglike(start))
             chosen = None
             if criterion != "likelihood":
@@ -233,6 +237,20 @@ class Filter(BayesianModel):
         if not results.converged:
             warnings.warn(results._failure, ConvergenceWarning, stacklevel=2)
         return results._values if return_params else results
+
+    def _idle_coefficients(self, start: Array) -> dict[str, float]:
+        """Return zero for each regressor that cannot change the likelihood, with a notice."""
+        if not getattr(self.model, "k_exog", 0):
+            return {}
+        names = [self.param_names[j] for j in absorbed_regressors(self._engine, start, self._free)]
+        if names:
+            warnings.warn(
+                f"The data say nothing of {', '.join(names)}: the model's level, trend or season takes up "
+                "that regressor. It is held at zero.",
+                DataNotice,
+                stacklevel=3,
+            )
+        return dict.fromkeys(names, 0.0)
 
     def compare_criteria(self, **options: Any) -> CriteriaTable:
         """Fit by all four criteria, and set their estimates side by side. Options go to `fit`."""

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from statsmodels.tsa.statespace.varmax import VARMAX
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, as_floats
+from ssfilters.io.frames import in_order
 from ssfilters.kernels.core import MATRICES, Moments
 from ssfilters.kernels.runner import Carry
 from ssfilters.statespace.engine.realization import Realization
@@ -24,10 +25,7 @@ def future_exog(model: Any, exog: Any, steps: int) -> Array | None:
     )
     if exog is None:
         raise ValueError(f"{needed}.")
-    names = list(model.exog_names or [])
-    if sorted(map(str, getattr(exog, "columns", []))) == sorted(map(str, names)):
-        exog = exog.rename(columns=str)[[str(name) for name in names]]
-    values = np.asarray(exog, dtype=float)
+    values = as_floats("exog", in_order(exog, model.exog_names or []))
     if values.shape != (steps, count) and not (
         values.ndim < 2 and values.size == steps * count and 1 in (steps, count)
     ):

@@ -13,6 +13,7 @@ from statsmodels.tsa.statespace import mlemodel
 from ssfilters.arrays import Array
 from ssfilters.kernels.conditioning import DIFFUSE
 from ssfilters.kernels.runner import Detail
+from ssfilters.options import check_alpha
 from ssfilters.statespace.engine.output import FilterOutput, time_last
 from ssfilters.statespace.engine.realization import Labels, Realization
 
@@ -31,6 +32,7 @@ class Outlook:
     def intervals(self, alpha: float) -> tuple[Array, Array]:
         """Return the standard errors, and the lower and upper limits. The first date is exactly Gaussian."""
         errors = np.sqrt(np.diagonal(self.covs, axis1=1, axis2=2))
+        check_alpha(alpha)
         limits = self.means + np.multiply.outer(ndtri([alpha / 2, 1 - alpha / 2]), errors)
         if self.paths is not None:
             limits[:, 1:] = np.quantile(self.paths[:, 1:], [alpha / 2, 1 - alpha / 2], axis=0)
@@ -111,6 +113,7 @@ class Prediction(mlemodel.PredictionResults):
 
     def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **kwds: Any) -> Any:
         """Return the lower limits of all the series, and then their upper limits."""
+        check_alpha(alpha)
         limits = super().conf_int(method, alpha, **kwds)
         if self._paths is not None and self._paths.shape[1]:
             quantiles = np.hstack(list(np.quantile(self._paths, [alpha / 2, 1 - alpha / 2], axis=0)))

@@ -76,7 +76,8 @@ class Reader:
         self.model = model = copy_model(model)
         # The filter holds parameters fixed itself, and always passes the model all of them.
         model._has_fixed_params, model._fixed_params = False, None
-        self.exact = diffuse == "exact"
+        # Without stationarity, the exact diffuse likelihood grows without bound as a last lag vanishes.
+        self.exact = diffuse == "exact" and getattr(model, "enforce_stationarity", True) is not False
         self.names = tuple(model.param_names)
         if isinstance(model, RecursiveLS):
             # It names its states as parameters, and has none.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ssfilters.arrays import Array, as_floats
 from ssfilters.io.dates import following, index_from_text, index_to_text
+from ssfilters.io.frames import in_order
 from ssfilters.kernels.compilation import resolved
 from ssfilters.kernels.core import CLOCK, Moments
 from ssfilters.kernels.driver import drive_filter
@@ -75,14 +76,14 @@ class OnlineFilter:
         for name in set(given) - set(self._course.needs):
             cause = {"exog": "has no regressors", "times": "has even steps"}.get(name, "does not take it")
             raise ValueError(f"{name} was given, but the model {cause}.")
+        if "exog" in given:
+            given["exog"] = in_order(given["exog"], self._facts.get("regressors", []))
         last = self._last[0] if "times" in self._course.needs else None
         place = Place(self.nobs - self._facts["fitted"], int(self._runner.core.counters[CLOCK]), last)
         return self._course.ahead(self._realization, steps, place, given)
 
     def _checked(self, y: Any) -> Array:
-        if isinstance(y, pd.Series | dict) and sorted(map(str, y.keys())) == sorted(self._labels.series):
-            y = pd.Series(y).rename(str)[list(self._labels.series)]
-        values = as_floats("y", y).ravel()
+        values = as_floats("y", in_order(y, self._labels.series)).ravel()
         if values.size != len(self._values):
             raise ValueError(f"update takes one date's {len(self._values)} values, not {values.size}.")
         if math.inf in map(abs, values.tolist()):
@@ -213,6 +214,7 @@ def start_online(results: Any) -> OnlineFilter:
     facts = {
         "series": filter_._labels.series,
         "states": filter_.state_names,
+        "regressors": [str(name) for name in getattr(filter_.model, "exog_names", None) or []],
         "nobs": results.nobs,
         "fitted": results.nobs,
         "llf": results.llf,

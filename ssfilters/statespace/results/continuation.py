@@ -8,6 +8,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from ssfilters.arrays import as_floats
 from ssfilters.io.dates import date_text
+from ssfilters.io.frames import in_order
 from ssfilters.statespace.engine.future import future_exog, trend_options
 
 
@@ -28,8 +29,7 @@ class ContinuedResults(MLEResults):
             raise NotImplementedError(
                 "A model with simple_differencing=True has dropped the data needed to go on."
             )
-        if isinstance(endog, pd.DataFrame) and sorted(map(str, endog.columns)) == sorted(names):
-            endog = endog.rename(columns=str)[names]
+        endog = in_order(endog, names) if isinstance(endog, pd.DataFrame) else endog
         values = as_floats("endog", endog)
         if (
             values.size == 0

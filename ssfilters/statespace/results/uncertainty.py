@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.options import check_alpha
 from ssfilters.statespace.search.criteria import Criterion, IdentificationError
 from ssfilters.statespace.search.estimation import Identification
 from ssfilters.statespace.search.information import Information, invert_information
@@ -215,6 +216,7 @@ class UncertainResults(MLEResults):
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Return normal confidence intervals."""
+        check_alpha(alpha)
         limits = self._values[:, None] + np.outer(self._errors, ndtri([alpha / 2, 1 - alpha / 2]))
         return pd.DataFrame(limits, index=self.model.param_names) if self.model._pandas else limits
 

@@ -5,14 +5,16 @@ import math
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.fitting.differences import moved
 from ssfilters.fitting.parameters import Space
 from ssfilters.fitting.ridge import Experiment
 from ssfilters.kernels.conditioning import REGULAR
-from ssfilters.kernels.core import MATRICES, Moments
+from ssfilters.kernels.core import MATRICES, Moments, split_system
 from ssfilters.kernels.runner import Detail
 from ssfilters.statespace.engine.engine import Engine
 from ssfilters.statespace.engine.origin import Origin
 from ssfilters.statespace.engine.realization import FilterError, Labels
+from ssfilters.statespace.search.criteria import mean_squared_changes
 
 _DATES = 1200
 # The share of the last date's covariance that a rule starts from.
@@ -91,3 +93,20 @@ def steady_experiment(
         return np.concatenate([shifts, weight * math.sqrt(0.5) * np.log(ratios)])
 
     return Experiment(residuals, space, free, scales, units)
+
+
+def absorbed_regressors(engine: Engine, params: Array, free: Mask) -> list[int]:
+    """Return the coefficients whose regressor a diffuse state takes up whole, as a level does a constant.
+
+    A search would follow such a one until rounding gave it an effect.
+    """
+    known, found = engine.differentiate(params), []
+    assert engine.shape is not None
+    intercepts = split_system(engine.shape, np.arange(engine.core.system.flat.size, dtype=float))[2]
+    centre, shift = engine.loglike(params), 100 * math.sqrt(mean_squared_changes(engine.endog).max())
+    for j in np.flatnonzero(free[: engine.count]).tolist():
+        largest = abs(known.constant[:, [j]]).max() if known.touches[j].size else 0.0
+        if largest and np.isin(known.touches[j], intercepts).all():
+            changes = (engine.loglike(moved(params, j, way * shift / largest)) - centre for way in (1, -1))
+            found += [j] * all(abs(change) < 1e-4 for change in changes)
+    return found
