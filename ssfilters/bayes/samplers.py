@@ -52,6 +52,7 @@ def _nuts(
     tick: Callable[[], None],
 ) -> dict[str, Array]:
     import nutpie
+    import pyarrow
     from nutpie.compiled_pyfunc import from_pyfunc
 
     centre, root = frame
@@ -70,11 +71,14 @@ def _nuts(
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, density.size),
     )
     options = {"draws": plan.draws * plan.thin, "tune": plan.tune, "target_accept": plan.target_accept}
+    # nutpie's own ArviZ output would cost a short series a fifth of its time. The raw one has the tuning too.
     trace = nutpie.sample(
-        model, **options, chains=1, seed=int(rng.integers(2**31)), save_warmup=False, progress_bar=False
+        model, **options, chains=1, seed=int(rng.integers(2**31)), progress_bar=False, return_raw_trace=True
     )
-    statistics = {ours: np.asarray(trace.sample_stats[name])[0] for name, ours in _STATISTICS.items()}
-    return {"point": centre + np.asarray(trace.posterior["point"])[0] @ root.T, **statistics}
+    draws, statistics = (pyarrow.record_batch(batches[0])[plan.tune :] for batches in trace.get_arrow_trace())
+    points = draws["point"].flatten().to_numpy().reshape(-1, density.size)
+    found = {ours: statistics[name].to_numpy(zero_copy_only=False) for name, ours in _STATISTICS.items()}
+    return {"point": centre + points @ root.T, **found}
 
 
 class _Walker:

@@ -22,7 +22,7 @@ _OPERATOR = sparse.eye_array(_FREE.size, format="csr")[_SEEN]
 def _linear_part() -> Any:
     """Return diffusion, and the reaction's terms in u, as a matrix that leaves the fixed boundary alone."""
     across = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(_POINTS, _POINTS)).toarray()
-    upwards, unit = across.copy(), np.eye(_POINTS)
+    upwards, unit = across.copy(), sparse.eye_array(_POINTS)
     upwards[-1, -2] = 2.0
     laplacian = (sparse.kron(upwards, unit) + sparse.kron(unit, across)) * (_POINTS - 1) ** 2
     whole = sparse.kron(np.diag([1.0, 4.0]), laplacian) + sparse.kron(
