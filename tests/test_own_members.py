@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
 
 import ssfilters as ssf
 from tests.examples import example
@@ -107,10 +108,14 @@ def test_a_constant_beside_a_level_changes_nothing(build, unit):
     assert_allclose(found.bse.dropna(), expected.bse.dropna(), rtol=1e-3)
 
 
-def test_a_model_that_need_not_be_stationary_is_fitted_as_statsmodels_fits_it():
+def test_an_autoregression_that_need_not_be_stationary_is_fitted_by_conditional_least_squares():
     y = np.log(ssf.datasets.load("air_passengers"))
     model = sm.tsa.SARIMAX(y, order=(1, 1, 0), seasonal_order=(1, 1, 0, 12), enforce_stationarity=False)
-    ours, theirs = ssf.Kalman(model).fit(), model.fit(disp=False)
+    ours = ssf.Kalman(model).fit()
+    # statsmodels' own search is no reference here: where it stops depends on the processor's rounding.
+    w = y.diff().diff(12).dropna().to_numpy()
+    exact = least_squares(lambda p: w[13:] - p[0] * w[12:-1] - p[1] * (w[1:-12] - p[0] * w[:-13]), [0, 0])
+    expected = [*exact.x, np.mean(exact.fun**2)]
     assert ours.converged
-    assert_allclose(ours.llf, theirs.llf, atol=1e-3)
-    assert_allclose(ours.params, theirs.params, atol=2e-3)
+    assert_allclose(ours.llf, model.loglike(expected), atol=1e-4)
+    assert_allclose(ours.params, expected, rtol=1e-3)
