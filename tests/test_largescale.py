@@ -293,6 +293,12 @@ def test_a_dense_filter_refuses_a_huge_state_at_once():
         )
 
 
+def test_a_huge_dense_matrix_is_refused_before_it_is_copied():
+    square = np.broadcast_to(0.0, (302_400, 302_400))
+    with pytest.raises(MemoryError, match="largescale"):
+        ssf.LinearModel(np.zeros(5), design=square[0], transition=square, obs_cov=1, state_cov=1)
+
+
 def test_masked_observations_are_missing():
     def filtered(observed):
         simulator = ls.Simulator(lambda state, cycle: state)

@@ -21,7 +21,8 @@ _UNKNOWN_ENTRIES = "To estimate entries of it, use NonlinearModel with params, o
 
 def count_states(name: str, square: Any) -> int:
     """Return the size of a matrix that takes the state to the state, and may change by date."""
-    shape = square.shape if sparse.issparse(square) else as_floats(name, square, _UNKNOWN_ENTRIES).shape
+    # An array is not copied here, as it may be too large and about to be refused.
+    shape = square.shape if hasattr(square, "shape") else as_floats(name, square, _UNKNOWN_ENTRIES).shape
     if len(shape) > 1 and shape[0] != shape[1]:
         raise ValueError(f"{name} must be square, with time last if it changes by date, not {shape}.")
     return int((*shape, 1)[0])
