@@ -107,11 +107,13 @@ def compare(
     given = dict(filters) if isinstance(filters, Mapping) else _by_class(filters)
     if not given or baseline not in (None, *given):
         raise ValueError(f"compare needs filters, and a baseline that is one of them: {list(given)}.")
-    check_same_data([as_filter(other).endog for other in given.values()])
-    proper = {name: as_filter(other) for name, other in given.items() if not isinstance(other, AutoResults)}
+    built = {name: as_filter(other) for name, other in given.items()}
+    check_same_data([other.endog for other in built.values()])
+    proper = {name: built[name] for name, other in given.items() if not isinstance(other, AutoResults)}
+    given |= proper
     baseline = baseline or next((name for name, other in proper.items() if isinstance(other, Kalman)), None)
     if baseline is None:
-        first = as_filter(next(iter((proper or given).values())))
+        first = next(iter((proper or built).values()))
         given = {(baseline := "Kalman baseline"): Kalman(first.model), **given}
     return Comparison(
         {name: backtest(other, start, horizon, **options) for name, other in given.items()}, baseline
