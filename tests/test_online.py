@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
@@ -222,7 +221,7 @@ def test_values_by_name_may_come_in_any_order():
 
 def test_named_regressors_may_come_in_any_order():
     growth = 100 * np.log(ssf.datasets.load("us_macro")).diff().dropna()
-    model = sm.tsa.UnobservedComponents(growth["consumption"], "llevel", exog=growth[["gdp", "investment"]])
+    model = UC(growth["consumption"], "llevel", exog=growth[["gdp", "investment"]])
     results = ssf.Kalman(model).fit()
     named, expected = {"investment": 10.0, "gdp": 1.0}, results.forecast(1, exog=[1.0, 10.0])
     with pytest.raises(ValueError, match="must have the keys"):

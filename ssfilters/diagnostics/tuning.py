@@ -42,9 +42,16 @@ class Tuning:
     lags: int
 
     @classmethod
-    def _of(cls, *frames: pd.DataFrame, lags: int | None, period: int) -> "Tuning":
+    def _of(
+        cls,
+        innovations: pd.DataFrame,
+        scales: pd.DataFrame,
+        effective: pd.DataFrame,
+        *,
+        lags: int | None,
+        period: int,
+    ) -> "Tuning":
         """Build it from its three frames. By default the lags span two seasons."""
-        innovations, scales, effective = frames
         dates = int((innovations.count(axis=1) > 0).sum())
         lags = min(max(12, 2 * period), max(dates // 4, 1)) if lags is None else lags
         if dates < _LEAST_DATES or not 1 <= lags < dates:
