@@ -1,1 +1,1 @@
-"""What release 0.1.0 (commit 53a2027) saved and offered, which every later version must honour."""
+"""The two promises: what a release's manual showed still runs, and what a release saved still opens."""

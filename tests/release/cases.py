@@ -1,7 +1,7 @@
-"""The filters whose files the release wrote, and the calls that go on from each file."""
+"""The filters whose files commit 53a2027 wrote, and the calls that go on from each file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -37,13 +37,17 @@ class Case:
     """A filter of the first dates of `values`, with what an update at a date and the forecast are given."""
 
     build: Callable
-    params: tuple = ()
+    params: tuple | None = ()
     values: object = None
     update: Callable = lambda t: {}
     forecast: Callable = dict
     needs_model: bool = False
     # Whether the forecasts after the first come from simulated paths.
     simulated: bool = False
+    fit: dict = field(default_factory=dict)
+
+    def results(self):
+        return self.build().fit(**self.fit) if self.params is None else self.build().filter(list(self.params))
 
     def take(self, online, dates):
         values = Y[:, 0] if self.values is None else self.values

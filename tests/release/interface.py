@@ -1,9 +1,11 @@
-"""Reaches each public object by public calls alone, and describes its members and arguments."""
+"""Reaches each public object by public calls alone, and lists what the manual or a docstring shows of it."""
 
+import ast
 import dataclasses
 import functools
 import importlib
 import inspect
+import re
 import warnings
 from pathlib import Path
 
@@ -15,10 +17,10 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
 import ssfilters as ssf
 from ssfilters import largescale, rules, testbeds
 
-from . import cases
+from . import cases, cases_e6191cc
 from .cases import FITTED, ONLINE, X, Y
 
-LISTING = Path(__file__).with_name("interface.json")
+LISTING, PROGRAMS = (Path(__file__).with_name(f"{name}.json") for name in ("interface", "programs"))
 MODULES = {
     "ssfilters": ssf,
     "datasets": ssf.datasets,
@@ -81,6 +83,7 @@ def _system():
     return systems[0]
 
 
+_LATER = cases_e6191cc.ONLINE
 _FEW = {"draws": 30, "tune": 30, "chains": 2, "seed": 0}
 
 EXAMPLES = {
@@ -93,6 +96,21 @@ EXAMPLES = {
     "Regularized": _filter("regularized"),
     "ReducedOrder": _filter("reduced_modal"),
     "BoundOptimal": _filter("bound_optimal"),
+    "Robust": _LATER["robust"].build,
+    "Counts": _LATER["poisson"].build,
+    "ConstantGain": _LATER["constant_structural"].build,
+    "StructuralModel": lambda: ssf.StructuralModel(NILE),
+    "SensorModel": cases_e6191cc.OTHERS["live_linear"].model,
+    "Sensor": lambda: ssf.Sensor("x", 1.0),
+    "RobustResults": _LATER["robust"].results,
+    "CountResults": _LATER["poisson"].results,
+    "count Prediction": lambda: example("CountResults").get_forecast(2),
+    "sensor results": lambda: example("SensorModel").filter(),
+    "LiveFilter": lambda: example("sensor results").online(),
+    "SensorTuning": lambda: example("sensor results").tuning(),
+    "TruthComparison": lambda: example("sensor results").compare_truth(example("sensor results").track() + 1),
+    "Export": lambda: example("sensor results").export(),
+    "AutoOnline": lambda: example("AutoResults").online(),
     "ConditionallyOptimal": lambda: ssf.ConditionallyOptimal(example("SimulatedModel"), 1, paths=500),
     "LinearModel": _walk,
     "ContinuousModel": lambda: ssf.ContinuousModel(
@@ -158,6 +176,7 @@ EXAMPLES = {
     "CycleResults": lambda: cases.CHECKPOINTS["ensemble"](None).run(Y[:FITTED]),
     "SubspaceGain": lambda: largescale.SubspaceGain(np.eye(2)),
     "CovarianceGain": lambda: largescale.CovarianceGain(np.eye(2), 1.0),
+    "EvolvingGain": lambda: largescale.EvolvingGain(X[:6].reshape(3, 4), np.arange(4), 1.0),
     "Nudging": lambda: largescale.Nudging(0.5),
     "SeparableCovariance": lambda: largescale.SeparableCovariance([np.eye(2), np.eye(2)]),
     "SampledModes": lambda: largescale.sample_errors(example("Simulator"), np.ones(3), 1, 2),
@@ -207,26 +226,54 @@ def _own_arguments(member):
     )
 
 
-def _members(holder):
+def _pages(root):
+    return [root / "README.md", *sorted((root / "docs").rglob("*.md"))]
+
+
+def programs(root):
+    """Return the Python of each page of the manual in this checkout."""
+    blocks = {
+        page.relative_to(root).as_posix(): re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+        for page in _pages(root)
+    }
+    return {name: "\n".join(found) for name, found in blocks.items() if found}
+
+
+def _shown_names(root):
+    """Return the names in the manual's code, and those that docstrings quote, list or call."""
+    texts = [page.read_text("utf-8") for page in _pages(root)]
+    for path in (root / "ssfilters").rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        texts += [ast.get_docstring(n) or "" for n in nodes if isinstance(n, ast.ClassDef | ast.FunctionDef)]
+    code = re.compile(r"(?s:```.*?```)|`[^`]+`|^>>> .*|^\w+(?:, \w+)*(?= :|\n    )", re.M)
+    return {name for text in texts for part in code.findall(text) for name in re.findall(r"\w+", part)}
+
+
+def _members(holder, shown):
+    """Return those that are named somewhere, or have a docstring of the package's for the reference."""
     found = {}
-    for name in dir(holder):
-        if not name.startswith("_"):
-            method = inspect.isfunction(stored := inspect.getattr_static(holder, name, None))
-            method = method or isinstance(stored, classmethod | staticmethod)
+    for name in (name for name in dir(holder) if not name.startswith("_")):
+        stored = inspect.getattr_static(holder, name, None)
+        owner = next((kind for kind in type(holder).__mro__ if name in vars(kind)), object)
+        described = inspect.isroutine(stored) or isinstance(stored, property)
+        if name in shown or (described and stored.__doc__ and owner.__module__.startswith("ssfilters")):
+            method = inspect.isfunction(stored) or isinstance(stored, classmethod | staticmethod)
             found[name] = _own_arguments(getattr(holder, name)) if method else None
     return found
 
 
-def listing():
-    """Return the names in each module and object, with their arguments, and the command's flags."""
+def listing(root):
+    """Return what the manual in this checkout shows: names with their arguments, and the command's flags."""
     modules = {
         f"module {title}": {name: _own_arguments(getattr(module, name)) for name in module.__all__}
         for title, module in MODULES.items()
     }
     # Only the package builds results.
-    modules["module ssfilters"]["FilterResults"] = None
+    modules["module ssfilters"]["FilterResults"] = modules["module ssfilters"]["ReadError"] = None
     for name in ("Step", "System"):
         modules["module rules"][name] = None
-    modules["module largescale"]["Gain"] = None
-    objects = {name: _members(example(name)) for name in EXAMPLES}
+    for name in ("Gain", "CycleResults", "Tuning", "SampledModes"):
+        modules["module largescale"][name] = None
+    shown = _shown_names(root)
+    objects = {name: _members(example(name), shown) for name in EXAMPLES}
     return {**modules, **objects, "commands": commands()}

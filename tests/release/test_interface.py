@@ -1,15 +1,22 @@
-"""Every public name, member, argument and flag of the release still exists and takes the same calls."""
+"""What the release's manual and docstrings show still exists, and takes the same calls. Nothing else must."""
 
 import inspect
 import json
+from pathlib import Path
 
 import pytest
+from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 import ssfilters as ssf
 
-from .interface import EXAMPLES, LISTING, MODULES, arguments, commands, example
+from .interface import EXAMPLES, LISTING, MODULES, PROGRAMS, arguments, commands, example, programs
 
 RELEASE = json.loads(LISTING.read_text(encoding="utf-8"))
+# The tests of the manual run the pages that have not changed since.
+CURRENT = programs(Path(__file__).parents[2]).values()
+REWRITTEN = {
+    page: code for page, code in json.loads(PROGRAMS.read_text("utf-8")).items() if code not in CURRENT
+}
 POSITIONAL, VARIADIC = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"), ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -61,11 +68,24 @@ def test_an_object_keeps_its_members_and_their_calls(name):
     assert list(faults(example(name), RELEASE[name])) == []
 
 
+@pytest.mark.parametrize("page", REWRITTEN)
+def test_a_program_of_the_releases_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(REWRITTEN[page], f"<{page}>", "exec"), {"__name__": "page"})
+
+
 def test_errors_and_notices_are_caught_as_before():
     assert issubclass(ssf.FilterError, ValueError)
     assert issubclass(ssf.IdentificationError, ValueError)
     assert issubclass(ssf.DataNotice, UserWarning)
     assert issubclass(ssf.SlowFunctionNotice, UserWarning)
+    assert issubclass(ssf.LateReadingError, ValueError)
+    assert issubclass(ssf.ReadError, ValueError)
+
+
+def test_filters_and_results_have_the_members_of_statsmodels_classes():
+    assert isinstance(example("Kalman"), MLEModel)
+    assert issubclass(ssf.FilterResults, MLEResults)
     assert isinstance(example("SuboptimalResults"), ssf.FilterResults)
     assert inspect.isfunction(ssf.largescale.Gain.parts)
 

@@ -1,4 +1,4 @@
-"""Files that the release wrote go on to give the release's values."""
+"""Files that a release wrote go on to give that release's values."""
 
 import json
 import shutil
@@ -11,16 +11,24 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from .cases import CHECKPOINTS, END, ONLINE, SAVED, SAVED_AT, Y, write_sales
+from . import cases, cases_e6191cc
+from .cases import CHECKPOINTS, END, SAVED, SAVED_AT, Y, write_sales
+from .cases_e6191cc import OTHERS
 
-EXPECTED = json.loads((SAVED / "expected.json").read_text(encoding="utf-8"))
+ONLINE = cases.ONLINE | cases_e6191cc.ONLINE
+FILES = {path.stem: path for folder in (SAVED, SAVED / "e6191cc") for path in folder.glob("*.npz")}
+EXPECTED = {
+    name: values
+    for folder in (SAVED, SAVED / "e6191cc")
+    for name, values in json.loads((folder / "expected.json").read_text(encoding="utf-8")).items()
+}
 
 
 @pytest.mark.parametrize("saved_again", [False, True], ids=["as_written", "saved_again"])
 @pytest.mark.parametrize("name", ONLINE)
 def test_an_online_filter_goes_on_as_the_release_did(name, saved_again, tmp_path):
     case, expected, filtered = ONLINE[name], EXPECTED[name], []
-    online = case.load(SAVED / f"{name}.npz")
+    online = case.load(FILES[name])
     for dates in (range(SAVED_AT, SAVED_AT + 5), range(SAVED_AT + 5, END)):
         if saved_again:
             online.save(tmp_path / "state")
@@ -38,6 +46,20 @@ def test_an_online_filter_goes_on_as_the_release_did(name, saved_again, tmp_path
     # Other draws may give simulated steps. A 2.5% point of 2,000 paths errs by 0.06 standard errors.
     errors = np.repeat(wanted[:, 1::4], 4, axis=1)
     assert_allclose(forecast / errors, wanted / errors, atol=0.3)
+
+
+@pytest.mark.parametrize("saved_again", [False, True], ids=["as_written", "saved_again"])
+@pytest.mark.parametrize("name", OTHERS)
+def test_a_live_filter_or_an_automatic_forecast_goes_on_as_the_release_did(name, saved_again, tmp_path):
+    case = OTHERS[name]
+    loaded = case.load(FILES[name])
+    if saved_again:
+        loaded.save(tmp_path / "state")
+        loaded = case.load(tmp_path / "state")
+    found, expected = case.go_on(loaded), dict(EXPECTED[name])
+    assert found.pop("dates", None) == expected.pop("dates", None)
+    for key, values in expected.items():
+        assert_allclose(found[key], values, rtol=1e-8, atol=1e-10, err_msg=key)
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)

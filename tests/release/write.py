@@ -1,54 +1,36 @@
-"""Writes `saved/` and `interface.json`. Only the release may run this, as the files are its record.
+"""Writes a release's record: its saved files with their values, and what its manual shows.
 
-With commit 53a2027 checked out in RELEASE, from this repository's root:
+Only that release may run this. With commit e6191cc checked out in RELEASE, from this repository's root:
 
     PYTHONPATH=RELEASE:docs/examples:tests python -P -m release.write
+
+The files directly in `saved/` are commit 53a2027's. Never write them again.
 """
 
 import json
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import ssfilters as ssf
 
 from . import interface
-from .cases import CHECKPOINTS, END, FITTED, ONLINE, SAVED, SAVED_AT, Y, write_sales
+from .cases import END, FITTED, SAVED, SAVED_AT
+from .cases_e6191cc import ONLINE, OTHERS
+
+FOLDER = SAVED / "e6191cc"
 
 
 def _online(name, case):
-    online = case.build().filter(list(case.params)).online()
+    online = case.results().online()
     case.take(online, range(FITTED, SAVED_AT))
     online.notes["case"] = name
-    online.save(SAVED / f"{name}.npz")
+    online.save(FOLDER / f"{name}.npz")
     return {"filtered": case.take(online, range(SAVED_AT, END)), **case.outcome(online)}
 
 
-def _checkpoint(name, build):
-    filter_ = build(None)
-    filter_.run(Y[:SAVED_AT])
-    filter_.save(SAVED / f"checkpoint_{name}.npz")
-    results = filter_.run(Y[:END])
-    return {
-        "state": results.state.tolist(),
-        "scales": results.scales.to_numpy().tolist(),
-        "innovation_rms": results.history["innovation_rms"].tolist(),
-    }
-
-
-def _command(folder):
-    def run(*words):
-        return subprocess.run(
-            [sys.executable, "-P", "-m", "ssfilters", *words], check=True, stdout=subprocess.PIPE
-        )
-
-    state, flags = folder / "state", ["--log", "--exog", "price", "--set", "kappa=1.2"]
-    run("fit", write_sales(folder / "old.csv", FITTED), *flags, "--save", state)
-    (SAVED / "command.npz").write_bytes(state.read_bytes())
-    return json.loads(
-        run("update", state, write_sales(folder / "new.csv", END), "--forecast=3", "--json").stdout
-    )
+def _other(name, case):
+    case.write(path := FOLDER / f"{name}.npz")
+    return case.go_on(case.load(path))
 
 
 def _write(path, entries):
@@ -57,11 +39,11 @@ def _write(path, entries):
 
 
 if __name__ == "__main__":
-    if Path(ssf.__file__).parents[1] == SAVED.parents[2]:
+    release = Path(ssf.__file__).parents[1]
+    if release == SAVED.parents[2]:
         sys.exit("This is the working copy of ssfilters. Put the release first on PYTHONPATH.")
+    FOLDER.mkdir(exist_ok=True)
     expected = {name: _online(name, case) for name, case in ONLINE.items()}
-    expected |= {f"checkpoint_{name}": _checkpoint(name, build) for name, build in CHECKPOINTS.items()}
-    with tempfile.TemporaryDirectory() as scratch:
-        expected["command"] = _command(Path(scratch))
-    _write(SAVED / "expected.json", expected)
-    _write(interface.LISTING, interface.listing())
+    _write(FOLDER / "expected.json", expected | {name: _other(name, case) for name, case in OTHERS.items()})
+    _write(interface.LISTING, interface.listing(release))
+    _write(interface.PROGRAMS, interface.programs(release))
