@@ -3,7 +3,8 @@
 The data are `carparts` of the R package expsmooth (Hyndman, Koehler, Ord and Snyder), as `carparts.csv` with
 a column for each part. The figures cover every second part that has no gap, and `auto`'s method for counts
 was chosen on a third of those. Losses are in units sold. Times are of the processor, with the quantiles.
-AutoETS is given the season of 12, as `auto` is. The pooled row is a negative binomial local level.
+Each target is AutoETS's best with or without the season of 12, which `auto` is given. The pooled row is a
+negative binomial local level.
 """
 
 import time
@@ -15,7 +16,7 @@ from statsforecast.models import IMAPA, AutoETS
 
 import ssfilters as ssf
 from benchmarks.competition import below
-from benchmarks.measure import Row, at_most, versus
+from benchmarks.measure import Row, at_most, duration, versus
 from ssfilters.evaluation.pooling import fit_pooled
 from ssfilters.models.named import named_model
 
@@ -67,11 +68,12 @@ def run(folder):
     past, future = car_parts(folder)
     methods = _auto, _ets, _pooled, lambda past: _ets(past, 1)
     auto, ets, pooled, plain = (_scores(method, past, future) for method in methods)
+    best = np.minimum(ets, plain)
     for k, name in enumerate(["pinball loss at 90%", "pinball loss at 95%", "RMSSE"]):
-        yield below(f"`auto` on {len(past)} parts: {name} against AutoETS", auto[k], ets[k])
+        yield below(f"`auto` on {len(past)} parts: {name} against AutoETS", auto[k], best[k])
     imapa = rmsse(np.array([IMAPA().forecast(sales, 12)["mean"] for sales in past]), past, future)
     yield at_most("`auto`: RMSSE over IMAPA's", auto[2] / imapa, 1.02)
-    yield at_most("`auto`: time over AutoETS's", auto[3] / ets[3], 1, detail=versus(auto[3], ets[3]))
-    for name, scores in (("Pooled local level", pooled), ("AutoETS with no season", plain)):
+    yield at_most("`auto`: time over AutoETS's", auto[3] / best[3], 1, detail=versus(auto[3], best[3]))
+    for name, scores in (("Pooled local level", pooled), ("AutoETS", ets), ("AutoETS with no season", plain)):
         figures = "losses {:.3f} and {:.3f}, RMSSE {:.3f}".format(*scores)
-        yield Row(name, f"{figures}, time {scores[3] / ets[3]:.2f} of AutoETS's")
+        yield Row(name, f"{figures}, {duration(scores[3])}")

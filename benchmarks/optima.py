@@ -2,7 +2,8 @@
 
 Each fit is set against statsmodels' default fit, scored on our likelihood, and against the best of 50
 random starts. Those run for 20 iterations, and the best three run on to their maximum. The start values
-were designed without the third of the series that is marked as held out.
+were designed without the third of the series that is marked as held out. The models of several series are
+yield curves, dynamic factors and common levels.
 
 statsmodels can end with a cycle whose frequency or damping is next to zero, outside the range that `fit`
 searches. A diffuse state is lost there, and the likelihood jumps. Those fits are counted apart.
@@ -21,9 +22,11 @@ from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothin
 
 import ssfilters as ssf
 from benchmarks.measure import Row, at_least, at_most, duration
+from benchmarks.panels import panel_models
 
 NEEDS_DATA = True
 STARTS, ITERATIONS, POLISHED, CLOSE = 50, 20, 3, 0.1
+SEVERAL = "several series"
 UC, ARIMA = sm.tsa.UnobservedComponents, sm.tsa.SARIMAX
 CYCLE = {"cycle": True, "stochastic_cycle": True, "damped_cycle": True}
 # Each model's kind, name and constructor.
@@ -102,6 +105,8 @@ def cases(folder):
     for period, names in SEASONAL_SERIES.items():
         for k, name in enumerate(names.split()):
             yield from chosen(k, name, np.log(from_r(name))[-120:], seasonal_models(period), 3)
+    for name, k, build in panel_models(folder):
+        yield Case(name, SEVERAL, k % 3 == 2, build)
 
 
 def random_start(model, default, rng):
@@ -109,6 +114,9 @@ def random_start(model, default, rng):
     free = 1.5 * rng.standard_normal(default.size)
     drawn = model.transform_params(free)
     variances = np.var(np.diff(model.endog[:, 0])) * 10 ** rng.uniform(-3.5, 0.5, default.size)
+    if model.k_endog > 1:
+        # Loadings have maxima of their own.
+        default = default * (1 + rng.standard_normal(default.size))
     start = np.select([drawn == free**2, drawn == free], [variances, default], drawn)
     return with_scale(model, start, np.var(np.diff(model.endog[:, 0])))
 
@@ -168,6 +176,9 @@ def run(folder):
     yield at_least("within 0.1 of the best random start", 100 * close.mean(), 97, "%")
     for name, group in [("held out", close[fits["held_out"]]), *close.groupby(fits["kind"])]:
         yield Row(f"the same, {name}", f"{group.sum()} of {len(group)}")
+    several = close[fits["kind"] == SEVERAL]
+    yield at_least("fits of several series", len(several), 40, unit="")
+    yield at_least("of those, within 0.1 of the best random start", 100 * several.mean(), 97, "%")
     worst = fits.loc[fits["random"].idxmax()]
     yield Row("largest shortfall from the best random start", f"{worst['random']:.2f} ({worst['name']})")
     yield Row("converged", f"{fits['converged'].sum()} of {len(fits)}")

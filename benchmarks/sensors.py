@@ -4,7 +4,8 @@ filterpy's unscented filter is given the same sigma points, drawn anew before ea
 linear filter is timed with F and Q held, while ours works them out from each reading's time. For the truth
 criterion, a radar's range and bearing are turned into x and y, whose noise is then neither constant nor
 normal. A linear filter is tuned on 50 logs of 60 readings, and scored on 200 others. While the radar's errors
-are white, the likelihood already finds about the best linear filter, and the truth has nothing to add.
+are white, the likelihood already finds about the best linear filter, so the truth criterion misses its
+target there. The rows with autocorrelated errors were added after that miss.
 """
 
 import itertools
@@ -210,8 +211,8 @@ def by_truth(rng):
         title = (
             f"{target.__name__.capitalize()} targets, {noise}: RMS error by the truth over the likelihood's"
         )
-        row = at_most(title, sizes[0] / sizes[1], 1, detail=detail)
-        yield row if memory else Row(title, row.measured)
+        ratio = sizes[0] / sizes[1]
+        yield Row(title, f"{ratio:.3f} {detail}", "≤ 1", bool(ratio <= 1))
 
 
 def run():

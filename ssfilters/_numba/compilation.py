@@ -1,5 +1,6 @@
 """Numba's options for this package, its cache on disk, and the notice that it is compiling."""
 
+import contextlib
 import functools
 import hashlib
 import sys
@@ -9,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba import extending
-from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
+from numba.core import caching, ccallback, compiler, compiler_machinery, event, lowering, typed_passes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,7 +58,43 @@ def _can_cache() -> bool:
     return True
 
 
-CACHE = _can_cache()
+class _DispensableCache(caching.FunctionCache):
+    """A damaged file or a full disk costs a compilation, and never the run."""
+
+    def load_overload(self, sig: object, target_context: object) -> object:
+        try:
+            return super().load_overload(sig, target_context)
+        # Unpickling a damaged file can raise almost anything.
+        except Exception:
+            self._forget()
+            return None
+
+    def save_overload(self, sig: object, data: object) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            # The index is written first, and could now name a file that holds other code.
+            self._forget()
+
+    def _forget(self) -> None:
+        with contextlib.suppress(OSError):
+            self.flush()
+
+
+def _kept(compiled: Any, function: Callable[..., Any]) -> Any:
+    """Give a function's compiled form a cache on disk, if Numba finds a folder that it can write to."""
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = _DispensableCache(function)
+    return compiled
+
+
+def c_function(function: Callable[..., Any], signature: Any, cache: bool) -> Any:
+    """Compile a function for C to call, and perhaps keep it on disk."""
+    options = dict[str, Any](ARITHMETIC)
+    pipeline = options.pop("pipeline_class")
+    compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, options, pipeline)
+    (_kept(compiled, function) if cache else compiled).compile()
+    return compiled
 
 
 def stamped(function: Function) -> Function:
@@ -83,9 +120,8 @@ def allocating(function: Function) -> Function:
 
 def vectorized(function: Function) -> Function:
     """Compile loops over long arrays, which LLVM may reorder and vectorise, and keep them on disk."""
-    return cast(
-        Function, numba.njit(cache=CACHE, fastmath=True, nogil=True, error_model="numpy")(stamped(function))
-    )
+    compiled = numba.njit(fastmath=True, nogil=True, error_model="numpy")(stamped(function))
+    return cast(Function, _kept(compiled, function))
 
 
 def shared(function: Function) -> Function:
@@ -95,7 +131,7 @@ def shared(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and keep it on disk."""
-    return cast(Function, numba.njit(cache=CACHE, nogil=True, **_OPTIONS)(stamped(function)))
+    return cast(Function, _kept(numba.njit(nogil=True, **_OPTIONS)(stamped(function)), function))
 
 
 def resolved(function: Function, *examples: object) -> Function:
@@ -131,7 +167,7 @@ class _Notice(event.Listener):
         name = started.data["dispatcher"].py_func.__qualname__
         if not self.given and name.endswith(_SOURCES.hexdigest()[:8]):
             self.given = True
-            later = "Later runs reuse the result." if CACHE else _NO_CACHE
+            later = "Later runs reuse the result." if _can_cache() else _NO_CACHE
             print(f"ssfilters: compiling for this machine. {later}", file=sys.stderr)
 
     def on_end(self, ended: event.Event) -> None:

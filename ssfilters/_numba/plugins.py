@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numba
 from numba import types
 
-from ssfilters._numba.compilation import ARITHMETIC, CACHE, stamped
+from ssfilters._numba.compilation import c_function, stamped
 from ssfilters._numba.records import Record, RecordType
 from ssfilters._numba.snapshots import Snapshot
 
@@ -56,14 +56,14 @@ def compile_callback(
     kind: Any = record if isinstance(record, RecordType) else record._numba_type_
     with _COMPILING, warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
-        compiled = numba.cfunc(types.void(kind), cache=cache and CACHE, **ARITHMETIC)(function)
+        compiled = c_function(function, types.void(kind), cache)
     SOURCES[int(compiled.address)] = function, kind, cache
     return Callback(int(compiled.address), compiled)
 
 
 @cache
 def _c_function(function: Callable[..., int], signature: Any) -> Any:
-    return numba.cfunc(signature, cache=CACHE, **ARITHMETIC)(stamped(function))
+    return c_function(stamped(function), signature, cache=True)
 
 
 def c_address(function: Callable[..., int], sizes: int, vectors: int, record: type[Record]) -> int:

@@ -16,6 +16,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from ssfilters.adapters.cloning import regressors, units
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.angles import Dials
 from ssfilters.core.columns import Columns
 from ssfilters.core.fixed import Labels
 from ssfilters.core.schedule import Schedule
@@ -69,8 +70,11 @@ class Data:
         self.regressors = Columns(tuple(map(str, names)), _is_named(model.data.orig_exog))
         self.regressor_sizes = np.zeros(0) if exog is None else np.abs(exog).max(axis=0)
         self.values: Array | None = np.asarray(model.endog, dtype=float)
-        if (scaling := units(model)) is not None:
+        self.standardized_by = scaling = units(model)
+        if scaling is not None:
             self.values = scaling[0] + scaling[1] * self.values
+        angular = isinstance(model, NativeModel) and model._periods.any()
+        self.dials = Dials.of(model._periods, self.values) if angular else Dials(np.zeros(1), np.zeros(1))
 
     @property
     def _names(self) -> list[str]:

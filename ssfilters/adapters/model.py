@@ -67,8 +67,7 @@ class StatsmodelsModel:
         model._has_fixed_params, model._fixed_params = False, None
         self._native = model if isinstance(model, NativeModel) else None
         self._diffuse = diffuse
-        # Without stationarity, the exact diffuse likelihood grows without bound as a last lag vanishes.
-        self.exact = diffuse == "exact" and getattr(model, "enforce_stationarity", True) is not False
+        self.exact = diffuse == "exact"
         self.names = tuple(model.param_names)
         if isinstance(model, RecursiveLS):
             # It names its states as parameters, and has none.
@@ -221,14 +220,27 @@ class StatsmodelsModel:
     def burn(self) -> int:
         """The dates left out of the likelihood. An exact start needs none of an approximate one's.
 
-        A cycle keeps them, as its diffuse terms grow without bound when its damping or frequency vanishes.
+        A cycle keeps them, as its diffuse terms grow without bound when its damping or frequency vanishes. So
+        does an autoregression that need not be stationary, whose last lag may vanish.
         """
         model = self.source
         blocks = self._start_blocks() if model.ssm.initialization is not None else []
         replaced = self.exact and any(b.initialization_type == "approximate_diffuse" for _, b in blocks)
-        if not replaced or starts.has_cycle(model):
+        if not replaced or starts.has_cycle(model) or getattr(model, "enforce_stationarity", True) is False:
             return int(model.loglikelihood_burn)
         return int(getattr(model, "_loglikelihood_burn", None) or 0)
+
+    @property
+    def slope_can_vanish(self) -> Mask:
+        """Say of each series whether the state's shocks may hardly show in it at some dates, or states."""
+        design, selection = (self.matrices()[name] for name in ("design", "selection"))
+        moves = (design != design[0]).any(axis=0)
+        steady = (~moves & (design[0] != 0)).any(axis=1)
+        dated = (moves.any(axis=1) & ~steady) | (moves & selection.any(axis=(0, 2))).any(axis=1)
+        dynamics = None if self.linear else self.dynamics(0.99 * self.start_params + 1e-3)
+        return np.asarray(
+            dated if dynamics is None else dynamics.slope_changes(len(selection[0]), self.data.nobs)
+        )
 
     @property
     def concentrated(self) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -28,6 +29,8 @@ class NativeModel(MLEModel):
     _times: pd.Index | None = None
     # The sensors, and which of them each row is from, if the data are their logs.
     _schedule: Schedule | None = None
+    # The full turn of each series that is an angle, and else zero. A model that takes no angles has none.
+    _periods: Array = np.zeros(0)
     # The constructor's arguments, but for the data.
     _arguments: dict[str, Any]
 

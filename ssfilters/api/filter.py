@@ -29,7 +29,7 @@ from ssfilters.fitting.parameters import Parameter, Prior
 from ssfilters.inference import continuation, posterior
 from ssfilters.inference.checks import check_finite
 from ssfilters.inference.criteria import CRITERIA, IdentificationError
-from ssfilters.inference.equivalent import equivalent_model
+from ssfilters.inference.equivalent import equivalent_model, impulse_responses
 from ssfilters.inference.fit import Fit, FitSettings, estimate
 from ssfilters.inference.information import Information, general_score
 from ssfilters.inference.problem import Problem
@@ -818,10 +818,8 @@ class Filter(MLEModel):
         """Return the responses to a shock of the state. Only for the Kalman gain."""
         problem = self.__problem__()
         flags = options.pop("transformed", True), options.pop("includes_fixed", False)
-        model, values = equivalent_model(
-            problem, problem.complete(params, *flags), "A response to the state's shocks"
-        )
-        return MLEModel.impulse_responses(model, values, steps, impulse, *arguments, **options)
+        values = problem.complete(params, *flags)
+        return impulse_responses(problem, values, steps, impulse, *arguments, **options)
 
     def simulation_smoother(self, simulation_output: Any = None, **options: Any) -> Any:
         """Return statsmodels' simulation smoother at the parameters last evaluated.

@@ -11,6 +11,7 @@ import pandas as pd
 from ssfilters._numba.compilation import resolved
 from ssfilters.api.live import LiveFilter
 from ssfilters.arrays import Array
+from ssfilters.core.angles import Dials
 from ssfilters.core.columns import Columns
 from ssfilters.core.count_distribution import CountPredictive
 from ssfilters.core.count_sizes import check_counts, sizes_of, with_bare_sizes
@@ -289,6 +290,8 @@ class OnlineFilter:
         dates = self._dates(steps) if horizon.times is None else horizon.times
         if isinstance(predictive, CountPredictive):
             warn_of_far_tail(predictive.means, predictive.errors)
+        elif "dials" in self._facts:
+            predictive = predictive.rescaled(Dials(*np.array(self._facts["dials"])).turns(predictive.means))
         figures = predictive.means, predictive.errors, *predictive.limits(alpha)
         return band_frame(figures, dates, self._labels.series, squeeze=True)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ssfilters.adapters.data import Data
 from ssfilters.arrays import Array
 from ssfilters.inference.passes import Passes
 from ssfilters.theory.covariances import generalized_inverse
@@ -39,7 +40,6 @@ class FilterOutput:
     selection, state_cov = _matrix("selection"), _matrix("state_cov")
 
     endog = _by_date("endog", "The data.")
-    forecasts = _by_date("history.forecasts", "The one-step predictions.")
     forecasts_error = _by_date("history.errors", "The innovations.")
     filtered_state = _by_date("history.filtered_states", "The filtered states.")
     filtered_state_cov = _by_date("full.filtered_covs", "The filtered states' covariances.")
@@ -50,11 +50,16 @@ class FilterOutput:
     scaled_smoothed_estimator = _by_date("smoothed.scores", "The smoother's r.")
     scaled_smoothed_estimator_cov = _by_date("smoothed.weights", "The smoother's N.")
 
-    def __init__(self, passes: Passes, dates: int, pending: bool) -> None:
-        self._passes, self._pending, self.nobs = passes, pending, dates
+    def __init__(self, passes: Passes, data: Data, pending: bool) -> None:
+        self._passes, self._pending, self._dials, self.nobs = passes, pending, data.dials, data.nobs
         self.k_endog, self.k_states, self.k_posdef, _ = passes.fixed.shape
         self.loglikelihood_burn = passes.fixed.burn
         self.time_invariant = not passes.fixed.varying
+
+    @property
+    def forecasts(self) -> Array:
+        """The one-step predictions."""
+        return self._dials.wrapped(self._passes.history.forecasts).T
 
     @property
     def missing(self) -> NDArray[np.int32]:
@@ -148,7 +153,7 @@ class FilterOutput:
     @property
     def smoothed_forecasts(self) -> Array:
         """The series' smoothed means."""
-        return self._passes.signal(self._passes.smoothed.states, self._passes.smoothed.covs)[0].T
+        return self._dials.wrapped(self._passes.signal(*self._passes.smoothed[:2])[0]).T
 
     @property
     def smoothed_state_disturbance(self) -> Array:

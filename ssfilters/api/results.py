@@ -35,7 +35,7 @@ from ssfilters.diagnostics.truth import TruthComparison
 from ssfilters.diagnostics.tuning import Tuning
 from ssfilters.inference import continuation, diagnosis, forecast, tracking
 from ssfilters.inference.checks import check_finite
-from ssfilters.inference.equivalent import equivalent_model, equivalent_results
+from ssfilters.inference.equivalent import equivalent_results, impulse_responses
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.problem import Problem
 from ssfilters.inference.snapshot import snapshot_of
@@ -100,15 +100,7 @@ class FilterResults(MLEResults):
     # The stage whose `explain` has these results, and sees its own reports alone.
     _explaining: int | None = None
 
-    def __init__(
-        self,
-        model: FilterLike,
-        params: Array | Fit,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, object] | None = None,
-        eager: bool = False,
-    ) -> None:
-        fit = params if isinstance(params, Fit) else Fit.at(model.__problem__(), params, cov_type, eager)
+    def __init__(self, model: FilterLike, fit: Fit, cov_kwds: Mapping[str, object] | None = None) -> None:
         problem, fixed = fit.problem, fit.passes.fixed
         self._take(model, fit)
         bind_results(self, dict(problem.fixed), problem.names)
@@ -135,7 +127,7 @@ class FilterResults(MLEResults):
         self.model: MLEModel = model
         self.data = cast(MLEModel, model).data
         self.filter_results = self.smoother_results = self._output_class(
-            fit.passes, self._data.nobs, fit.problem.model.pending
+            fit.passes, self._data, fit.problem.model.pending
         )
 
     def __fit__(self) -> Fit:
@@ -239,7 +231,7 @@ class FilterResults(MLEResults):
         return by_parameter(self._fit.problem, 2 * ndtr(-np.abs(self._fit.params / self._errors)))
 
     def conf_int(self, alpha: float = 0.05) -> ByParameter:
-        """Return normal confidence intervals.
+        """Return confidence intervals within the parameters' bounds. A variance's is skewed to the right.
 
         Parameters
         ----------
@@ -249,11 +241,11 @@ class FilterResults(MLEResults):
         Returns
         -------
         pandas.DataFrame or numpy.ndarray
-            The lower and upper limit of each parameter. `profile` gives intervals that need not be
-            symmetric.
+            The lower and upper limit of each parameter. `profile` gives those of the likelihood
+            ratio, which cost more.
         """
         check_alpha(alpha)
-        limits = self._fit.params[:, None] + np.outer(self._errors, ndtri([alpha / 2, 1 - alpha / 2]))
+        limits = self._fit.problem.space.intervals(self._fit.params, self._errors, alpha)
         return pd.DataFrame(limits, index=self.model.param_names) if self._data.pandas else limits
 
     def t_test_pairwise(self, *arguments: object, **options: object) -> NoReturn:
@@ -315,7 +307,10 @@ class FilterResults(MLEResults):
         """
         if self._fit.summary is not None:
             return self._fit.summary
-        title = title or " on ".join(type(s).__name__ for s in self._filter.stages[::-1]) + " Filter Results"
+        names = (
+            type(stage).__name__.removesuffix("Filter") or "Kalman" for stage in self._filter.stages[::-1]
+        )
+        title = title or " on ".join(names) + " Filter Results"
         named = {name: value for name, value in (("start", start), ("model_name", model_name)) if value}
         return build_summary(
             self, self._fit, self.__explain__(), alpha, display_params, title=title, **named, **options
@@ -546,10 +541,7 @@ class FilterResults(MLEResults):
 
     def impulse_responses(self, steps: int = 1, impulse: Any = 0, *arguments: Any, **options: Any) -> ByDate:
         """Return the responses to a shock of the state. Only for the Kalman gain."""
-        model, values = equivalent_model(
-            self._fit.problem, self._fit.params, "A response to the state's shocks"
-        )
-        return MLEModel.impulse_responses(model, values, steps, impulse, *arguments, **options)
+        return impulse_responses(self._fit.problem, self._fit.params, steps, impulse, *arguments, **options)
 
     def news(self, comparison: Any, *arguments: Any, **options: Any) -> NewsResults:
         """Split a change of forecast among new data. Only for the Kalman gain."""
@@ -558,7 +550,7 @@ class FilterResults(MLEResults):
         return equivalent_results(self._fit, "news").news(comparison, *arguments, **options)
 
     def get_smoothed_decomposition(
-        self, decomposition_of: str = "smoothed_state", state_index: pd.Index | None = None
+        self, decomposition_of: str = "smoothed_state", state_index: pd.Index | None = None, **options: Any
     ) -> Sequence[pd.DataFrame]:
         """Split the smoothed states among the observations. Only for the Kalman gain and a proper start."""
         equivalent = equivalent_results(self._fit, "get_smoothed_decomposition")
@@ -567,7 +559,7 @@ class FilterResults(MLEResults):
                 "statsmodels cannot decompose under an exact diffuse start. Build the filter with "
                 "diffuse='inherit'."
             )
-        return tuple(equivalent.get_smoothed_decomposition(decomposition_of, state_index))
+        return tuple(equivalent.get_smoothed_decomposition(decomposition_of, state_index, **options))
 
     # New data.
 

@@ -34,7 +34,7 @@ class Diagnosis:
     gains
         The prior and the posterior draws of each of the gain's parameters.
     kalman_values
-        The value of each at which the filter is Kalman's, if that lies inside its range.
+        The value of each at which the filter is Kalman's, for those that have one.
     """
 
     table: pd.DataFrame
@@ -71,8 +71,10 @@ class Diagnosis:
         span = f"95% between {row['2.5%']:.3g} and {row['97.5%']:.3g}"
         if row["sd_over_prior"] > 0.7 and abs(posterior.mean() - prior.mean()) < 0.7 * prior.std():
             return f"The data say little about {name}: its posterior ({span}) is close to its prior."
-        at = self.kalman_values.get(name)
-        above = "" if at is None else f" It is above {at:g} with probability {np.mean(posterior > at):.3f}."
+        at = self.kalman_values.get(name, np.nan)
+        # Every draw lies on one side of a bound.
+        inside = prior.min() < at < prior.max()
+        above = f" It is above {at:g} with probability {np.mean(posterior > at):.3f}." if inside else ""
         return (
             f"The data inform {name}: {span}, with {row['sd_over_prior']:.0%} of the prior's spread.{above}"
         )

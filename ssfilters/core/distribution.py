@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -107,12 +107,32 @@ class StudentT(Family, name="student"):
         return np.asarray(-np.sign(z) * special.ndtri_exp(tails)) if self.tail else z
 
 
+def _drawn_quantiles(blocks: Iterator[Array], probabilities: Sequence[float], smooth: bool) -> Array:
+    """Return quantiles by probability, date and series.
+
+    A tail's quantile is far noisier than the draws' typical distance from their mean. So with `smooth`, the
+    ratio of the two is averaged over the last third of the steps so far.
+    """
+    if not smooth:
+        return np.concatenate([np.quantile(block, probabilities, axis=0) for block in blocks], axis=1)
+    parts = []
+    for block in blocks:
+        centres = block.mean(axis=0)
+        spreads = np.sqrt(np.abs(block - centres)).mean(axis=0) ** 2
+        parts.append([centres, spreads, *np.quantile(block, probabilities, axis=0)])
+    centres, spreads, *found = np.concatenate(parts, axis=1)
+    sums = np.cumsum((found - centres) / np.where(spreads > 0, spreads, np.inf), axis=1)
+    sums, dates = np.pad(sums, ((0, 0), (1, 0), (0, 0))), np.arange(len(centres))
+    first, stop = dates - dates // 3, dates + 1
+    return np.asarray(centres + spreads * (sums[:, stop] - sums[:, first]) / (stop - first)[:, None])
+
+
 @dataclass(frozen=True)
 class Predictive:
     """The series' means and covariances by date.
 
-    Each is the `family` with those moments, but for the `simulated` dates. For those, `paths` yields blocks
-    of consecutive dates (path × date × series), always the same.
+    Each is the `family` with those moments, but for the `simulated` dates. For those, `paths` yields draws
+    of consecutive dates (draw × date × series), always the same. They hold for each date and series alone.
     """
 
     means: Array
@@ -120,7 +140,9 @@ class Predictive:
     family: Family = NORMAL
     simulated: Mask | None = None
     paths: Callable[[], Iterator[Array]] | None = None
-    _quantiles: dict[tuple[float, ...], Array] = field(default_factory=dict, repr=False)
+    # Whether the draws' shape changes slowly with the date, as a linear model's does.
+    smooth: bool = False
+    _quantiles: dict[tuple[float, ...], Array] = field(default_factory=dict, repr=False, init=False)
 
     @property
     def errors(self) -> Array:
@@ -136,10 +158,25 @@ class Predictive:
                     np.multiply.outer(reach, self.errors), False, 0, np.inf, -np.inf
                 )
             if self.paths is not None and self.simulated is not None and self.simulated.any():
-                drawn = np.concatenate([np.quantile(block, key, axis=0) for block in self.paths()], axis=1)
+                drawn = _drawn_quantiles(self.paths(), key, self.smooth)
                 found[:, self.simulated] = drawn[:, -int(self.simulated.sum()) :]
             self._quantiles[key] = found
         return self._quantiles[key]
+
+    def rescaled(self, shifts: Array, factors: Array | float = 1.0) -> "Predictive":
+        """Return that of the values times a factor for each series, plus a shift for each date and series."""
+        drawn, simulated = self.paths, self.simulated
+        if not shifts.any() and np.all(factors == 1):
+            return self
+
+        def paths() -> Iterator[Array]:
+            assert drawn is not None and simulated is not None
+            # Draws may begin before the first date, and end at the last.
+            draws = np.concatenate([*drawn()], axis=1)[:, -int(simulated.sum()) :]
+            yield draws * factors + shifts[simulated]
+
+        covs = self.covs * np.outer(factors, factors)
+        return replace(self, means=self.means * factors + shifts, covs=covs, paths=drawn and paths)
 
     def limits(self, alpha: float) -> Array:
         """Return the lower and the upper limits of the central interval."""

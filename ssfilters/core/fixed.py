@@ -1,6 +1,6 @@
 """A filter at fixed parameters, as plain arrays: it runs on any data from any state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -180,28 +180,34 @@ class FixedFilter:
             opened.shocks[:] = shocks
         return Run(run_checked(opened, labels), opened.history, opened.state())
 
-    def paths(
+    def histories(
         self,
         shocks: Array,
         labels: Labels,
+        detail: Detail,
         anchors: Array | None = None,
         states: list[FilterState] | None = None,
-    ) -> Array:
-        """Return one simulated path for each (dates × series) block of standardised innovations.
+    ) -> Iterator[History]:
+        """Yield the run on each (dates × series) block of standardised innovations. The next overwrites it.
 
         A diffuse value has no distribution. It is taken from `anchors`, or else it is the prediction.
-        With `states`, each path starts from its own, which is replaced by the one that it reaches.
+        With `states`, each run starts from its own, which is replaced by the one that it reaches.
         """
         blank = np.full(shocks.shape[1:], np.nan)
-        opened = self.open(blank if anchors is None else anchors, Detail.INNOVATIONS, labels, draws=True)
-        paths = np.empty_like(shocks)
+        opened = self.open(blank if anchors is None else anchors, detail, labels, draws=True)
         for k, draws in enumerate(shocks):
             opened.restore(states[k] if states else self.start)
             opened.shocks[:] = draws
             run_checked(opened, labels)
-            paths[k] = opened.history.values
             if states:
                 states[k] = opened.state()
+            yield opened.history
+
+    def paths(self, shocks: Array, labels: Labels, anchors: Array | None = None) -> Array:
+        """Return the values of those runs."""
+        paths = np.empty_like(shocks)
+        for k, history in enumerate(self.histories(shocks, labels, Detail.INNOVATIONS, anchors)):
+            paths[k] = history.values
         return paths
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssfilters._numba.plugins import Plugin
 from ssfilters._numba.records import Record
-from ssfilters.arrays import Array, Integers
+from ssfilters.arrays import Array, Integers, Mask
 from ssfilters.fitting.parameters import Space
 from ssfilters.kernels.step import INPUTS, Step
 from ssfilters.kernels.workspace import MATRICES, Shape, Workspace
@@ -90,6 +90,24 @@ class Dynamics:
     def evaluate(self, name: str, states: Array, t: int) -> Array:
         """Apply the "transition" or the "observation" function to each row."""
         raise NotImplementedError("This model's equations cannot be simulated here.")
+
+    def slope_changes(self, states: int, dates: int) -> Mask:
+        """Say which series are not one linear function of the state at all dates, by trying far states."""
+        first, second = (
+            np.random.default_rng(0).normal(size=(2, 16, states)) * 10.0 ** np.arange(-6, 10)[:, None]
+        )
+        points, rises = np.vstack([first, second, (first + second) / 2]), []
+        changes = np.zeros(self.periods.size, bool)
+        for t in np.linspace(0, dates - 1, 7).astype(int).tolist():
+            try:
+                ends, others, middles = np.split(self.evaluate("observation", points, t), 3)
+            # A linear function takes any state.
+            except Exception:
+                return np.ones_like(changes)
+            rises.append(ends - others)
+            gaps = np.abs(ends + others - 2 * middles) + np.abs(rises[-1] - rises[0])
+            changes |= ~(gaps <= 1e-9 * (np.abs(ends) + np.abs(others))).all(axis=0)
+        return changes
 
 
 class Model(Protocol):

@@ -9,6 +9,9 @@ For a group of k series with innovation v, scale matrix F and d = v'F⁻¹v:
 
 All covariances are multiplied by e^λ. Several groups go in turn. Each has its own λ for its noise, and the
 state takes a mean of their e^λ with weights e^(−2λ), so that one noisy sensor hardly moves it.
+
+That x divides by the slope Z. Where the slope changes with the state or the date it may be next to zero, and
+x is then `_plausible_shock`.
 """
 
 import math
@@ -29,8 +32,10 @@ PARAMETERS = ("tail", "threshold", "shift", "volatility", "persistence")
 # Those in which groups may differ.
 BY_GROUP = PARAMETERS[1:4]
 # Places in `Step.settings`. Each series' group follows them, and then each group's own threshold, shift and
-# volatility, if they have their own.
+# volatility, if they have their own. A last such row says which groups' slopes change, if any does.
 TAIL, THRESHOLD, SHIFT, VOLATILITY, PERSISTENCE, GROUP_COUNT, GROUPS = range(7)
+# A slope that changes is not trusted past so many of the state's standard deviations.
+_TRUSTED = 5.0
 # Of P, in the S of sensors' logs.
 PREDICTED_SHARE = 0.01
 
@@ -80,12 +85,48 @@ def _shown(step: Step, cov: Matrix, rows: Integers, cross: Matrix, shown: Matrix
     return seen
 
 
+@kernel
+def _slope_changes(step: Step, group: int) -> bool:
+    place = GROUPS + step.observed.size + (PERSISTENCE - THRESHOLD) * int(step.settings[GROUP_COUNT]) + group
+    return bool(place < step.settings.size and step.settings[place] > 0.0)
+
+
 @allocating
-def _shock(step: Step, rows: Integers, precision: Matrix, errors: Vector, out: Vector) -> None:
+def _plausible_shock(step: Step, rows: Integers, shift: float, errors: Vector, out: Vector) -> None:
+    """out ← P Z'(A + shift·(F − A))⁻¹ v with A = Z P Z', shortened to within `_TRUSTED` deviations.
+
+    That is Kalman's correction for the covariance P/shift. So shift·x is never more than Kalman's own.
+    """
+    real, m, k = step.state.dtype, out.size, rows.size
+    shown, inverse, solved = np.zeros((k, k), real), np.empty((k, k), real), np.empty(k, real)
+    used = np.empty(k, real)
+    for a in range(k):
+        used[a] = 1.0
+        for b in range(k):
+            for i in range(m):
+                shown[a, b] += step.design[rows[a], i] * step.cross_cov[i, rows[b]]
+            inverse[a, b] = (1.0 - shift) * shown[a, b] + shift * step.innovation_cov[rows[a], rows[b]]
+    invert_in_place(inverse, used, solved)
+    multiply_into(inverse, errors.reshape(k, 1), solved.reshape(k, 1))
+    square = 0.0
+    for a in range(k):
+        for b in range(k):
+            square += solved[a] * shown[a, b] * solved[b]
+    for i in range(m):
+        out[i] = 0.0
+        for a in range(k):
+            out[i] += step.cross_cov[i, rows[a]] * solved[a] / math.sqrt(1.0 + square / _TRUSTED**2)
+
+
+@allocating
+def _shock(step: Step, group: int, rows: Integers, precision: Matrix, errors: Vector, out: Vector) -> None:
     """out ← S Z'(Z S Z')⁺ v. Where no shock can give v, it is the nearest in the metric of F⁻¹.
 
     If the last shock does not show in these series, S is that of the latest one that does, or else P.
     """
+    if _slope_changes(step, group):
+        _plausible_shock(step, rows, _setting(step, SHIFT, group), errors, out)
+        return
     real = step.state.dtype
     m, k = out.size, rows.size
     cross, shown, moved = np.empty((m, k), real), np.empty((k, k), real), np.empty((m, m), real)
@@ -156,7 +197,8 @@ def _score_jointly(step: Step, group: int, shift: Vector) -> None:
     discount, widening = _judge(step, group, count, distance)
     if discount * _setting(step, SHIFT, group) == 0.0:
         return
-    if count > 1 or not _scalar_shock(step, last, discount * step.innovation[last], shift):
+    scalar = count == 1 and not _slope_changes(step, group)
+    if not (scalar and _scalar_shock(step, last, discount * step.innovation[last], shift)):
         real = step.state.dtype
         rows = _members(step, group)
         precision, errors = np.empty((count, count), real), np.empty(count, real)
@@ -164,7 +206,7 @@ def _score_jointly(step: Step, group: int, shift: Vector) -> None:
             errors[a] = discount * step.innovation[rows[a]]
             for b in range(count):
                 precision[a, b] = step.precision[rows[a], rows[b]]
-        _shock(step, rows, precision, errors, shift)
+        _shock(step, group, rows, precision, errors, shift)
     for i in range(shift.size):
         for j in range(shift.size):
             loop.jump_cov[i, j] = widening * shift[i] * shift[j]
@@ -248,7 +290,7 @@ def _score_in_turn(step: Step, shift: Vector, excess: Matrix) -> None:
             for b in range(k):
                 for n in range(k):
                     precision[a, b] += whitened[n, 1 + p + a] * whitened[n, 1 + p + b]
-        _shock(step, rows, precision, errors, shock[:m])
+        _shock(step, group, rows, precision, errors, shock[:m])
         multiply_into(step.design, shock[:m].reshape(m, 1), shock[m:].reshape(p, 1))
         for i in range(m + p):
             mean[i] += _setting(step, SHIFT, group) * shock[i]
@@ -401,26 +443,30 @@ def by_group(values: Mapping[str, float], kind: str, names: Sequence[str]) -> li
 
 
 def group_settings(settings: Vector, series: int) -> Matrix:
-    """Return a stage's thresholds, shifts and volatilities, with a column for each group."""
-    own = (
-        settings[GROUPS + series :]
-        if settings.size > GROUPS + series
-        else settings[THRESHOLD : VOLATILITY + 1]
-    )
-    return np.broadcast_to(own.reshape(len(BY_GROUP), -1), (len(BY_GROUP), int(settings[GROUP_COUNT])))
+    """Return each group's threshold, shift and volatility, and 1 if its slope changes, as its column."""
+    table, own = np.zeros((len(BY_GROUP) + 1, int(settings[GROUP_COUNT]))), settings[GROUPS + series :]
+    table[:-1] = settings[THRESHOLD : VOLATILITY + 1, None]
+    table.flat[: own.size] = own
+    return table
 
 
 def robust_stage(
-    values: Mapping[str, float], groups: Sequence[int], names: Sequence[str], states: int, logs: bool = False
+    values: Mapping[str, float],
+    groups: Sequence[int],
+    names: Sequence[str],
+    states: int,
+    logs: bool = False,
+    changing: Sequence[int] = (),
 ) -> Stage:
     """Return the stage. `groups` has each series' group, as a position in `names`.
 
     Where each group has its own value, `values` holds them as "threshold.<name>" and so on. `logs` says that
-    the dates are sensors' readings.
+    the dates are sensors' readings. `changing` are the groups whose slope can vanish.
     """
     own = np.array([by_group(values, kind, names) for kind in BY_GROUP])
     shared = {**values, **dict(zip(BY_GROUP, own[:, 0], strict=True))}
-    extra = [] if set(BY_GROUP) <= set(values) else own.ravel().tolist()
+    extra = [] if set(BY_GROUP) <= set(values) and not changing else own.ravel().tolist()
+    extra += [group in changing for group in range(len(names))] if changing else []
     count, suffixes = len(names), [f".{name}" * (len(names) > 1) for name in names]
     reports = [
         "log_volatility.state",

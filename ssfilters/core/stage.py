@@ -126,6 +126,8 @@ class GainSearch:
         For one parameter in which the likelihood is rough, rising values that span its range.
     smooth
         Whether the likelihood has derivatives everywhere.
+    idle
+        The names of those whose `nested` value is arbitrary, as the others' leave them without effect.
 
     Examples
     --------
@@ -140,6 +142,7 @@ class GainSearch:
     units: Sequence[float] | None = None
     grid: Sequence[float] = ()
     smooth: bool = True
+    idle: Sequence[str] = ()
 
 
 def numbered(names: Sequence[str]) -> list[str]:
@@ -220,6 +223,7 @@ class SearchPlan:
     rough: Sequence[bool] = ()
     smooth: bool = True
     spans: Sequence[slice] = ()
+    idle: Sequence[bool] = ()
 
     @property
     def all_starts(self) -> list[Sequence[float]]:
@@ -292,6 +296,12 @@ class Stages:
         return {}
 
     @property
+    def are_scales(self) -> Mask:
+        """Which parameters are a constant factor on the gain."""
+        kinds = [d.constant_scale for d in self.declarations]
+        return np.repeat(np.array(kinds, bool), [span.stop - span.start for span in self.spans])
+
+    @property
     def linear_scales(self) -> bool:
         """Whether `scales` is linear in the parameters."""
         return sum(span.stop > span.start for span in self.spans) < 2
@@ -325,4 +335,9 @@ class Stages:
         ]
         starts = [[*rest[: span.start], *start, *rest[span.stop :]] for span, start in pairs]
         smooth, spans = all(search.smooth for search in searches), [span for span, _ in pairs]
-        return SearchPlan(rest if nests else None, kalman, starts, units, grids, rough, smooth, spans)
+        idle = [
+            name in search.idle
+            for stage, search in zip(self.declarations, searches, strict=True)
+            for name in itertools.compress(stage.parameters, stage.estimated)
+        ]
+        return SearchPlan(rest if nests else None, kalman, starts, units, grids, rough, smooth, spans, idle)

@@ -151,6 +151,7 @@ def _filter_forecasts(
         steps = min(horizon, data.nobs - t)
         ahead = look_ahead(whole.window(t, t + steps, opened.state()), steps, data.labels_from(t))
         actual = data.endog[t : t + steps]
+        ahead = ahead.rescaled(data.dials.turns(ahead.means, near=actual))
         scores = ahead.log_density(actual), crps(ahead.quantiles(CRPS_LEVELS.tolist()), actual)
         yield _Forecast(t, ahead.means, ahead.errors, ahead.limits(alpha), *scores)
 

@@ -86,13 +86,13 @@ def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) ->
     start = np.mean(list(alone.values()), axis=0)
     sizes = np.where(start > 0, start, start[space.variance].max(initial=1.0))
     searches = {name: Search(filters[name].__problem__().engine, space, free & ~common) for name in alone}
+    zeroed = np.zeros(free.size, bool)
     for search in searches.values():
         search.adopt_sizes(sizes)
 
     def profiled(params: Array) -> dict[Hashable, Optimum]:
-        return {
-            name: s.descend(s.off_zero(np.where(common, params, alone[name]))) for name, s in searches.items()
-        }
+        starts = {name: s.off_zero(np.where(common, params, alone[name])) for name, s in searches.items()}
+        return {name: s.descend(starts[name] * ~zeroed, s.free & ~zeroed) for name, s in searches.items()}
 
     def gradient(params: Array) -> tuple[float, Array]:
         fits = profiled(params)
@@ -103,7 +103,16 @@ def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) ->
         )
 
     objective = Objective(space, lambda params: sum(fit.value for fit in profiled(params).values()), gradient)
-    best = minimize(objective, start, common, sizes, 200, 1e-4)
+    best, one = minimize(objective, start, common, sizes, 200, 1e-4), Search(first.engine, space, free)
+    one.adopt_sizes(sizes)
+    if (noise := one.excess_noise(one.off_zero(best.params))).any():
+        # As for one series, the choice is between Kalman's gain and a larger one with no noise.
+        scales, ends = one.unsettled(best.params) & common, []
+        for kappa, held in ((1.0, scales), (1.5, noise)):
+            zeroed = held & noise
+            begin = np.select([scales, zeroed], [kappa, 0.0], start)
+            ends.append((minimize(objective, begin, common & ~held, sizes, 200, 1e-4), zeroed))
+        best, zeroed = min(ends, key=lambda end: end[0].value)
     fits = profiled(best.params).items()
     return {
         name: _results(filters[name], f.params, best.converged and f.converged) for name, f in fits

@@ -234,7 +234,7 @@ class AdaptiveGain(Filter):
         estimated, grid = isinstance(held, Parameter), rate_grid(self._schedule)
         nested = [0.0] if held is None else [1.0 if isinstance(held, Parameter) else held, 0.0]
         starts = [[_RETENTION.start, grid[-4]]] * estimated
-        return GainSearch(nested if nests else None, starts, grid=grid, smooth=False)
+        return GainSearch(nested if nests else None, starts, grid=grid, smooth=False, idle=["retention"])
 
     def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
         """Say how far the scale moved."""

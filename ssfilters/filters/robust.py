@@ -15,6 +15,7 @@ from ssfilters.core.robust import BY_GROUP, PARAMETERS, by_group, robust_stage
 from ssfilters.core.stage import GainSearch, Rule
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.inference.hindsight import RobustFigures
+from ssfilters.inference.repeats import repeated
 from ssfilters.io.dates import date_text
 from ssfilters.kernels.workspace import System
 from ssfilters.plots.outliers import plot_outliers
@@ -242,16 +243,15 @@ def _describe_volatility(frame: pd.DataFrame) -> str:
 
 
 def _describe_repeats(results: RobustResults) -> list[str]:
-    """Warn if values that repeat have made the intervals too narrow."""
+    """Warn that values which repeat shrink a variance that moves."""
     passes = results.__fit__().passes
-    repeats = np.sum(np.diff(passes.endog, axis=0) == 0) / max(passes.counted.sum(), 1)
-    if repeats < 0.1:
+    if not repeated(passes.endog).any() or np.ptp(np.asarray(results.volatility)) == 0:
         return []
     held = np.mean(np.abs(passes.residuals[passes.counted]) < stats.norm.ppf(0.95))
     return [
-        f"{repeats:.0%} of the values repeat the last one exactly. While they do, the variance shrinks, and "
-        f"the intervals are then far too narrow for the next moves. The 90% ones hold {held:.0%} of the "
-        "sample. Mark a stuck sensor's values as missing, or hold volatility at 0."
+        f"Many values repeat the last one exactly. While they do, the variance shrinks, and the first moves "
+        f"after a long spell fall outside the intervals. The 90% ones hold {held:.0%} of the sample. Mark a "
+        "stuck sensor's values as missing, or hold volatility at 0."
     ]
 
 
@@ -333,10 +333,13 @@ class Robust(Filter):
         if groups is None and data.schedule is not None:
             groups = {channel.name: range(channel.first, channel.stop) for channel in data.schedule.channels}
         self._groups, self._group_names = _group_series(groups, data.series.names)
+        changing = self.__problem__().model.slope_can_vanish
+        self._changing = [group for group, flat in zip(self._groups, changing, strict=True) if flat]
 
     def rule(self, values: dict[str, float], system: System) -> Rule:
         """Return the robust stage."""
-        return robust_stage(values, self._groups, self._group_names, self.k_states, self._of_logs)
+        groups, names = self._groups, self._group_names
+        return robust_stage(values, groups, names, self.k_states, self._of_logs, self._changing)
 
     def gain_search(self) -> GainSearch:
         """Start from the Kalman fit, with large surprises taken as mostly passing and as mostly lasting."""
@@ -350,7 +353,9 @@ class Robust(Filter):
         starts = [
             [share if kind == "shift" else _DECLARED[kind].start for kind in kinds] for share in (0.3, 0.9)
         ]
-        return GainSearch(nested, starts)
+        # Kalman's threshold is infinite, and the bound only stands for that.
+        idle = [name for name in self._declared if not name.startswith(("tail", "volatility"))]
+        return GainSearch(nested, starts, idle=idle)
 
     def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
         """Say how heavy the tails are, which dates were set aside, and how far the variance moved."""

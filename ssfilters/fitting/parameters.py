@@ -8,7 +8,7 @@ from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special, stats
 
 from ssfilters.arrays import Array, Mask, Positions
 
@@ -170,6 +170,19 @@ class Space:
         margin = np.nan_to_num(_NEAR_BOUND * (self.upper - self.lower), posinf=0.0)
         mask: Mask = (params <= self.lower + margin) | (params >= self.upper - margin)
         return mask
+
+    def intervals(self, params: Array, errors: Array, alpha: float) -> Array:
+        """Return each parameter's confidence limits, within its bounds.
+
+        A variance's error grows with it, and so does that of anything far nearer its lower bound than its
+        upper one. Their upper limit is normal on the log of that distance. Next to the bound, up to one
+        standard error is added to the distance, which keeps the limit finite.
+        """
+        reach, gaps = special.ndtri(1 - alpha / 2) * errors, params - self.lower
+        with np.errstate(all="ignore"):
+            gaps = gaps + errors**2 / (gaps + errors)
+            above = np.where(10 * gaps < self.upper - params, gaps * np.expm1(reach / gaps), reach)
+        return np.asarray(np.clip([params - reach, params + above], self.lower, self.upper).T)
 
     def from_working(self, working: Array) -> Array:
         """Return the parameters at these working coordinates."""

@@ -1,9 +1,13 @@
 """The statsmodels model that equals a Kalman filter, for the methods that only statsmodels has."""
 
+from typing import Any
+
 import numpy as np
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
+from ssfilters.adapters.data import ByDate
+from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.problem import Problem
@@ -38,3 +42,10 @@ def equivalent_results(fit: Fit, what: str) -> MLEResults:
     return MLEModel.smooth(
         *equivalent_model(fit.problem, fit.params, what), includes_fixed=True, cov_type="none"
     )
+
+
+def impulse_responses(problem: Problem, params: Array, *arguments: Any, **options: Any) -> ByDate:
+    """Return the model's own, which may undo its standardising. The package's models would call back here."""
+    model, values = equivalent_model(problem, params, "A response to the state's shocks")
+    kind = MLEModel if isinstance(model, NativeModel) else type(model)
+    return kind.impulse_responses(model, values, *arguments, **options)

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from ssfilters.adapters.future import future_of
 from ssfilters.arrays import Array
-from ssfilters.core.distribution import NORMAL
 from ssfilters.core.future import Future
 from ssfilters.core.state import FilterState
 from ssfilters.inference.checks import check_fittable
@@ -20,18 +19,16 @@ from ssfilters.inference.criteria import CRITERIA, Criterion, choose_criterion
 from ssfilters.inference.identification import absorbed_regressors
 from ssfilters.inference.passes import Passes
 from ssfilters.inference.problem import Problem
+from ssfilters.inference.repeats import held_normal, undo_rounding
 from ssfilters.inference.search import MAXITER, FitOutcome, Search
 from ssfilters.inference.truth import truth_criterion
 from ssfilters.inference.uncertainty import COVARIANCE_TYPES, Uncertainty
 from ssfilters.inference.widths import measure_widths
 from ssfilters.io.dates import DataNotice
-from ssfilters.kernels.update import REGULAR, SINGULAR
 from ssfilters.options import choose
 
 # Up to so many covariance entries by date, the general loop costs as much with a history as without.
 _SMALL_HISTORY = 200_000
-# A predictive scale below this share of the data's finest step has collapsed.
-_COLLAPSED = 0.03
 
 
 @dataclass(frozen=True)
@@ -67,6 +64,8 @@ class Fit:
     applied: bool = False
     # Whether the search ran on data with their rounding undone.
     dithered: bool = False
+    # Whether the density was held at the normal one, as it would have fitted values that repeat.
+    sticky: bool = False
     # The summary, once the data are gone.
     summary: object = field(default=None, repr=False)
 
@@ -159,27 +158,6 @@ def _without_idle_regressors(problem: Problem, start: Array) -> Problem:
     return problem.holding({**problem.fixed, **dict.fromkeys(names, 0.0)})
 
 
-def _dithered(problem: Problem, params: Array) -> Problem | None:
-    """Return the problem with its rounding undone at random, if a variance has collapsed on repeated values.
-
-    A variance that follows the data shrinks without end while they repeat, so the likelihood has no maximum.
-    """
-    if problem.engine.fast_loop or problem.stages.counts or problem.engine.family(params) is NORMAL:
-        return None
-    endog, trace = problem.data.endog, problem.engine.trace(params)
-    changes = [np.abs(np.diff(column[np.isfinite(column)])) for column in endog.T]
-    steps = np.array(
-        [change[change > 0].min() if change.any() and not change.all() else 0.0 for change in changes]
-    )
-    collapsed = (trace.kinds == SINGULAR) | (trace.kinds == REGULAR) & (
-        trace.variances < (_COLLAPSED * steps) ** 2
-    )
-    if not (steps := steps * collapsed.any(axis=0)).any():
-        return None
-    noise = np.random.default_rng(0).uniform(-0.5, 0.5, endog.shape)
-    return replace(problem, model=problem.model.with_values(endog + steps * noise))
-
-
 def check_horizon(problem: Problem, settings: FitSettings) -> None:
     """Refuse a horizon that has no meaning, or that the sample is too short for."""
     horizon = settings.horizon
@@ -228,6 +206,7 @@ def estimate(
     if problem.engine.loglike(start) == -math.inf:
         problem.check()
     criterion: Criterion | None = None
+    truth = settings.truth
     if name == "truth":
         criterion = truth_criterion(problem, settings.truth, settings.weights)
         settings = replace(settings, truth=None)
@@ -259,9 +238,12 @@ def estimate(
         return search.run(start, given is not None, settings.resolve_ridge)
 
     outcome = run(searched := problem)
-    if (dithered := _dithered(problem, outcome.optimum.params)) is not None:
+    if (dithered := undo_rounding(problem, outcome.optimum.params)) is not None:
         outcome = run(searched := dithered)
     fit, converged = Fit.at(problem, outcome.optimum.params, cov_type), outcome.optimum.converged
+    if (normal := held_normal(problem, fit.passes)) is not None:
+        again = replace(settings, truth=truth)
+        return replace(estimate(normal, None, again, cov_type, estimate_scale, callback), sticky=True)
     fit = replace(fit, dithered=dithered is not None)
     uncertainty = Uncertainty(searched, fit.params, criterion, outcome.identification)
     if settings.horizon > 1:

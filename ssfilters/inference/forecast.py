@@ -107,7 +107,8 @@ def predict(
 ) -> tuple[Predictive, pd.Index | None]:
     """Predict within and beyond the sample, with the labels. See `FilterResults.get_prediction`."""
     choose("information_set", information_set, ("predicted", "filtered", "smoothed"))
-    data = fit.problem.data
+    data, inputs = fit.problem.data, dict(inputs)
+    scaling = None if inputs.pop("original_scale", True) else data.standardized_by
     first, last, beyond, labels = data.prediction_index(0 if start is None else start, end, index)
     stop, split = last + beyond + 1, data.nobs
     if isinstance(dynamic, str | datetime.date | pd.Period):
@@ -134,7 +135,10 @@ def predict(
     simulated = (
         None if later.simulated is None else np.pad(later.simulated[dates], (max(split - first, 0), 0))
     )
-    return Predictive(means, covs, later.family, simulated, later.paths), labels
+    found = replace(later, means=means, covs=covs, simulated=simulated)
+    if scaling is not None:
+        return found.rescaled(0 * means - (not signal) * scaling[0] / scaling[1], 1 / scaling[1]), labels
+    return found.rescaled(data.dials.turns(means)), labels
 
 
 def simulate(
@@ -151,6 +155,7 @@ def simulate(
     )
     rng = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
     data, count = fit.problem.data, 1 if repetitions is None else repetitions
+    scaling = None if options.pop("original_scale", True) else data.standardized_by
     if steps < 1 or count < 1:
         raise ValueError("nsimulations and repetitions must be at least 1.")
     first = data.anchor(anchor)
@@ -170,6 +175,7 @@ def simulate(
     if fixed.widths is not None and first == data.nobs:
         centre = fixed.paths(0 * shocks[:1], data.labels_from(first))
         paths = widened(paths, centre, fixed.widths, 0)
+    paths = data.dials.wrapped(paths) if scaling is None else (paths - scaling[0]) / scaling[1]
     paths = np.moveaxis(paths, 0, -1)
     index = span_labels(fit, first, first + steps, times) if data.pandas else None
     if repetitions is None:

@@ -39,6 +39,7 @@ class RobustFigures(NamedTuple):
 
     threshold: Array
     shift: Array
+    slope_changes: Mask
     # Group × series.
     members: Mask
     state_factors: Array
@@ -56,11 +57,12 @@ def robust_figures(fixed: FixedFilter, history: History) -> RobustFigures | None
             settings, reports = rule.settings, history.reports[:, first : first + len(rule.reports)]
             series, count = fixed.shape.series, int(settings[robust.GROUP_COUNT])
             members = settings[robust.GROUPS :][:series] == np.arange(count)[:, None]
-            thresholds, shifts, _ = robust.group_settings(settings, series)
+            thresholds, shifts, _, changing = robust.group_settings(settings, series)
             factors = np.exp(reports[:, 0]), np.exp(reports[:, 1 : 1 + count]) @ members
             return RobustFigures(
                 thresholds,
                 shifts,
+                changing > 0,
                 members,
                 *factors,
                 1 - reports[:, 1 + count :],
@@ -253,7 +255,7 @@ class _Judge:
         moves = sum(d @ jumps[..., None] for d, jumps in zip(self._directions, self.jumps, strict=True))
         return np.asarray((designs @ moves)[..., 0] * self._seen)
 
-    def share_last_surprise(self) -> None:
+    def share_last_surprise(self, history: History) -> None:
         """No later value judges the last ones, so they move the state by the filter's own share."""
         for g, members in enumerate(self._figures.members):
             t, share = (
@@ -261,12 +263,13 @@ class _Judge:
                 self._figures.shift[g],
             )
             if t and self.flagged[t, g] and share > 0:
-                size = self.outliers[t] * members
-                self.wide[g][t], self.jumps[g, t] = (
-                    (1 - share) * np.outer(size, size),
-                    np.sqrt(share / _LOOSE) * size,
-                )
-                self.outliers[t, members] *= share <= 0.5
+                size, plausible = self.outliers[t] * members, 1.0
+                if self._figures.slope_changes[g]:
+                    moved = history.designs[t] @ (history.filtered_states[t] - history.predicted_states[t])
+                    plausible = np.clip(moved @ size / (share * size @ size), 0.0, 1.0)
+                self.wide[g][t] = plausible * (1 - share * plausible) * np.outer(size, size)
+                self.jumps[g, t] = plausible * np.sqrt(share / _LOOSE) * size
+                self.outliers[t, members] *= share * plausible <= 0.5
 
 
 def _semidefinite(covs: Array) -> Array:
@@ -295,5 +298,5 @@ def judge(
                 break
         state.weigh_values()
     shifts, last = state.shifts(history.designs), state.outliers.copy()
-    state.share_last_surprise()
+    state.share_last_surprise(history)
     return Hindsight(state.gaussian(), state.outliers, shifts + last - state.outliers)

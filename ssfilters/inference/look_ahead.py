@@ -1,6 +1,7 @@
 """The predictive distribution of the dates after a filter's state."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from ssfilters.kernels.update import DIFFUSE
 
 # Where no closed form exists, intervals are the quantiles of this many paths, always from one seed.
 PATHS = 4000
+_REDRAWS = 8
 # Paths are drawn in blocks of about so many values. Only one block is ever held.
 _BLOCK = 2_000_000
 # The variance over the squared scale of a t with five degrees of freedom.
@@ -22,13 +24,35 @@ _HEAVY = 5 / 3
 
 
 def _path_blocks(fixed: FixedFilter, steps: int, labels: Labels) -> Iterator[Array]:
+    """Yield the paths' values, and the centres and squared scales that they were drawn with."""
     rng, series = np.random.default_rng(0), fixed.shape.series
     length = max(_BLOCK // (PATHS * series), 1)
     states = [fixed.start] * PATHS if steps > length else None
     for first in range(0, steps, length):
         half = fixed.family.draw(rng, (min(length, steps - first), PATHS // 2, series)).swapaxes(0, 1)
-        part = fixed.window(first, first + length, fixed.start)
-        yield part.paths(np.concatenate([half, -half]), labels, states=states)
+        part, block = fixed.window(first, first + length, fixed.start), np.empty((3, PATHS, *half.shape[1:]))
+        for k, run in enumerate(
+            part.histories(np.concatenate([half, -half]), labels, Detail.MEANS, None, states)
+        ):
+            block[0, k], block[1, k], block[2, k] = (
+                run.values,
+                run.forecasts,
+                run.error_covs.diagonal(0, 1, 2),
+            )
+        yield block
+
+
+def _marginal_draws(blocks: Callable[[], Iterator[Array]], family: Family, series: int) -> Iterator[Array]:
+    """Yield each date's draws, of which every path makes several.
+
+    Their last innovations are the same at all dates, so the quantiles do not jitter from one to the next.
+    """
+    half = family.draw(np.random.default_rng(1), (_REDRAWS // 2, PATHS // 2, series))
+    # A path and its mirror image get the same ones, so the draws are as symmetric as the model.
+    last = np.tile(np.concatenate([half, -half]), (2, 1))
+    for _, centres, squares in blocks():
+        for t in range(centres.shape[1]):
+            yield (centres[:, t] + np.sqrt(squares[:, t].clip(0)) * last).reshape(-1, 1, series)
 
 
 def _covariances(centred: Array, family: Family) -> Array:
@@ -71,7 +95,7 @@ def look_ahead(fixed: FixedFilter, steps: int, labels: Labels, signal: bool = Fa
             first += block.shape[1]
 
     covs = own.covs * factors[:, :, None] * factors[:, None, :]
-    return Predictive(own.means, covs, own.family, own.simulated, paths)
+    return replace(own, covs=covs, paths=paths)
 
 
 def _own_predictive(fixed: FixedFilter, steps: int, labels: Labels, signal: bool) -> Predictive:
@@ -98,9 +122,9 @@ def _own_predictive(fixed: FixedFilter, steps: int, labels: Labels, signal: bool
         for t, transition in enumerate(history.transitions[:-1]):
             spreads[t + 1] = transition.dot(spreads[t] + added[t]).dot(transition.T)
         covs += history.designs @ spreads @ history.designs.mT
-    paths, first = partial(_path_blocks, fixed, steps, labels), 0
-    for block in paths() if simulated[-1] else ():
-        paths = partial(iter, [block]) if block.shape[1] == steps else paths
+    blocks, first = partial(_path_blocks, fixed, steps, labels), 0
+    for drawn in blocks() if simulated[-1] else ():
+        blocks, block = partial(iter, [drawn]) if drawn.shape[2] == steps else blocks, drawn[0]
         begin, first = first, first + block.shape[1]
         dates, own = slice(max(begin, 1), first), slice(begin == 0, None)
         centred = (block - block.mean(axis=0))[:, own].swapaxes(0, 1)
@@ -112,4 +136,9 @@ def _own_predictive(fixed: FixedFilter, steps: int, labels: Labels, signal: bool
     # Without data a diffuse direction stays diffuse, in every later prediction that it enters.
     unknown = np.maximum.accumulate(history.kinds == DIFFUSE, axis=0)
     covs[:, np.arange(series), np.arange(series)] += np.where(unknown, np.inf, 0.0)
-    return Predictive(means, covs) if signal else Predictive(means, covs, fixed.family, simulated, paths)
+    paths = partial(_marginal_draws, blocks, fixed.family, series)
+    return (
+        Predictive(means, covs)
+        if signal
+        else Predictive(means, covs, fixed.family, simulated, paths, fixed.dynamics is None)
+    )

@@ -37,6 +37,8 @@ Group = dict[str, Variable]
 _PATHS_PER_DRAW = 20
 # Past this many values, the groups with a figure for each draw and date are left out.
 _LARGEST_GROUP = 100_000_000
+# Log densities that differ by less than this are equal but for rounding.
+_TIED = 1e-11
 _DRAW = ("chain", "draw")
 
 
@@ -53,12 +55,9 @@ class Posterior:
         known = ModeAndScales(
             unbundle(search.space, start), free, mode, errors, plausible_sizes(search, start)
         )
-        # The values of the gain's parameters at which the filter is Kalman's, where both sides are open.
-        self._kalman_values = {
-            search.space.names[j]: float(value)
-            for j, value in zip(np.flatnonzero(search.own), search.plan.nested or (), strict=False)
-            if search.space.lower[j] < value < search.space.upper[j]
-        }
+        # The values of the gain's parameters at which the filter is Kalman's.
+        own = zip(np.flatnonzero(search.own), search.plan.nested or (), search.plan.idle, strict=False)
+        self._kalman_values = {search.space.names[j]: float(value) for j, value, idle in own if not idle}
         self.priors, self.smooth = Priors(known, priors), search.plan.smooth
         self._places = np.flatnonzero(free)
         # A gain scale and the variances trade off along a narrow curve, which needs many short steps.
@@ -120,6 +119,8 @@ class Posterior:
             return {}
         points = params.reshape(-1, params.shape[-1])
         kinds, innovations, variances, densities = engine.traces(points)
+        # No parameter moves a gap's term or a diffuse date's, and ArviZ cannot fit a tail to equal weights.
+        densities[:, np.ptp(densities, axis=0) < _TIED] += _TIED * np.linspace(-1, 1, len(points))[:, None]
         if engine.fast_loop:
             shocks = NORMAL.draw(rng, variances.shape)
         else:
@@ -129,7 +130,9 @@ class Posterior:
             draws = np.array([redraw_counts(engine, point, rng) for point in points])
         return {
             "log_likelihood": {"y": ((*_DRAW, "date"), densities.reshape(*lead, -1))},
-            "posterior_predictive": self.by_series(draws.reshape(*lead, *endog.shape)),
+            "posterior_predictive": self.by_series(
+                self.problem.data.dials.wrapped(draws).reshape(*lead, *endog.shape)
+            ),
         }
 
     def state_paths(self, params: Array, rng: np.random.Generator, progress: bool | None) -> Variable:
@@ -235,7 +238,8 @@ def posterior_forecast(
         paths.append(ahead.paths(np.concatenate([shocks, -shocks]), data.labels_from(data.nobs)))
     labels = span_labels(fit, data.nobs, data.nobs + steps, times)
     labels = range(data.nobs, data.nobs + steps) if labels is None else labels
-    bands = _bands(np.concatenate(paths), alpha, problem.stages.counts)
+    drawn = np.concatenate(paths)
+    bands = _bands(drawn + data.dials.turns(drawn.mean(axis=0)), alpha, problem.stages.counts)
     return band_frame(bands, labels, data.series.names, squeeze=True)
 
 

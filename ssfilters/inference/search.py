@@ -38,8 +38,16 @@ _PLAUSIBLE = 20.0
 _SAME = 5e-3
 # How many of the rough searches' different ends are run on to their maximum.
 _POLISHED = 3
+# At most so many corners, each with another variance at zero, are searched from at a time.
+_CORNERS = 12
+# The shares of its usual size that a variance at zero takes in those starts.
+_LIFTS = (0.03, 3.0)
+# A maximum lies beside a corner if that loses less than so much log-likelihood a date.
+_BESIDE = 0.25
 # A user who allows fewer iterations than this wants a short fit, so no other start follows one that ran out.
 _AMPLE = 200
+# A covariance that keeps over this share of its first error at the last date has not settled.
+_UNSETTLED = 1e-3
 # The most steps of Fisher scoring before L-BFGS-B takes over.
 _SCORING_STEPS = 60
 # The factors on the noise at which a trend is tried, from one that follows the data to a straight line.
@@ -195,6 +203,13 @@ class Search:
             return math.inf
         return 0.5 * float(errors.size * np.log(np.mean(errors**2 / variances)) + np.log(variances).sum())
 
+    def noises(self, params: Array) -> Mask:
+        """Say which of the free variances are the observations'."""
+        noise, plain = self.variances.copy(), self.engine.load(params).obs_cov.copy()
+        for j in np.flatnonzero(noise).tolist():
+            noise[j] = not np.array_equal(self.engine.load(moved(params, j, self.sizes[j])).obs_cov, plain)
+        return noise
+
     def _stiffness_peaks(self, start: Array, found: Array) -> list[Array]:
         """Return the peaks of the likelihood over the noise's share, for a trend of one or two states.
 
@@ -206,9 +221,7 @@ class Search:
             return []
         if engine.work.states > 2 or engine.work.series > 1:
             return []
-        noise, plain = self.variances.copy(), engine.load(start).obs_cov.copy()
-        for j in np.flatnonzero(noise).tolist():
-            noise[j] = not np.array_equal(engine.load(moved(start, j, start[j])).obs_cov, plain)
+        noise = self.noises(start)
         if noise.sum() != 1:
             return []
         tries = np.where(self.variances & ~noise, start / _NOISE_FACTORS[:, None], start)
@@ -272,6 +285,34 @@ class Search:
                 best = found
         return best
 
+    def _corners(self, best: Optimum) -> list[Array]:
+        """Return starts with one more variance at zero, and with any others lifted off it.
+
+        There are none for a maximum that is far from every corner, as they would cost several fits.
+        """
+        zeros = self.variances & (best.params == 0)
+        lifts = [np.where(zeros, share * self.sizes, best.params) for share in _LIFTS[: 1 + zeros.any()]]
+        tries = [
+            moved(at, j, -at[j]) for at in lifts for j in np.flatnonzero(self.variances & ~zeros).tolist()
+        ]
+        losses = np.array([self.objective.value(start) - best.value for start in tries])
+        if not (zeros.any() or (losses < _BESIDE * len(self.engine.endog)).any()):
+            return []
+        ranks = np.linspace(0, len(tries) - 1, min(len(tries), _CORNERS)).round().astype(int)
+        return [tries[k] for k in np.argsort(losses)[ranks]]
+
+    def _best_corner(self, best: Optimum) -> Optimum:
+        """Move from corner to corner while that gains.
+
+        With several series, the states can follow any few of them exactly, and each choice may be a maximum.
+        """
+        while self.engine.work.series > 1 and self.variances.sum() > 1:
+            found = self._best(best, self._corners(best))
+            if not found.value < best.value - _SAME:
+                return found
+            best = found
+        return best
+
     def rivals(self, best: Optimum) -> tuple[Rival, ...]:
         """Return the other maxima of the likelihood that are nearly as high, with a valley in between."""
         kept = [best]
@@ -288,7 +329,7 @@ class Search:
         positive = self.variances & (first > 0)
         self.adopt_sizes(np.where(positive, first, first[positive].max() if positive.any() else 1.0))
         found = self.descend(first if several else start)
-        return self._best(found, self._other_starts(first, found)) if several else found
+        return self._best_corner(self._best(found, self._other_starts(first, found))) if several else found
 
     def adopt_sizes(self, sizes: Array) -> None:
         """Take these as large but plausible values of the model's variances."""
@@ -354,6 +395,29 @@ class Search:
         first = self.descend(baseline.params, precision=precision)
         return self._best(first, [*starts, *others, *self._scan(baseline.params)], precision)
 
+    def unsettled(self, params: Array) -> Mask:
+        """Say which free scales are so near 2 that the covariance cannot settle within the sample.
+
+        The gain then depends on the date, and the likelihood can peak by that alone.
+        """
+        scales = self.own & self.free
+        scales[self.own] &= self.engine.stages.are_scales
+        return np.asarray(scales & (params > 1 + _UNSETTLED ** (0.5 / len(self.engine.endog))))
+
+    def excess_noise(self, params: Array) -> Mask:
+        """Return the observations' variances, if a scale is unsettled and shocks can take their place."""
+        noise = self.noises(params) if self.unsettled(params).any() else np.zeros(params.size, bool)
+        return np.asarray(noise & params[noise].any() & (self.variances & ~noise).any())
+
+    def _settled(self, best: Optimum, baseline: Optimum) -> Optimum:
+        """Pass over such a peak. As in a local level, no noise and a lower κ give the gains above 1."""
+        if not (noise := self.excess_noise(best.params)).any():
+            return best
+        start = np.select([noise, self.unsettled(best.params)], [0.0, 1.5], self.off_zero(best.params))
+        self._minima = [found for found in self._minima if not self.unsettled(found.params).any()]
+        noiseless = self.descend(self.rescaled(start), self.free & ~noise)
+        return min([baseline, noiseless, *self._minima], key=lambda found: found.value)
+
     def _fit_level(self, start: Array) -> FitOutcome | None:
         """Return the best of all the steady states, with κ nearest 1, if this is a local level."""
         level = LocalLevel.of(self.engine, self.space, self.free, start) if self.criterion is None else None
@@ -397,7 +461,8 @@ class Search:
         self.adopt_sizes(kalman.sizes)
         # Each maximum of the Kalman fit may lead to another one of this filter.
         others = [rival.params for rival in kalman.rivals(baseline)]
-        raw = FitOutcome(self.free_gain(baseline, start if given else None, others=others), baseline)
+        found = self.free_gain(baseline, start if given else None, others=others)
+        raw = FitOutcome(self._settled(found, baseline) if resolve_ridge and not given else found, baseline)
         outcome = self.resolve(raw) if resolve_ridge and math.isfinite(raw.optimum.value) else raw
         # The points of a ridge are all the same filter.
         on_ridge = outcome.identification is not None and outcome.identification.open.any()

@@ -63,6 +63,7 @@ def snapshot_of(fit: Fit) -> Snapshot:
         "regressors": data.regressors.names,
         "named": [data.series.named, data.regressors.named],
         "dated": data.continues,
+        "dials": np.array(data.dials).tolist(),
         "states": list(fit.problem.model.source.state_names),
         "nobs": data.nobs,
         "fitted": data.nobs,

@@ -4,6 +4,7 @@ import functools
 import math
 import textwrap
 import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,12 +41,12 @@ def _number(value: float) -> str:
     return f"{value:.6g}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 
-def _row(value: float, error: float, null: float | None, alpha: float, remark: str) -> list[str]:
+def _row(value: float, error: float, null: float | None, limits: Sequence[float], remark: str) -> list[str]:
     if math.isnan(error) or error == 0:
         return [_number(value), remark, "", "", "", ""]
-    z, margin = (value - (null or 0.0)) / error, ndtri(1 - alpha / 2) * error
+    z = (value - (null or 0.0)) / error
     test = ["", ""] if null is None else [f"{z:.2f}", f"{2 * ndtr(-abs(z)):.3f}"]
-    return [_number(value), f"{error:.4g}", *test, f"{value - margin:.4g}", f"{value + margin:.4g}"]
+    return [_number(value), f"{error:.4g}", *test, *(f"{limit:.4g}" for limit in limits)]
 
 
 class SteadyFigure(NamedTuple):
@@ -118,12 +119,14 @@ def parameter_rows(fit: Fit, alpha: float) -> list[tuple[str, list[str]]]:
     names = list(fit.problem.names)
     # The test of a gain scale that means something is that of 1, which needs a bootstrap.
     nulls = [None if own else 0.0 for own in fit.problem.own]
-    entries = zip(fit.params, fit.uncertainty.errors(fit.cov_type), nulls, _remarks(fit), strict=True)
-    rows = [_row(value, error, null, alpha, remark) for value, error, null, remark in entries]
+    errors = fit.uncertainty.errors(fit.cov_type)
+    limits = fit.problem.space.intervals(fit.params, errors, alpha)
+    rows = list(map(_row, fit.params, errors, nulls, limits, _remarks(fit)))
     moving = list(_gain_ranges(fit).values())
     for (name, value, error), moves in zip(_steady_figures(weakref.ref(fit)), 2 * moving, strict=True):
         names.append(name)
-        rows.append(_row(value, math.nan if moves else error, None, alpha, "moves" if moves else ""))
+        ends = np.maximum(value + ndtri([alpha / 2, 1 - alpha / 2]) * error, 0.0 if value >= 0 else -math.inf)
+        rows.append(_row(value, math.nan if moves else error, None, ends, "moves" if moves else ""))
     return list(zip(names, rows, strict=True))
 
 
@@ -192,6 +195,11 @@ def findings(fit: Fit, explanations: list[str]) -> list[str]:
             "Some values repeat exactly, so the likelihood has no maximum: the variance could shrink without "
             "end. The estimates are those of the data with uniform noise added, as wide as their finest "
             "step. All else is for the data as given, so do not compare models by this log-likelihood."
+        )
+    if fit.sticky:
+        notes.append(
+            "Many values repeat exactly. Heavy tails would fit those, and take every move for "
+            "an outlier, with intervals far too narrow. So the surprises are held normal, as for Kalman."
         )
     if fit.passes.start.vague_states:
         notes.append(

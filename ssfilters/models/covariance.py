@@ -24,6 +24,7 @@ class Estimate:
         variance, and `"full"` the covariances too.
     start
         A matrix, its diagonal, or one variance. Without it, the search starts from the data's scale.
+        A variance of zero stays zero, and is no parameter.
 
     Examples
     --------
@@ -65,8 +66,15 @@ class Covariance:
             name, guess if start is None else start, size, dates if varies else None, row
         )
         check_covariances(name, self.base, date)
-        self.kind = "diagonal" if self.kind == "full" and size == 1 else self.kind
-        self.rows, self.columns = np.tril_indices(size) if self.kind == "full" else np.diag_indices(size)
+        if self.kind != "fixed" and start is not None and not self.base.any():
+            raise ValueError(
+                f"{name} starts at zero, where it would stay. Pass Estimate() to estimate it, or 0."
+            )
+        self._noisy = np.arange(size) if start is None else np.flatnonzero(np.diag(self.base[0]))
+        count = self._noisy.size
+        self.kind = "diagonal" if self.kind == "full" and count == 1 else self.kind
+        self._entries = np.tril_indices(count) if self.kind == "full" else np.diag_indices(count)
+        self.rows, self.columns = (self._noisy[places] for places in self._entries)
         self.start: Array = self.base[0, self.rows, self.columns]
         pairs = zip(self.rows, self.columns, strict=True)
         self.names = [f"{name}.{labels[i]}" + (f".{labels[j]}" if i != j else "") for i, j in pairs]
@@ -75,10 +83,13 @@ class Covariance:
         elif self.kind == "scalar":
             self.start = np.array([guess.mean() if start is None else 1.0])
             self.base = np.eye(size)[None] if start is None else self.base
-        elif self.kind == "full" and np.linalg.eigvalsh(self.base[0])[0] <= 0:
+        elif self.kind == "full" and np.linalg.eigvalsh(self._noisy_part(self.base[0]))[0] <= 0:
             raise ValueError(f"The start of a full {name} must be positive definite.")
-        if len(self.start) == 1:
+        if self.kind == "scalar" or (self.names and size == 1):
             self.names = [name]
+
+    def _noisy_part(self, cov: Array) -> Array:
+        return cov[np.ix_(self._noisy, self._noisy)]
 
     def matrices(self, values: Array) -> Array:
         """Return the covariance at these parameters, with time last."""
@@ -100,7 +111,7 @@ class Covariance:
         """Invert `constrain`."""
         if self.kind != "full":
             return np.sqrt(values)
-        cov = self.matrices(values)[..., 0]
+        cov, sizes = self._noisy_part(self.matrices(values)[..., 0]), np.diag(self.base[0])[self._noisy]
         # A singular estimate has a factor too, which rounding must not hide.
-        factor = np.linalg.cholesky(cov + np.diag(1e-13 * np.diag(cov) + 1e-30 * np.diag(self.base[0])))
-        return np.asarray((factor / np.sqrt(np.diag(self.base[0]))[:, None])[self.rows, self.columns])
+        factor = np.linalg.cholesky(cov + np.diag(1e-13 * np.diag(cov) + 1e-30 * sizes))
+        return np.asarray((factor / np.sqrt(sizes)[:, None])[self._entries])

@@ -192,3 +192,21 @@ def test_exact_diffuse_outputs_equal_those_of_kfas(name):
         ours, summed = covs.T.reshape(-1, m * m)[skip:n], f"sum{prefix}" in kfas
         wanted = kfas[f"sum{prefix}"].to_numpy() if summed else columns(prefix)
         assert_allclose(ours.sum(axis=1) if summed else ours, wanted[skip:n], **CLOSE)
+
+
+@pytest.mark.parametrize("options", [{}, {"original_scale": True}, {"original_scale": False}])
+def test_a_standardised_factor_model_has_statsmodels_units(options):
+    rng = np.random.default_rng(0)
+    y = (rng.normal(size=(60, 1)) + rng.normal(size=(60, 3))) * [1, 10, 100] + 5
+    model = sm.tsa.DynamicFactorMQ(pd.DataFrame(y, pd.period_range("2000", periods=60, freq="M")))
+    wanted, mine = (source.smooth(model.start_params) for source in (model, ssf.Kalman(model)))
+    shocks = {"measurement_shocks": np.ones((2, 3)), "state_shocks": np.ones((2, 4)), "anchor": "end"}
+    for figure in (
+        lambda results: results.impulse_responses(2, **options),
+        lambda results: results.model.impulse_responses(model.start_params, 2, **options),
+        lambda results: results.get_forecast(3, **options).conf_int(),
+        lambda results: results.predict(**options),
+        lambda results: results.simulate(2, initial_state=np.ones(4), **shocks, **options),
+        lambda results: results.get_smoothed_decomposition("smoothed_signal", **options)[0],
+    ):
+        assert_allclose(figure(mine), figure(wanted), rtol=1e-7, atol=1e-9)

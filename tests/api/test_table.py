@@ -71,9 +71,22 @@ def short_times(rows):
     return {"times": TIMES[rows] / 50}
 
 
-def kind(build, data=Y["a"], extras=nothing, **held):
+def kind(build, data=Y["a"], extras=nothing, logs=False, **held):
     """`extras` gives what belongs to some rows besides the data. Parameters are held to keep this quick."""
-    return SimpleNamespace(build=build, data=data, extras=extras, held=held)
+    return SimpleNamespace(build=build, data=data, extras=extras, logs=logs, held=held)
+
+
+def sensor(observation):
+    def build(log):
+        motion = {"drift": np.diag([-0.2, 0]), "diffusion_cov": [0.3, 0]}
+        sensors = {"a": ssf.Sensor(observation, ssf.Estimate())}
+        return ssf.SensorModel(log, sensors=sensors, initial_state=[0, 0], initial_cov=1, **motion)
+
+    return kind(build, Y["a"].set_axis(TIMES), logs=True)
+
+
+def reading(x, params):
+    return x[0] + 0.1 * np.sin(x[0]) + x[1]
 
 
 STAY = {"transition": np.diag([0.9, 1]), **NOISES}
@@ -108,6 +121,8 @@ MODELS = {
         extras=times,
     ),
     "nonlinear": kind(lambda y: ssf.NonlinearModel(y, transition=bend, observation=total, **NOISES)),
+    "sensor": sensor([[1, 1]]),
+    "nonlinear sensor": sensor(reading),
     "simulated": kind(
         lambda y: ssf.SimulatedModel(
             y, transition=decayed, observation=blurred, initial=spread, noises=noises
@@ -137,6 +152,7 @@ FILTERS = {
     "combined": lambda model: ssf.GainScaled(FadingMemory(model, 0.95)),
     "Robust": ssf.Robust,
     "robust and scaled": lambda model: ssf.Robust(ssf.GainScaled(model), 0.1, 3, 0.3, 0.05, 0.9, "series"),
+    "Counts": lambda model: ssf.Counts(model, kappa=None),
     "BoundOptimal": None,
 }
 PAST, NEXT, ALL = slice(DATES), slice(DATES, None), slice(None)
@@ -146,10 +162,14 @@ class Cell:
     """One filter on one model. Each public method is a verb, and checks what it gets."""
 
     def __init__(self, name, kind, folder):
-        self._kind, self._folder = kind, folder
-        self._make = lambda rows: self._filter_on(name, kind.data[rows], kind.extras(rows))
-        self._filter, self._later = self._make(PAST), kind.extras(NEXT)
+        self._kind, self._folder, self._counts = kind, folder, name == "Counts"
+        self._data = np.round(3 * np.exp(kind.data / 3)) if self._counts else kind.data
+        self._make = lambda rows: self._filter_on(name, self._rows(rows), kind.extras(rows))
+        self._filter, self._later = self._make(PAST), times(NEXT) if kind.logs else kind.extras(NEXT)
         self._held = {key: value for key, value in kind.held.items() if key in self._filter.param_names}
+
+    def _rows(self, rows):
+        return {"a": self._data.iloc[rows]} if self._kind.logs else self._data.iloc[rows]
 
     def _by(self, criterion):
         """Fit by another criterion. Refusing what it cannot identify is right, if it names that."""
@@ -198,7 +218,7 @@ class Cell:
 
     def smooth(self):
         smoothed, filtered = self._results.smoothed_state[:, -1], self._results.filtered_state[:, -1]
-        if hasattr(self._results, "outliers"):
+        if hasattr(self._results, "outliers") or self._counts:
             # Hindsight judges the earlier values anew, which moves the last state too.
             covs = self._results.smoothed_state_cov[..., -1] + self._results.filtered_state_cov[..., -1]
             assert (np.abs(smoothed - filtered) <= 3 * np.sqrt(np.diag(covs))).all()
@@ -222,14 +242,16 @@ class Cell:
         assert not first.equals(second)
 
     def append(self):
-        assert_allclose(self._results.append(self._kind.data[NEXT], **self._later).llf, self._whole().llf)
+        assert_allclose(
+            self._results.append(self._rows(NEXT), **self._kind.extras(NEXT)).llf, self._whole().llf
+        )
 
     def extend(self):
-        extended = self._results.extend(self._kind.data[NEXT], **self._later)
+        extended = self._results.extend(self._rows(NEXT), **self._kind.extras(NEXT))
         assert_allclose(extended.llf + self._results.llf, self._whole().llf)
 
     def apply(self):
-        assert_allclose(self._results.apply(self._kind.data, **self._kind.extras(ALL)).llf, self._whole().llf)
+        assert_allclose(self._results.apply(self._rows(ALL), **self._kind.extras(ALL)).llf, self._whole().llf)
 
     def pickle(self):
         copy = pickle.loads(pickle.dumps(self._results))
@@ -240,7 +262,8 @@ class Cell:
         online = ssf.load(self._folder / "state", self._filter)
         for t in range(DATES, DATES + MORE):
             given = self._kind.extras(slice(t, t + 1))
-            online.update(self._kind.data.iloc[t], time=given.pop("times", [None])[0], **given)
+            time = TIMES[t] if self._kind.logs else given.pop("times", [None])[0]
+            online.update(self._data.iloc[t], time=time, **given)
         assert_allclose(online.llf, self._whole().llf)
 
     def profile(self):

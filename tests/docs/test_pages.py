@@ -1,9 +1,12 @@
 """The manual's code runs, and its pages are in step with the code."""
 
+import math
 import os
 import re
 import subprocess
 import sys
+from decimal import Decimal
+from itertools import zip_longest
 from pathlib import Path
 
 import pytest
@@ -47,16 +50,45 @@ def test_no_block_is_in_a_language_that_is_not_run():
     assert {language for page in fences for language in page[::2]} == {"python", "sh"}
 
 
+NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+CLOCK = re.compile(r"Date: +\w+, \d+ \w+ \d+|Time: +[\d:]+|\d+%(?=\s+of\s+the\s+time\s+in)")
+# The last digits depend on the processor, and a sampler's chains then part ways.
+TOLERANCES = {"posterior": 0.3}
+
+
+def stale(fresh, kept, tolerance=0.01):
+    """Return the words that differ, or else the numbers that do beyond that share and their rounding."""
+    texts = [CLOCK.sub("", text) for text in (fresh, kept)]
+    words = [re.sub("[-=]{3,}", "", NUMBER.sub(" # ", text)).split() for text in texts]
+    if words[0] != words[1]:
+        return [next(pair for pair in zip_longest(*words) if pair[0] != pair[1])]
+
+    def close(new, old):
+        # A count or a date is exact, but for those of a sampler.
+        if not {".", "e"} & {*new, *old} and tolerance <= 0.01:
+            return new == old
+        rounding = 1.5 * 10.0 ** min(Decimal(number).as_tuple().exponent for number in (new, old))
+        return math.isclose(float(new), float(old), rel_tol=tolerance, abs_tol=max(rounding, 1e-5))
+
+    return [pair for pair in zip(*map(NUMBER.findall, texts), strict=True) if not close(*pair)]
+
+
+def test_a_stale_number_is_told_from_rounding():
+    assert not stale("Time: 10:20:49 llf -28.709  κ = 1.59", "Time: 11:00:00 llf -28.708 κ = 1.58")
+    assert stale("κ = 1.58 in 1975", "κ = 1.62 in 1976") == [("1.58", "1.62"), ("1975", "1976")]
+    assert stale("too sluggish", "too jumpy")
+
+
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_a_vignette_runs_and_its_page_is_current(script, tmp_path):
-    page = render(script, tmp_path)
-    assert blocks(page, "text")
-    # The last digits of what is printed depend on the processor.
-    fresh, kept = (
-        re.sub(r"```text\n.*?```", "", path.read_text(encoding="utf-8"), flags=re.S)
-        for path in (page, DOCS / "vignettes" / page.name)
-    )
+    pages = render(script, tmp_path), DOCS / "vignettes" / f"{script.stem}.md"
+    fresh, kept = (re.sub(r"```text\n.*?```", "", page.read_text("utf-8"), flags=re.S) for page in pages)
     assert fresh == kept, f"Run python -m vignettes {script.stem}"
+    fresh, kept = ("".join(blocks(page, "text")) for page in pages)
+    assert fresh
+    assert stale(fresh, kept, TOLERANCES.get(script.stem, 0.01)) == [], (
+        f"Run python -m vignettes {script.stem}"
+    )
 
 
 def test_the_readme_links_to_what_exists():

@@ -393,3 +393,77 @@ def test_the_summary_warns_of_repeats_and_of_a_filter_that_cannot_shift():
     summary = ssf.Robust(UC(y, "local level"), **(HELD | {"shift": 0})).filter([0.1, 1.0]).summary()
     text = " ".join(str(summary).split())
     assert "repeat the last one exactly" in text and "slow to follow a real shift" in text
+
+
+def saturating(state, params):
+    return np.tanh(state[0])
+
+
+def saturated(readings, start):
+    log = {"s": pd.Series(readings, np.arange(len(readings), dtype=float))}
+    options = {"drift": 0, "diffusion_cov": 1e-4, "initial_state": [start], "initial_cov": 0.01}
+    return ssf.SensorModel(log, sensors={"s": ssf.Sensor(saturating, 1e-4)}, **options)
+
+
+@pytest.mark.parametrize("error", [0.1, -0.1, -1, 1e4])
+@pytest.mark.parametrize("state", [1, 3, 6])
+@pytest.mark.parametrize("dates", [31, 60])
+def test_an_outlier_where_a_sensor_is_flat_leaves_the_state_near(dates, state, error):
+    readings = np.tanh(state) + np.random.default_rng(0).normal(0, 0.01, dates)
+    readings[30] += error
+    results = ssf.Robust(saturated(readings, state), **HELD).filter()
+    assert_allclose(results.filtered_state[0], state, atol=0.4)
+    assert_allclose(results.smoothed_state[0], state, atol=0.4)
+    kalman = ssf.Kalman(saturated(readings[:31], state)).filter()
+    moves = [np.ptp(found.filtered_state[0, 29:31]) for found in (results, kalman)]
+    assert moves[0] <= moves[1] + 1e-6
+
+
+def test_a_real_shift_off_the_flat_part_is_followed():
+    readings = np.tanh(np.repeat([3.0, 0.5], 30)) + np.random.default_rng(0).normal(0, 0.01, 60)
+    assert_allclose(ssf.Robust(saturated(readings, 3), **HELD).filter().filtered_state[0, 40:], 0.5, atol=0.1)
+
+
+def test_an_outlier_where_a_regressor_is_next_to_zero_leaves_its_coefficient():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=50), 1e-3)
+    y = 2 * x + rng.normal(0, 0.1, 51) + 3 * (x == 1e-3)
+    model = ssf.LinearModel(y, design=x[None, None], transition=1, obs_cov=0.01, state_cov=1e-4)
+    early = ssf.LinearModel(y[:-1], design=x[None, None, :-1], transition=1, obs_cov=0.01, state_cov=1e-4)
+    later = ssf.Robust(early, **HELD).filter().extend(y[-1:], design=x[None, None, -1:])
+    for results in (ssf.Robust(model, **HELD).filter(), later):
+        assert_allclose([results.filtered_state[0, -1], results.smoothed_state[0, -1]], 2, atol=0.1)
+
+
+@pytest.mark.parametrize("chance", [0.1, 0.3])
+def test_intervals_hold_for_prices_that_seldom_change(chance):
+    rng, held = np.random.default_rng(0), []
+    for _ in range(12):
+        price = np.round(50 + np.cumsum(rng.normal(0, 0.3, 200) * (rng.random(200) < chance)), 2)
+        results = ssf.Robust(UC(price, "local level")).fit()
+        futures = price[-1] + np.sum(rng.normal(0, 0.3, (500, 12)) * (rng.random((500, 12)) < chance), axis=1)
+        lower, upper = results.get_forecast(12).conf_int()[-1]
+        held.append(np.mean((lower <= futures) & (futures <= upper)))
+    assert 0.9 < np.mean(held) < 0.98
+
+
+@pytest.fixture(scope="module")
+def inflation():
+    return ssf.Robust(UC(ssf.datasets.load("us_inflation"), "local level")).fit()
+
+
+def test_the_parameters_intervals_stay_in_their_ranges(inflation):
+    lower, upper = inflation.conf_int().to_numpy().T
+    assert (lower >= [0, 0, 0, 1, 0, 0, 0.5]).all()
+    assert (upper[2:] <= [0.45, 100, 1, 0.5, 0.999]).all()
+    assert ((lower < inflation.params) & (inflation.params < upper)).all()
+    shown = np.array([row[-2:] for row in inflation.summary().tables[1].data[1:8]], float)
+    assert_allclose(shown, np.c_[lower, upper], rtol=1e-3)
+
+
+def test_simulated_limits_widen_at_every_step_and_are_those_of_the_paths(inflation):
+    lower, upper = inflation.get_forecast(24).conf_int().to_numpy().T
+    assert (np.diff(upper) > 0).all()
+    assert (np.diff(lower) < 0).all()
+    paths = inflation.simulate(24, anchor="end", repetitions=10_000, rng=5).to_numpy()
+    assert_allclose(np.mean((lower[:, None] < paths) & (paths < upper[:, None]), axis=1), 0.95, atol=0.012)

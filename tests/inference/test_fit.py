@@ -197,3 +197,13 @@ def test_dates_with_gaps_become_missing_values():
         results = ssf.Kalman(UC(holes.dropna(), "llevel")).fit()
     assert_allclose(results.llf, UC(holes, "llevel", use_exact_diffuse=True).loglike(results.params))
     assert results.forecast(2).index.tolist() == [pd.Timestamp("2009-10-01"), pd.Timestamp("2010-01-01")]
+
+
+def test_the_intervals_of_variances_hold():
+    rng, held = np.random.default_rng(0), []
+    for _ in range(300):
+        y = rng.normal(0, 0.3, 100).cumsum() + rng.normal(size=100)
+        lower, upper = ssf.Kalman(sm.tsa.UnobservedComponents(y, "local level")).fit().conf_int().T
+        assert not (lower < 0).any()
+        held.append((lower <= [1, 0.09]) & (upper >= [1, 0.09]))
+    assert_allclose(np.mean(held, axis=0), 0.95, atol=0.03)

@@ -280,3 +280,17 @@ def test_the_wrong_kind_of_argument_is_named():
         ssf.leave_future_out([filter_])
     with pytest.raises(TypeError, match=r"output of filter\.sample"):
         ssf.diagnose(filter_.fit())
+
+
+def test_only_a_value_that_makes_the_filter_kalmans_is_marked():
+    samples = ssf.Robust(level()).sample(draws=20, tune=20, chains=1, seed=0)
+    report = ssf.diagnose(samples)
+    assert report.kalman_values == {"tail": 0, "volatility": 0}
+    assert [len(ax.lines) for ax in report.plot().axes] == [1, 0, 0, 1, 0]
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_arviz_takes_the_log_likelihood_of_a_diffuse_date_and_a_gap():
+    model = sm.tsa.UnobservedComponents(NILE.mask(np.arange(100) == 50), "local level")
+    samples = ssf.Kalman(model).sample(draws=300, tune=200, chains=2, seed=0)
+    assert (np.asarray(arviz().loo(samples, pointwise=True).pareto_k)[[0, 50]] < 0.5).all()

@@ -1,5 +1,6 @@
 """The fit finds the highest maximum. References are statsmodels' own searches, from starts placed by hand."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -126,3 +127,65 @@ def test_the_callback_gets_the_free_parameters_of_any_filter():
     seen = []
     ssf.AdaptiveGain(UC(NILE, "llevel")).fit_constrained({"sigma2.level": 1000}, callback=seen.append)
     assert {free.shape for free in seen} == {(2,)}
+
+
+def yield_curve(seed):
+    """Three factors price five yields, with errors that last. Maxima differ by which fit to zero."""
+    rng, decay = np.random.default_rng(seed), 0.0609 * np.array([3, 6, 12, 60, 120])
+    slope = (1 - np.exp(-decay)) / decay
+    design = np.c_[np.ones(5), slope, slope - np.exp(-decay)]
+    errors = signal.lfilter([1], [1, -0.95], rng.normal(0, 0.04, (150, 5)), axis=0)
+    y = rng.normal(0, 0.3, (150, 3)).cumsum(axis=0) @ design.T + errors
+    return ssf.LinearModel(
+        y, design=design, transition=np.eye(3), obs_cov=ssf.Estimate(), state_cov=ssf.Estimate()
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_fit_of_several_series_is_as_good_as_every_corner(seed):
+    kalman = ssf.Kalman(yield_curve(seed))
+    corners = []
+    for exact in itertools.combinations(kalman.param_names[:5], 3):
+        with kalman.fix_params(dict.fromkeys(exact, 0.0)):
+            corners.append(kalman.fit([0.02, 0.02, 0.1, 0.1, 0.1]).llf)
+    assert kalman.fit().llf > max(corners) - 0.01
+
+
+def trending(rng, dates=30):
+    return (rng.normal(0, 0.3, dates).cumsum() + rng.normal(0, 0.5, dates)).cumsum() + rng.normal(
+        0, 0.3, dates
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_level_with_a_regressor_gets_the_scale_of_a_level_alone(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=30)
+    y = trending(rng) + x
+    results = ssf.GainScaled(UC(y, "local level", exog=x)).fit()
+    alone = ssf.GainScaled(UC(y - results.params["beta.x1"] * x, "local level")).fit()
+    assert results.converged
+    assert_allclose([results.params["kappa"], results.llf], [alone.params["kappa"], alone.llf], atol=0.01)
+
+
+def test_pooled_levels_pass_over_the_peak_next_to_two():
+    rng = np.random.default_rng(0)
+    panel = np.column_stack([trending(rng, 17) for _ in range(12)])
+    table = ssf.fit_many(panel, "level", "scaled", pooled=True, workers=1).table
+    assert (table["sigma2.irregular"] == 0).all()
+    # With no noise the filter is an MA(1) of the changes, whose coefficient is κ − 1.
+    changes = np.diff(panel, axis=0)
+    weights = np.linspace(0, 0.99, 100)
+    squares = [np.sum(signal.lfilter([1], [1, weight], changes, axis=0) ** 2) for weight in weights]
+    assert_allclose(table["kappa"], 1 + weights[np.argmin(squares)], atol=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e3, 1e6])
+def test_an_autoregression_that_need_not_be_stationary_does_not_depend_on_the_units(unit):
+    def model(y):
+        return SARIMAX(y, order=(2, 1, 0), enforce_stationarity=False)
+
+    # Its likelihood takes the first values as given, so the maximum is that of least squares.
+    changes = np.diff(AIR.to_numpy())
+    slopes = np.linalg.lstsq(np.c_[changes[1:-1], changes[:-2]], changes[2:])[0]
+    assert_allclose(ssf.Kalman(model(unit * AIR)).fit().params[:2], slopes, atol=1e-5)

@@ -180,3 +180,26 @@ def test_a_level_given_for_alpha_is_refused():
     ):
         with pytest.raises(ValueError, match="alpha must lie between 0 and 1"):
             intervals(alpha=95)
+
+
+@pytest.mark.parametrize(
+    ("kind", "names"),
+    [
+        ("diagonal", ["state_cov.0", "state_cov.2"]),
+        ("full", ["state_cov.0", "state_cov.2.0", "state_cov.2"]),
+    ],
+)
+def test_a_variance_that_starts_at_zero_stays_zero(kind, names):
+    y = np.random.default_rng(0).normal(size=(80, 3)).cumsum(axis=0)
+    system = {"design": np.eye(3), "transition": np.eye(3), "obs_cov": 0.5}
+    results = ssf.LinearModel(y, state_cov=ssf.Estimate(kind, [0.3, 0, 0.3]), **system).fit()
+    assert results.model.param_names == names
+    same = ssf.LinearModel(y, selection=np.eye(3)[:, ::2], state_cov=ssf.Estimate(kind), **system).fit()
+    assert_allclose(results.params, same.params, atol=1e-3)
+    with pytest.raises(ValueError, match="state_cov starts at zero"):
+        ssf.LinearModel(y, state_cov=ssf.Estimate(kind, 0), **system)
+
+
+def test_a_models_own_fit_is_titled_as_kalmans():
+    model = ssf.LinearModel(np.arange(9.0) % 4, design=1, transition=1, obs_cov=1, state_cov=ssf.Estimate())
+    assert str(model.fit().summary()).split("\n")[0].strip() == "Kalman Filter Results"

@@ -417,3 +417,23 @@ def test_fisher_scoring_ends_where_the_exact_gradient_does():
     scored, exact = estimated(log, sensors=sensors).fit(), estimated(log).fit()
     assert scored.converged
     assert_allclose(scored.llf, exact.llf, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("low", [0, -180])
+def test_predictions_of_a_compass_lie_on_its_dial(low):
+    times = np.arange(80.0)
+    compass = pd.Series((10 * times + np.random.default_rng(0).normal(0, 0.5, 80) - low) % 360 + low, times)
+    start = {"initial_state": [0, 10], "initial_cov": 1, "diffusion_cov": [0, 1e-4]}
+    sensors = {"compass": ssf.Sensor([[1, 0]], 0.25, angles={0: 360})}
+    kalman = ssf.Kalman(
+        ssf.SensorModel({"compass": compass}, drift=[[0, 1], [0, 0]], sensors=sensors, **start)
+    )
+    results, later = kalman.filter(), np.array([81.0, 92.0, 110.0])
+    expected = (10 * later - low) % 360 + low
+    frame = results.get_forecast(3, times=later).summary_frame()
+    assert_allclose(frame["mean"], expected, atol=3)
+    assert ((frame["mean_ci_lower"] < expected) & (expected < frame["mean_ci_upper"])).all()
+    assert (frame["mean_ci_upper"] - frame["mean_ci_lower"] < 20).all()
+    for values in (results.fittedvalues, results.predict(), results.simulate(80, rng=0)):
+        assert low <= values.min() < values.max() < low + 360
+    assert ssf.backtest(kalman, 40).scores["rmse"] < 1
