@@ -117,6 +117,10 @@ class _TableDynamics(Dynamics):
 class _TableFuture(Future):
     varies: bool = False
 
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ("times", "inputs") * self.varies
+
     def ahead(self, now: FixedFilter, steps: int, position: Position, inputs: Inputs) -> Horizon:
         if self.varies:
             raise NotImplementedError(

@@ -192,7 +192,7 @@ class Cell:
         whole = whole.__rebind__(
             replace(whole.__problem__(), scaled="scale" in self._results.model.param_names)
         )
-        return whole.filter(np.asarray(self._results.params))
+        return whole.filter(np.asarray(self._results.params), includes_fixed=True)
 
     def fit(self):
         self._results = self._filter.fit()
@@ -296,7 +296,7 @@ class Cell:
             assert_allclose(report.spectral_radius, np.abs(eigvals(loop)).max(), atol=1e-7)
 
     def tuning(self):
-        report = self._results.tuning()
+        report = self._results.tuning()["a"] if self._kind.logs else self._results.tuning()
         assert_allclose(report.innovations, self._results.standardized_forecasts_error.T)
         assert report.verdict
         assert report.verdict in " ".join(report.summary().split())
@@ -322,14 +322,16 @@ class Cell:
 VERBS = [name for name in vars(Cell) if not name.startswith("_")]
 # The filter, the model and the verb as patterns, and the reason that the error must give.
 REFUSALS = [
-    ("ConstantGain", "subclass|dated|continuous|nonlinear|simulated", "fit", "never change"),
+    ("ConstantGain", "subclass|dated|continuous|nonlinear|simulated|.*sensor", "fit", "never change"),
     ("BoundOptimal", "(?!diffusion).*", "fit", "takes increments and a Diffusion"),
     ("(?!BoundOptimal).*", "diffusion", "fit", "A Diffusion goes to BoundOptimal"),
+    ("Counts", "nonlinear|simulated|.*sensor", "fit", "takes a linear model of the signal"),
+    ("Counts", ".*", "criteria|horizon", "fitted by their likelihood"),
     ("(?!Conditionally).*", "simulated", "fit", "Use ssfilters.ConditionallyOptimal"),
     ("Conditionally.*", ".*structural|continuous", "fit", "A diffuse start cannot be simulated"),
     ("Conditionally.*", ".*", "smooth|stability", "no transition or design matrix"),
-    ("Conditionally.*", "arima|subclass|dated", "forecast|pickle|plots|sample", "past the sample"),
-    (".*", "nonlinear|simulated|diffusion", "horizon", "needs a linear model"),
+    ("Conditionally.*", "arima|subclass|dated|.*sensor", "forecast|pickle|plots|sample", "past the sample"),
+    (".*", "nonlinear.*|simulated|diffusion", "horizon", "needs a linear model"),
     ("Conditionally.*", ".*", "horizon", "needs a linear model"),
     ("Conditionally.*", ".*", "extend", "Use append"),
     ("Conditionally.*", ".*", "online", "no small state"),
@@ -350,6 +352,7 @@ def refusal(*cell):
     "error::UserWarning",
     "error::RuntimeWarning",
     "ignore:The likelihood of .* is not smooth",
+    "ignore:The noise of 'a' fits to zero",
     # statsmodels says so of uneven times, which ConditionallyOptimal cannot forecast from either.
     "ignore:An unsupported index was provided",
 )
