@@ -297,7 +297,9 @@ class Cell:
 
     def tuning(self):
         report = self._results.tuning()["a"] if self._kind.logs else self._results.tuning()
-        assert_allclose(report.innovations, self._results.standardized_forecasts_error.T)
+        expected = self._results.standardized_forecasts_error.T
+        # A sensor's report has its own readings alone.
+        assert_allclose(report.innovations, expected[np.isfinite(expected[:, 0]) | (not self._kind.logs)])
         assert report.verdict
         assert report.verdict in " ".join(report.summary().split())
 
