@@ -1,21 +1,26 @@
 """Saved state: plain arrays in an npz file with a kind and a format version, written atomically."""
 
 import contextlib
+import glob
 import os
 import pickle
 import secrets
-import shutil
+import stat
 import sys
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import filelock
 import numpy as np
 
+if sys.platform != "win32":
+    import fcntl
+
 # Long enough for another update to compile its kernels first.
 _LOCK_SECONDS = 120
+_DESCRIPTORS = "/proc/self/fd"
 
 
 @contextlib.contextmanager
@@ -34,23 +39,65 @@ def locked(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
 
 
+def _remove_litter(target: Path) -> None:
+    """Remove what saves of this file left when they were killed. A live save holds a lock on its own."""
+    for scratch in target.parent.glob(f"{glob.escape(target.name)}.{'[0-9a-f]' * 8}.part"):
+        # Windows has no such lock, and refuses to remove a file that is open.
+        with contextlib.suppress(OSError):
+            if sys.platform != "win32":
+                with open(scratch, "rb") as file:
+                    fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            scratch.unlink()
+
+
+def _nameless(folder: Path) -> BinaryIO | None:
+    """Open a file that has no name yet, and so vanishes with a killed process, if the system can."""
+    if sys.platform == "linux" and os.path.isdir(_DESCRIPTORS):
+        with contextlib.suppress(OSError):
+            return open(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+    return None
+
+
+def _named(file: BinaryIO, path: Path) -> bool:
+    """Give a nameless file a name, and say whether the file system allowed it."""
+    # Only given a folder's descriptor does os.link follow the symbolic link.
+    folder = os.open(_DESCRIPTORS, os.O_RDONLY)
+    try:
+        os.link(str(file.fileno()), path, src_dir_fd=folder)
+    except OSError:
+        return False
+    finally:
+        os.close(folder)
+    return True
+
+
+def _write(file: BinaryIO, target: Path, arrays: dict[str, Any]) -> None:
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        if target.exists():
+            os.chmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
+            with contextlib.suppress(OSError):
+                os.chown(file.fileno(), -1, target.stat().st_gid)
+    np.savez(file, **arrays)
+    file.flush()
+    os.fsync(file.fileno())
+
+
 def write_arrays(path: str | os.PathLike[str], kind: str, version: int, arrays: dict[str, Any]) -> None:
     """Replace the file in one step, so that a crash leaves the old one whole. It keeps its mode and group."""
-    target = Path(path).resolve()
+    target, arrays = Path(path).resolve(), {"kind": kind, "format_version": version, **arrays}
     scratch = target.with_name(f"{target.name}.{secrets.token_hex(4)}.part")
-    try:
-        with open(scratch, "xb") as file:
-            if target.exists():
-                shutil.copymode(target, scratch)
-                if sys.platform != "win32":
-                    with contextlib.suppress(OSError):
-                        os.chown(scratch, -1, target.stat().st_gid)
-            np.savez(file, kind=kind, format_version=version, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
+    _remove_litter(target)
+    with contextlib.ExitStack() as stack:
+        stack.callback(scratch.unlink, missing_ok=True)
+        if file := _nameless(target.parent):
+            _write(stack.enter_context(file), target, arrays)
+        if not (file and _named(file, scratch)):
+            _write(file := stack.enter_context(open(scratch, "xb")), target, arrays)
+        if sys.platform == "win32":
+            file.close()
         os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _read(path: str | os.PathLike[str]) -> tuple[str, int, dict[str, Any]]:

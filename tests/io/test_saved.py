@@ -2,12 +2,14 @@
 
 import os
 import stat
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 
 import ssfilters as ssf
+from ssfilters.io import saved
 from tests.release.cases import CHECKPOINTS, SAVED
 
 
@@ -53,3 +55,37 @@ def test_a_changed_byte_is_called_damage_or_changes_nothing(name, read, tmp_path
                 assert "damaged" in str(error), place
             else:
                 assert np.array_equal(found, expected), place
+
+
+KILLED = """
+import os, signal, sys
+from ssfilters.io.saved import write_arrays
+setattr(os, sys.argv[2], lambda *given: os.kill(os.getpid(), signal.SIGKILL))
+write_arrays(sys.argv[1], "test", 1, {"value": 2})
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has files with no name.")
+def test_a_killed_save_leaves_the_old_file_and_no_lasting_litter(tmp_path):
+    saved.write_arrays(path := tmp_path / "state[1]", "test", 1, {"value": 1})
+    for call, files in (("fsync", 1), ("replace", 2)):
+        assert subprocess.run([sys.executable, "-c", KILLED, path, call], check=False).returncode == -9
+        assert len(list(tmp_path.iterdir())) == files
+    assert saved.read_arrays(path, "test", 1)["value"] == 1
+    saved.write_arrays(path, "test", 1, {"value": 3})
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("nameless", [True, False])
+def test_a_save_spares_another_that_is_under_way(nameless, tmp_path, monkeypatch):
+    def interrupted(*paths):
+        monkeypatch.undo()
+        saved.write_arrays(path, "test", 1, {"value": 1})
+        os.replace(*paths)
+
+    if not nameless:
+        monkeypatch.setattr(saved, "_nameless", lambda folder: None)
+    monkeypatch.setattr(os, "replace", interrupted)
+    saved.write_arrays(path := tmp_path / "state", "test", 1, {"value": 2})
+    assert saved.read_arrays(path, "test", 1)["value"] == 2
+    assert list(tmp_path.iterdir()) == [path]
