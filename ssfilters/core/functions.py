@@ -118,6 +118,7 @@ def _compile(
     def evaluate(call: Evaluation) -> None:
         points, values, moved, rest = call.points, call.values, call.moved, read(call.time)
         own = points.shape[1] - moved.size
+        now = call.time.copy() if call.time.size > INPUTS else call.time
         try:
             for k in range(points.shape[0]):
                 for j in range(moved.size):
@@ -128,6 +129,9 @@ def _compile(
                 result = jitted(*((points[k, :own], pack(call.params)) + rest))  # noqa: RUF005
                 if not store_result(result, values[k, :own] if augmented else values[k]):
                     call.status[0] = _BAD_SHAPE
+                # The function may have changed its inputs in place.
+                for j in range(INPUTS, now.size):
+                    call.time[j] = now[j]
         except Exception:
             call.status[0] = _RAISED
 
@@ -193,7 +197,7 @@ class UserFunction:
         found = self.plain(state.copy(), params, *rest)
         if found is None:
             raise ValueError(f"{self.name} returned None. It must return its values.")
-        return np.atleast_1d(np.squeeze(np.asarray(found, dtype=float)))
+        return np.atleast_1d(np.squeeze(np.array(found, dtype=float)))
 
     def check_shape(self, shape: tuple[int, ...] | None = None) -> Array:
         """Return the values at the example's state, which must have any shape given."""
@@ -255,13 +259,13 @@ class UserFunction:
     def _run(self, call: Evaluation) -> None:
         """Do in Python what the compiled wrapper does. Errors of the function are raised."""
         own, pack = call.points.shape[1] - call.moved.size, params_class(self.names)
-        rest = self._example.arguments(call.time)
         for point, out in zip(call.points, call.values, strict=True):
             call.params[call.moved] = point[own:]
             if self._augmented:
                 out[own:], out = point[own:], out[:own]
             with np.errstate(all="ignore"):
-                result = self._snapshot.function(point[:own], pack(*call.params), *rest)
+                rest = self._example.arguments(call.time.copy())
+                result = self._snapshot.function(point[:own].copy(), pack(*call.params), *rest)
             if not store_result(result, out):
                 call.status[0] = _BAD_SHAPE
 

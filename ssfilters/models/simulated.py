@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn, Self
@@ -108,7 +109,7 @@ class SimulatedModel(Model):
         """Simulate the system's own equations, as `Trajectories`."""
 
         def checked(name: str, size: int, t: int, *arguments: Any) -> Array:
-            values = np.asarray(self._arguments[name](*arguments), dtype=float)
+            values = np.array(self._arguments[name](*arguments), dtype=float)
             if values.shape != (paths, size) and not (size == 1 and values.shape == (paths,)):
                 raise ValueError(
                     f"{name} must return the shape ({paths}, {size}), but gave {values.shape} at step {t}."
@@ -119,8 +120,10 @@ class SimulatedModel(Model):
 
         states, t = checked("initial", self.k_states, 0, rng, paths), -1
         for t, (shock, noise) in enumerate(self._arguments["noises"](rng, paths)):
-            yield states, checked("observation", self.k_endog, t, states, noise, t)
-            states = checked("transition", self.k_states, t, states, shock, t)
+            # The two may be one array, and a function may change its arguments.
+            shock, noise = copy.deepcopy(shock), copy.deepcopy(noise)
+            yield states, checked("observation", self.k_endog, t, states.copy(), noise, t)
+            states = checked("transition", self.k_states, t, states.copy(), shock, t)
         raise ValueError(
             f"noises ended after {t + 1} dates. Let it yield without end, as forecasts need more."
         )
