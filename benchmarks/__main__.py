@@ -26,6 +26,7 @@ SUITES = [
     *("tuning", "posterior", "competition", "seasons", "load", "horizon", "backtests", "optima", "verdicts"),
     *("robust", "factor", "tracker", "sensors", "drive", "robust_test", "adapting", "counts", "carparts"),
     *("scaled", "reaction", "adaptive", "ocean", "suboptimal", "reduced", "lorenz", "flow", "diffusion"),
+    "spread",
 ]
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -6,7 +6,7 @@ import contextlib
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +14,14 @@ from scipy import optimize
 
 from ssfilters.arrays import Array
 from ssfilters.largescale.bias import ModelBias
+from ssfilters.largescale.constant import constant_error
 from ssfilters.largescale.cycles import CycleFilter, Outcome
-from ssfilters.largescale.evolving import EXCESS, NAMES, STRIDES, Adaptation, EvolvingGain, limits
+from ssfilters.largescale.evolving import EXCESS, NAMES, STRIDES, Adaptation, Errors, EvolvingGain, limits
 from ssfilters.largescale.gains import Gain
 from ssfilters.largescale.layout import Rows, as_rows, as_state, is_labelled
 from ssfilters.largescale.readings import Reading
-from ssfilters.largescale.results import COSTS
 from ssfilters.largescale.simulator import Breakdown, Operator, Simulator, View
+from ssfilters.largescale.timeline import Window
 from ssfilters.largescale.tuning import Knob
 
 BOUNDS = (0.02, 1.98)
@@ -28,9 +29,6 @@ BOUNDS = (0.02, 1.98)
 _PERTURBATION, _STRIDE = 0.05, 0.2
 # The steps shrink like this power of their count: slower than 1/t, as the curvature is only estimated.
 _DECAY = 0.7
-# Inflation pauses while the samples' mean square is so many times that of the first ones and of every
-# correction. Along a mode that is neither seen nor damped, it would grow them without end.
-_CEILING = 10
 
 
 class Assimilation(CycleFilter):
@@ -57,6 +55,9 @@ class Assimilation(CycleFilter):
     rate
         The first step, as a share of Gauss-Newton's. Give the observations comparable units. For an
         `EvolvingGain`, a factor on the steps.
+    window
+        The time that the model advances, such as `"6h"` or `"MS"`, or a number if the times are numbers. By
+        default the step of the observations' times, which for `step` is that between the first two.
     bias
         A `ModelBias` to estimate beside the state.
     seed
@@ -64,7 +65,8 @@ class Assimilation(CycleFilter):
     history
         How many cycles' figures to keep.
     checkpoint, checkpoint_every
-        A file to write every so many cycles. If it exists, the filter goes on from it.
+        A file to write every so many cycles. If it exists, the filter goes on from it, or refuses it if the
+        settings have changed.
 
     References
     ----------
@@ -94,6 +96,7 @@ class Assimilation(CycleFilter):
         scales: ArrayLike = 1.0,
         bounds: tuple[float, float] = BOUNDS,
         rate: float = 1.0,
+        window: Window = None,
         bias: ModelBias | None = None,
         seed: int = 0,
         history: int = 10_000,
@@ -119,9 +122,7 @@ class Assimilation(CycleFilter):
             layout.check_same(getattr(gain, "_layout", None), "The gain's samples or modes")
         if isinstance(gain, EvolvingGain):
             if np.any(self._first != 1) or tuple(bounds) != BOUNDS:
-                raise ValueError(
-                    "An EvolvingGain takes no scales or bounds. Set its inflation, radius and constant."
-                )
+                raise ValueError("An EvolvingGain takes no scales or bounds. Set its own parameters.")
             if gain._samples.shape[1] != self._start.size:
                 raise ValueError(
                     f"The samples have {gain._samples.shape[1]} values, and the state {self._start.size}."
@@ -130,9 +131,21 @@ class Assimilation(CycleFilter):
             self._first = gain._first_params(
                 None if operator is None else View(operator, self._start, None, 0)
             )
-            self._saved, self._scale_names = ("_samples", "_ceiling", "_first", "_progress"), NAMES
+            self._saved, self._scale_names = ("_first", "_progress"), NAMES
+        settings = {"gain": type(gain).__name__, **getattr(gain, "_settings", dict)(), "state": self._start}
+        settings |= {"adapt": adapt, "scales": np.array(scales), "bounds": bounds, "rate": rate}
         super().__init__(
-            simulator, operator, seed, history, checkpoint, checkpoint_every, layout, period, bias
+            simulator,
+            operator,
+            seed,
+            history,
+            checkpoint,
+            checkpoint_every,
+            window,
+            settings,
+            layout,
+            period,
+            bias,
         )
 
     def _reset(self) -> None:
@@ -141,12 +154,9 @@ class Assimilation(CycleFilter):
         self._parts, self._progress = np.zeros((0, self.state.size)), np.zeros(2)
         super()._reset()
         if gain := self._evolving:
-            self._samples, self.scales = gain._samples, self._first
-            self._progress, self._ceiling = (
-                Adaptation.start().to_array(),
-                _CEILING * np.mean(gain._samples**2),
-            )
-            self._spread = partial(gain._unseen_spread, self._samples, self.scales)
+            self.scales, self._progress = self._first, Adaptation.start().to_array()
+            self._errors = gain._start(gain._samples, self.scales, np.random.default_rng(0))
+            self._spread = partial(gain._spread, self._errors)
 
     def _predict(
         self, values: Array, view: Callable[[Array], View]
@@ -178,7 +188,7 @@ class Assimilation(CycleFilter):
         if self._evolving:
             return self._follow(self._evolving, values, view)
         innovation, seen, descent = self._predict(values, view)
-        parts = self._gain.parts(innovation, seen) if self._gain and values.size else self._parts[:0]
+        parts = self._gain.parts(innovation.copy(), seen) if self._gain and values.size else self._parts[:0]
         scales = self.scales if self.scales.size or not len(parts) else np.ones(len(parts)) * self._first
         if len(parts) and parts.shape != (scales.size, self.state.size):
             raise ValueError(
@@ -198,34 +208,49 @@ class Assimilation(CycleFilter):
 
     def _follow(self, gain: EvolvingGain, values: Array, view: Callable[[Array], View]) -> Outcome:
         """Move the samples beside the state, and correct both."""
-        runs = self._forecast(np.vstack([self.state, self.state + self._samples]))
-        seen, samples = view(runs[0]), runs[1:] - runs[0]
+        rng, errors, params = self._rng(), self._errors, self.scales
+        before = gain._perturbations(errors, rng)
+        runs = self._forecast(np.vstack([self.state, self.state + before]))
+        if self.cycle:
+            errors = gain._advance(errors, before, runs[1:] - runs[0], params, rng)
+        else:
+            params = np.r_[1.0, params[1:]]
+        seen = view(runs[0])
         innovation = values - seen.predict(runs[0])
         if not values.size:
-            self.state, self._samples = runs[0].copy(), samples
-            return Outcome(innovation, seen, spread=partial(gain._unseen_spread, samples, self.scales))
-        inflates = self.cycle and np.mean(samples**2) < self._ceiling
-        params = self.scales if inflates else np.r_[1.0, self.scales[1:]]
-        found = gain._correct(samples, params, innovation, seen, self._rng() if self._adapt else None)
-        self.state, self._samples = runs[0] + found.move, found.samples
-        self._ceiling = np.maximum(self._ceiling, _CEILING * np.mean(found.move**2))
+            self.state, self._errors = runs[0].copy(), errors.drifted(0.0)
+            return Outcome(innovation, seen, spread=partial(gain._spread, self._errors))
+        found = gain._correct(errors, params, innovation, seen, rng, bool(self._adapt))
+        self.state, self._errors = runs[0] + found.move, found.errors
         if found.slopes is not None:
             adaptation, change = Adaptation.from_array(self._progress).step(
                 found.slopes, self.scales, self._first
             )
             moved = (self.scales - EXCESS) * np.exp(self._rate * change)
             self._progress, self.scales = adaptation.to_array(), np.clip(moved, *limits(self._first)) + EXCESS
-        return Outcome(innovation, seen, found.variances, found.noise, found.spread)
+            # What an earlier, worse constant added would linger where no observation corrects it.
+            ratio = self.scales[2] / params[2] if params[2] else 1.0
+            self._errors = self._errors._replace(constant=self._errors.constant.scaled(ratio))
+        return Outcome(innovation, seen, found.variances, found.noise, partial(gain._spread, self._errors))
 
-    def _doubts(self) -> list[str]:
-        if not (self._evolving and self._evolving._has_no_reach(self._samples, self.scales)):
-            return []
-        most = max((row[COSTS.index("observed")] for row in self._rows), default=0)
-        return [
-            "The error samples have died out, as they do under a model that damps errors. With no cov, an "
-            "observation now corrects only the states that it reads, and the spread of the others means "
-            "nothing. Give EvolvingGain a cov that ties nearby places together."
-        ] * bool(most < self.state.size)
+    def _arrays(self) -> dict[str, Any]:
+        if not self._evolving:
+            return super()._arrays()
+        samples, error, left, drift, _ = self._errors
+        return super()._arrays() | {
+            "samples": samples,
+            "constant_error": error.values,
+            "left": left,
+            "drift": drift,
+        }
+
+    def _restore(self, arrays: Mapping[str, Any]) -> None:
+        super()._restore(arrays)
+        if self._evolving and "constant_error" in arrays:
+            error = constant_error(self.state.size, arrays["constant_error"])
+            self._errors = Errors(arrays["samples"], error, float(arrays["left"]), arrays["drift"])
+        elif self._evolving:
+            self._errors = self._evolving._start(arrays["samples"], self.scales, np.random.default_rng(0))
 
     def _set(self, params: Mapping[str, float]) -> None:
         super()._set(params)

@@ -2,13 +2,14 @@
 
 import copy
 import dataclasses
-import itertools
+import json
 import os
 import time
 import warnings
+from array import array
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -19,11 +20,14 @@ from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.io.dates import DataNotice
 from ssfilters.io.progress import track
 from ssfilters.largescale.bias import ModelBias
-from ssfilters.largescale.checkpoints import read_checkpoint, write_checkpoint
+from ssfilters.largescale.checkpoints import UNKNOWN, read_checkpoint, write_checkpoint
 from ssfilters.largescale.layout import Labelled, Layout, Rows
-from ssfilters.largescale.readings import Reader, Reading, by_cycle, paired
+from ssfilters.largescale.readings import Reader, Reading
 from ssfilters.largescale.results import CycleResults, as_table, frames
+from ssfilters.largescale.schedule import Entry, Schedule
+from ssfilters.largescale.settings import described, pattern
 from ssfilters.largescale.simulator import Operator, Simulator, View
+from ssfilters.largescale.timeline import Timeline, Window
 from ssfilters.largescale.tuning import Knob, Tuning, digest, search
 
 
@@ -35,12 +39,6 @@ class Outcome(NamedTuple):
     variances: Array | None = None
     noise: Array | None = None
     spread: Callable[[], Array] | None = None
-
-
-def _marks(values: Array | None) -> list[int]:
-    """Return the checksums that a checkpoint may hold of a cycle's values: sorted, and as they came."""
-    seen = np.zeros(0) if values is None else values[~np.isnan(values)]
-    return [digest([np.sort(seen)]), digest([seen])]
 
 
 class CycleFilter:
@@ -63,6 +61,8 @@ class CycleFilter:
         history: int,
         checkpoint: str | os.PathLike[str] | None,
         checkpoint_every: int,
+        window: Window,
+        settings: Mapping[str, Any],
         layout: Layout | None = None,
         period: object = None,
         bias: ModelBias | None = None,
@@ -81,7 +81,16 @@ class CycleFilter:
         self._seed, self._history, self._checkpoint, self._every = seed, history, checkpoint, checkpoint_every
         self._bias_model, self._bias_rate = bias, bias._rate if bias else 0.0
         self.tuning: Tuning | None = None
+        self._window = window
         self._reset()
+        start = self._origin = self.state.copy()
+        self._given = dict(settings) | {
+            "operator": None if operator is None else lambda: View(operator, start, None, 0).probe(),
+            "the bias's modes": bias and (lambda: bias._along(pattern(start.size))),
+            "the bias's rate": self._bias_rate,
+            "seed": str(seed),
+            "window": window and str(window),
+        }
         if not np.isfinite(self.state).all():
             raise ValueError("The starting state holds NaN or infinity.")
         if bias and bias._modes.shape[1] != self.state.size:
@@ -89,15 +98,34 @@ class CycleFilter:
                 f"The bias's modes must be columns of {self.state.size} values, not {bias._modes.shape[1]}."
             )
         if checkpoint is not None and Path(checkpoint).exists():
-            self._resume(checkpoint)
+            self._restore(read_checkpoint(checkpoint, type(self).__name__, self._arrays()))
 
     def _reset(self) -> None:
         """Go to cycle 0. A subclass sets its state first."""
         self.cycle, self._bias = 0, np.zeros(self.state.size if self._bias_model else 0)
         self._rows: deque[Array] = deque(maxlen=self._history)
         self._spread: Callable[[], Array] | None = None
-        # A checksum of the last cycle's values, by which `run` knows the observations that it skips.
-        self._last: int | None = None
+        # A checksum of each cycle's observations, by which `run` knows those that it skips.
+        self._marks = array("q")
+        self._timeline: Timeline | None = None
+
+    @cached_property
+    def _settings(self) -> str:
+        """The settings as they were given, before any tuning."""
+        return json.dumps(described(self._given))
+
+    def _mark(self, reading: Reading) -> int:
+        """Return a checksum of the values seen, each with its place in the usual operator or in the state."""
+        values, operator = reading.values, reading.operator
+        if values is None or operator is None or not (seen := ~np.isnan(values)).any():
+            return digest([])
+        places = np.arange(values.size, dtype=float)
+        if operator is not self._reader.operator:
+            # Single precision hides the rounding of another machine.
+            probed = View(operator, self._origin, seen, self.cycle).probe().astype(np.float32)
+            places = np.resize(probed, values.size).astype(float)
+        pairs = np.array([values[seen], places[seen]])
+        return digest([pairs[:, np.lexsort(pairs)]])
 
     def _rng(self) -> np.random.Generator:
         """Return this cycle's own generator, so that a resumed run draws the same numbers."""
@@ -125,7 +153,7 @@ class CycleFilter:
             raise ValueError(
                 f"An observation of cycle {self.cycle} is infinite. Mark a missing one with NaN."
             )
-        seen = ~np.isnan(values)
+        seen, mark = ~np.isnan(values), self._mark(reading)
         innovation, view, variances, noise, spread = self._cycle(
             values[seen], lambda state: View(operator, state, seen, self.cycle, reading.parts)
         )
@@ -142,7 +170,8 @@ class CycleFilter:
         model_time = self.simulator.seconds - seconds
         costs = self.simulator.runs - runs, model_time, time.perf_counter() - start - model_time
         self._rows.append(np.array([self.cycle, count, *sizes, *costs, *scores, *self.scales], float))
-        self.cycle, self._last = self.cycle + 1, digest([np.sort(values[seen])])
+        self.cycle += 1
+        self._marks.append(mark)
         if self._checkpoint is not None and self.cycle % self._every == 0:
             self.save(self._checkpoint)
         if criterion == "log_score" and variances is not None and noise is not None:
@@ -155,8 +184,9 @@ class CycleFilter:
         Parameters
         ----------
         observed
-            The values. NaN marks a missing one, and None a cycle with none. Each call is one window
-            on, whatever date the values carry.
+            The values. NaN marks a missing one, and None a cycle with none. Values that carry a time, as
+            a frame's row or an xarray object does, go to that time's cycle, and the model runs through any
+            before it. Others go to the next cycle.
         operator
             Replaces the usual observation operator this once.
 
@@ -165,34 +195,34 @@ class CycleFilter:
         numpy.ndarray
             The filtered state.
         """
-        self._take(self._reader.read(observed, operator))
-        return self.state
+        schedule = Schedule([observed], (), self._window, self._timeline, self.cycle, self.cycle)
+        for entry in schedule.entries(2):
+            self._enter(entry if entry.observed is None else entry._replace(operator=operator))
+        return self.state.copy()
 
-    def _skip(self, items: Iterator[Any], keep: bool) -> bool:
-        """Pass over as many observations as were taken, and say whether they are those."""
-        if not self.cycle:
-            return True
-        last = itertools.islice(items, self.cycle - 1, self.cycle)
-        marks = [mark for item in last for mark in _marks(self._reader.read(*paired(item)).values)]
-        if not (same := bool(marks) and self._last in (None, *marks)):
-            warnings.warn(
-                f"run skips the {self.cycle} cycles already taken, but these observations do not start "
-                "with them. Pass all the observations from cycle 0 on, or give new ones to step.",
-                DataNotice,
-                stacklevel=3,
-            )
-        elif keep:
-            warnings.warn(
-                f"The states of the {self.cycle} cycles already taken are not in these results. Do not write "
-                "them over a file that has those.",
-                DataNotice,
-                stacklevel=3,
-            )
-        return same
+    def _enter(self, entry: Entry) -> None:
+        """Take the next cycle's entry."""
+        reading, before = self._reader.read(entry.observed, entry.operator), self._timeline
+        self._timeline = entry.timeline
+        try:
+            self._take(reading)
+        finally:
+            # A cycle that fails changes nothing.
+            self._timeline = before if self.cycle == entry.cycle else entry.timeline
 
-    def _doubts(self) -> list[str]:
-        """Return what makes the state unreliable, and cannot be seen in the innovations."""
-        return []
+    def _check_taken(self, entry: Entry) -> None:
+        """Refuse an earlier cycle's observations that are not those taken."""
+        reading, mark = self._reader.read(entry.observed, entry.operator), self._marks[entry.cycle]
+        if mark in (UNKNOWN, self._mark(reading)):
+            return
+        # Version 2's checksum is of the values alone, sorted or as they came.
+        seen = np.zeros(0) if reading.values is None else reading.values[~np.isnan(reading.values)]
+        if mark not in (digest([np.sort(seen)]), digest([seen])):
+            raise ValueError(
+                f"The observations of {entry.name} are not those that the filter took. run skips the "
+                f"{self.cycle} cycles already taken, so pass them all from cycle 0 on, or give new ones to "
+                "step. For changed observations, start a new filter with another checkpoint."
+            )
 
     def run(
         self,
@@ -202,13 +232,14 @@ class CycleFilter:
         *,
         keep: bool = False,
     ) -> CycleResults:
-        """Take observations from cycle 0 on, skipping those already taken.
+        """Take observations from cycle 0 on, skipping those already taken, which must not have changed.
 
         Parameters
         ----------
         observations
             Each cycle's values, or (values, operator). An xarray object goes by its `time`, or else by its
-            first dimension.
+            first dimension. Observations with times are taken in their order, and a time that is absent is a
+            cycle with none. They may start at any cycle.
         callback
             `callback(cycle, state)` sees each filtered state.
         progress
@@ -221,22 +252,33 @@ class CycleFilter:
         CycleResults
             The last state and the history.
         """
-        items, count, times = by_cycle(observations, self._reader.spatial)
-        states, spreads, total = [], [], count and count - self.cycle
-        if not self._skip(rest := iter(items), keep):
-            times = None
-        for item in track(rest, "Cycles", total, progress):
-            state = self.step(*paired(item))
+        taken, states, spreads, reached = self.cycle, [], [], 0
+        schedule = Schedule(observations, self._reader.spatial, self._window, self._timeline, taken)
+        for entry in track(schedule.entries(3), "Cycles", schedule.end, progress):
+            reached = entry.cycle + 1
+            if entry.cycle < taken:
+                self._check_taken(entry)
+                continue
+            self._enter(entry)
             if keep:
-                states.append(state)
+                states.append(self.state)
                 spreads += [self._spread()] if self._spread else []
             if callback:
-                callback(self.cycle - 1, state)
-        results = self.results
-        for doubt in results._doubts:
-            warnings.warn(doubt, DataNotice, stacklevel=2)
+                callback(entry.cycle, self.state.copy())
+        if 0 < reached < taken:
+            raise ValueError(
+                f"The filter has taken {taken} cycles, and these observations end after {reached}. Pass them "
+                "all from cycle 0 on, or give new ones to step."
+            )
+        if keep and taken:
+            warnings.warn(
+                f"The states of the {taken} cycles already taken are not in these results. Do not write "
+                "them over a file that has those.",
+                DataNotice,
+                stacklevel=2,
+            )
         kept = [np.array(rows) if rows else None for rows in (states, spreads)]
-        return dataclasses.replace(results, states=kept[0], spreads=kept[1], _times=times)
+        return dataclasses.replace(self.results, states=kept[0], spreads=kept[1], times=schedule.times)
 
     @property
     def spread(self) -> Array:
@@ -259,7 +301,7 @@ class CycleFilter:
         history, scales = frames(self._rows, self._scale_names)
         spread, bias = self._spread and self._spread(), self._bias if self._bias_model else None
         figures = self.state.copy(), history, scales, spread, bias
-        return CycleResults(type(self).__name__, *figures, _layout=self._layout, _doubts=self._doubts())
+        return CycleResults(type(self).__name__, *figures, _layout=self._layout)
 
     def summary(self) -> Text:
         """Return what tuning found, if it was tuned, and how the run has gone."""
@@ -298,7 +340,7 @@ class CycleFilter:
 
         It needs no truth and no Q. Nelder and Mead's search moves the logs of the parameters, and the first
         tenth of the cycles is not scored. The tuned filter takes over the checkpoint. If that already holds
-        a tuning on these observations, this filter is returned as it stands, so that a script can run again.
+        this same tuning, this filter is returned as it stands, so that a script can run again.
 
         Parameters
         ----------
@@ -322,17 +364,19 @@ class CycleFilter:
             raise ValueError(
                 "criterion must be 'squares', or 'log_score' for an EvolvingGain or an ensemble."
             )
-        readings = [
-            self._reader.read(*paired(item)) for item in by_cycle(observations, self._reader.spatial)[0]
-        ]
+        entries = Schedule(observations, self._reader.spatial, self._window).entries(3)
+        readings = [self._reader.read(entry.observed, entry.operator) for entry in entries]
         counts = np.array([0 if r.values is None else np.sum(~np.isnan(r.values)) for r in readings])
-        mark = digest(reading.values for reading in readings)
+        marks = digest([np.array([self._mark(reading) for reading in readings], np.int64)])
         if self._checkpoint is not None and Path(self._checkpoint).exists():
-            if self.tuning and (self.tuning._digest, self.tuning._by) == (mark, criterion):
+            change = (
+                self.tuning._change(readings, marks, criterion, passes) if self.tuning else "was not tuned"
+            )
+            if not change:
                 return self
             raise ValueError(
-                f"{self._checkpoint} holds a run that was not tuned on these observations by this criterion. "
-                "Tuning starts again at cycle 0, so give it another checkpoint."
+                f"{self._checkpoint} holds a run that {change}. Tuning starts again at cycle 0, so give it "
+                "another checkpoint."
             )
         if np.count_nonzero(counts) < 10 or passes < 1:
             raise ValueError(
@@ -349,7 +393,7 @@ class CycleFilter:
         found = search(losses, counts[counts > 0], knobs, passes, progress)
         tuned = self._tuned(dict(found.params), readings)
         tuned.tuning = dataclasses.replace(
-            found, runs=self.simulator.runs - runs, _digest=mark, _by=criterion
+            found, runs=self.simulator.runs - runs, _marks=marks, _by=criterion, _asked=passes
         )
         tuned._checkpoint = self._checkpoint
         if self._checkpoint is not None:
@@ -357,12 +401,13 @@ class CycleFilter:
         return tuned
 
     def _arrays(self) -> dict[str, Any]:
-        """Return what a checkpoint holds, but for the spread, which is costly."""
+        """Return what a checkpoint holds, but for the spread."""
         arrays = {name.lstrip("_"): getattr(self, name) for name in ("state", "scales", *self._saved)}
         arrays |= {"cycle": self.cycle, "seed": self._seed, "history": as_table(self._rows)}
         arrays |= {"bias": self._bias} if self._bias_model else {}
         arrays |= {"tuning": self.tuning._to_json()} if self.tuning else {}
-        arrays |= {} if self._last is None else {"last": self._last}
+        arrays |= {"settings": self._settings, "marks": np.array(self._marks, np.int64)}
+        arrays |= {"timeline": self._timeline.to_json()} if self._timeline else {}
         return arrays | ({"layout": self._layout.digest()} if self._layout else {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -370,18 +415,17 @@ class CycleFilter:
         spread = {"spread": self._spread()} if self._spread else {}
         write_checkpoint(path, type(self).__name__, self._arrays() | spread)
 
-    def _resume(self, path: str | os.PathLike[str]) -> None:
-        arrays = read_checkpoint(path, type(self).__name__, self._arrays())
+    def _restore(self, arrays: Mapping[str, Any]) -> None:
+        """Go on from a checkpoint's arrays."""
         if "tuning" in arrays:
             self.tuning = Tuning._from_json(str(arrays["tuning"]))
             self._set(dict(self.tuning.params))
         for name in ("state", "scales", *self._saved):
             setattr(self, name, arrays[name.lstrip("_")])
         self.cycle, self._seed = int(arrays["cycle"]), int(arrays["seed"])
-        self._bias, self._last = (
-            arrays.get("bias", self._bias),
-            int(arrays["last"]) if "last" in arrays else None,
-        )
+        self._bias, self._marks = arrays.get("bias", self._bias), array("q", arrays["marks"].tolist())
+        if "timeline" in arrays:
+            self._timeline = Timeline.from_json(str(arrays["timeline"]))
         if "spread" in arrays:
             self._spread = arrays["spread"].copy
         self._rows.extend(arrays["history"])

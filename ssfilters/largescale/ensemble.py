@@ -10,12 +10,13 @@ from scipy import linalg, sparse
 
 from ssfilters.arrays import Array
 from ssfilters.largescale.bias import ModelBias
+from ssfilters.largescale.constant import DENSE_LIMIT
 from ssfilters.largescale.cycles import CycleFilter, Outcome
-from ssfilters.largescale.hybrid import DENSE_LIMIT
 from ssfilters.largescale.layout import Locations, Period, Rows, as_rows, placed
 from ssfilters.largescale.readings import Reading
 from ssfilters.largescale.simulator import ObsVar, Operator, Simulator, View, all_variances
 from ssfilters.largescale.taper import Taper, radius_range
+from ssfilters.largescale.timeline import Window
 from ssfilters.largescale.tuning import Knob
 
 # How many entries of the sites' transforms are held at once.
@@ -47,7 +48,7 @@ class EnsembleFilter(CycleFilter):
         The factor on the members' spread after each update.
     locations, period, radius
         As for `EvolvingGain`.
-    simulator, operator, bias, seed, history, checkpoint, checkpoint_every
+    simulator, operator, window, bias, seed, history, checkpoint, checkpoint_every
         As for `Assimilation`. The seed sets a random rotation that keeps the members from clumping.
 
     References
@@ -78,6 +79,7 @@ class EnsembleFilter(CycleFilter):
         locations: Locations = None,
         period: Period | Mapping[str, float] = None,
         radius: float | None = None,
+        window: Window = None,
         bias: ModelBias | None = None,
         seed: int = 0,
         history: int = 10_000,
@@ -96,8 +98,26 @@ class EnsembleFilter(CycleFilter):
             raise ValueError("radius must be positive.")
         self._obs_var, self._inflation = obs_var, inflation
         self._radius = radius or (self._taper.usual_radius() if self._taper else np.inf)
+        settings = {
+            "the count of members": len(self._start),
+            "members": self._start,
+            "obs_var": obs_var,
+            "inflation": inflation,
+            "radius": self._radius,
+            "locations or period": self._taper and self._taper.points[self._taper.site],
+        }
         super().__init__(
-            simulator, operator, seed, history, checkpoint, checkpoint_every, layout, period, bias
+            simulator,
+            operator,
+            seed,
+            history,
+            checkpoint,
+            checkpoint_every,
+            window,
+            settings,
+            layout,
+            period,
+            bias,
         )
 
     def _reset(self) -> None:

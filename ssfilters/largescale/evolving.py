@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from ssfilters.arrays import Array
 from ssfilters.io.dates import DataNotice
-from ssfilters.largescale.hybrid import DENSE_LIMIT, ConstantPart, DenseUpdate, SparseUpdate, Update
-from ssfilters.largescale.layout import Locations, Period, Rows, as_square, is_labelled, placed
+from ssfilters.largescale.constant import DENSE_LIMIT, DistanceShape, ErrorMatrix, GivenShape, constant_error
+from ssfilters.largescale.hybrid import DenseUpdate, Prior, SparseUpdate
+from ssfilters.largescale.layout import Layout, Locations, Period, Rows, as_square, is_labelled, placed
+from ssfilters.largescale.settings import pattern
 from ssfilters.largescale.simulator import ObsVar, View, all_variances
-from ssfilters.largescale.taper import Taper, radius_range
+from ssfilters.largescale.taper import Indices, Taper, radius_range
 
 # The online step in the parameters' logs falls from the first to the last, halving in about 150 cycles.
 _FIRST_STEP, _LAST_STEP, _SETTLING = 0.05, 0.003, 50
@@ -27,32 +29,61 @@ _WAIT, _MEMORY = 5, 100
 _HASTE = 4
 # The mean scaled slope that it takes to hold a parameter one stride from its tuned value.
 _SPRING = 0.25
-# Samples have died out below this share of their first mean square, and of the constant.
-_DEAD = 0.01
-NAMES = ["inflation", "radius", "constant"]
+# Samples have died out below this share of the constant part's variance.
+_DEAD = 1e-3
+# With so many samples, at most half of their variance is pooled.
+_HALF_POOLED = 8
+NAMES = ["inflation", "radius", "constant", "length"]
 # Inflation is adapted and tuned as its excess over 1.
-EXCESS = np.array([1.0, 0.0, 0.0])
+EXCESS = np.array([1.0, 0.0, 0.0, 0.0])
 # Tuning's first steps in their logs. The error is most sensitive to the radius, and least to the constant.
-STRIDES = np.array([0.5, 0.25, 1.0])
+STRIDES = np.array([0.5, 0.25, 1.0, 0.7])
+
+
+class Errors(NamedTuple):
+    """What the filter holds of its error: the samples, and the constant part's.
+
+    `left` is the share of the latter's observed variance that the last update left. `drift` is the share
+    of the samples' pattern that the model has changed at each state since observations last reached it, and
+    `change` is that share in the last window.
+    """
+
+    samples: Array
+    constant: ErrorMatrix
+    left: float
+    drift: Array
+    change: float = 0.0
+
+    def drifted(self, reach: Array | float) -> Errors:
+        """Return the errors after a cycle whose observations reach each state so fully."""
+        return self._replace(drift=(1 - reach) * (1 - (1 - self.drift) * (1 - self.change)))
 
 
 class Correction(NamedTuple):
-    """One cycle's update. `spread` is a function, as it costs more than the update and is seldom needed."""
+    """One cycle's update."""
 
     move: Array
-    samples: Array
+    errors: Errors
     variances: Array
     noise: Array
     slopes: Array | None
-    spread: Callable[[], Array]
+
+
+def _variables(site: Indices, layout: Layout | None) -> Indices:
+    """Number each state's variable: the states that share a site are of different ones, as are layers."""
+    starts = list(layout.starts.values()) if layout else [0]
+    table = pd.DataFrame({"field": np.searchsorted(starts, np.arange(site.size), "right"), "site": site})
+    table["layer"] = table.groupby(["field", "site"]).cumcount()
+    return np.asarray(table.groupby(["field", "layer"]).ngroup(), np.intp)
 
 
 class EvolvingGain:
     """A gain from a few error samples that the model moves beside the state, at one more run for each.
 
     The error covariance is the inflated samples' mean outer product, tapered by distance, plus a constant
-    part. After each update the samples shrink as in a square-root filter. `Assimilation` adapts the
-    inflation, radius and constant online with no further run, and `Assimilation.tune` tunes them offline.
+    part. After each update the samples shrink as in a square-root filter. The constant part's error builds up
+    wherever observations are lacking. `Assimilation` adapts the inflation, radius, constant and length online
+    with no further run, and `Assimilation.tune` tunes them offline.
 
     Parameters
     ----------
@@ -71,11 +102,14 @@ class EvolvingGain:
     radius
         The taper's standard deviation. By default three times the spacing of the locations.
     constant
-        The factor on `cov`. By default 1, or with no `cov` what adds a twentieth to the observations'
-        variance. At 0 it is neither adapted nor tuned.
+        The factor on `cov` where observations are steady. By default 1, or with no `cov` what adds a
+        twentieth to the observations' variance. At 0 it is neither adapted nor tuned.
     cov
-        The constant part's shape, as a matrix, a labelled table or a `LinearOperator`. By default the
-        identity, which corrects only the states that are observed.
+        The constant part's shape, as a matrix, a labelled table or a `LinearOperator`. By default a tapered
+        exp(−distance / length) within each variable, with the variables' sizes taken from the samples.
+    length
+        The default `cov`'s length, at first. By default one and a half times the spacing of the locations, or
+        half the radius if that is less. At 0 the `cov` is the identity, and it is neither adapted nor tuned.
 
     References
     ----------
@@ -103,6 +137,7 @@ class EvolvingGain:
         radius: float | None = None,
         constant: float | None = None,
         cov: ArrayLike | LinearOperator | None = None,
+        length: float | None = None,
     ) -> None:
         self._samples, self._layout, places, lengths, period = placed("samples", samples, locations, period)
         if not self._samples.any():
@@ -120,59 +155,148 @@ class EvolvingGain:
         size = self._samples.shape[1]
         if isinstance(cov, pd.DataFrame) or is_labelled(cov):
             cov = as_square("cov", cast("pd.DataFrame", cov), self._layout)
-        self._taper, self._constant = Taper(places, lengths, size), ConstantPart(cov, size)
+        self._taper = Taper(places, lengths, size)
+        radius, variable = radius or self._taper.usual_radius(), _variables(self._taper.site, self._layout)
+        squares = np.mean(self._samples**2, axis=0)
+        sizes = (np.bincount(variable, squares) / np.bincount(variable))[variable] / squares.mean()
+        self._sizes = np.where(sizes > 0, sizes, 1.0)
+        self._shape = (
+            DistanceShape(self._taper, variable, self._sizes, radius_range(radius)[1])
+            if cov is None
+            else GivenShape(cov, size)
+        )
+        if length is None:
+            length = min(radius, self._taper.usual_radius()) / 2 if cov is None and constant != 0 else 0.0
+        if not 0 <= length < np.inf or (length and cov is not None):
+            raise ValueError(
+                "length must be zero or more. It shapes the default cov, so give only one of them."
+            )
         variances = all_variances(obs_var)
         if not np.all((variances > 0) & np.isfinite(variances)):
             raise ValueError("An EvolvingGain needs a finite and positive obs_var.")
         self._obs_var, self._period = obs_var, period
-        self._given = inflation, radius or self._taper.usual_radius(), constant
+        self._given = inflation, radius, constant, length
+
+    def _settings(self) -> dict[str, Any]:
+        size, given = self._shape.size, isinstance(self._shape, GivenShape)
+        return dict(zip(NAMES, self._given, strict=True)) | {
+            "the count of samples": len(self._samples),
+            "samples": self._samples,
+            "obs_var": self._obs_var,
+            "locations or period": lambda: self._taper.points[self._taper.site],
+            "cov": (lambda: self._shape.columns(0.0, np.arange(size), True)(pattern(size)[None]))
+            if given
+            else None,
+        }
 
     def _first_params(self, view: View | None) -> Array:
-        """Return the inflation, radius and constant. Interpolated observations come with no view."""
-        inflation, radius, constant = self._given
-        if constant is None and self._constant.identity:
-            seen = np.mean(self._constant.seen_variances(sparse.csr_array(view.matrix()))) if view else 1.0
+        """Return the parameters. Interpolated observations come with no view."""
+        inflation, radius, constant, length = self._given
+        if constant is None and isinstance(self._shape, DistanceShape):
+            design = sparse.csr_array(view.matrix()) if view else None
+            seen = 1.0 if design is None else np.mean(design**2 @ self._shape.diagonal(length))
             constant = 0.05 * float(np.mean(all_variances(self._obs_var)) / (seen or 1.0))
-        return np.array([inflation, radius, 1.0 if constant is None else constant])
+        return np.array([inflation, radius, 1.0 if constant is None else constant, length])
 
-    def _has_no_reach(self, samples: Array, params: Array) -> bool:
-        """Say whether the samples have died out, and left only an identity to spread the corrections."""
-        least = _DEAD * min(params[2], np.mean(self._samples**2))
-        return self._constant.identity and bool(np.mean(samples**2) < least)
+    def _start(self, samples: Array, params: Array, rng: np.random.Generator) -> Errors:
+        error = constant_error(samples.shape[1]).plus(0.0, params[2], self._shape, params[3], rng)
+        return Errors(samples, error, 1.0, np.zeros(samples.shape[1]))
 
-    def _unseen_spread(self, samples: Array, params: Array) -> Array:
-        steady = 1.0 if self._constant.identity else np.mean(self._constant.draws**2, axis=0)
-        return np.asarray(np.sqrt(np.mean(samples**2, axis=0) + params[2] * steady))
+    def _level(self, variances: Array, weights: Array | None = None) -> float:
+        """Return a mean of the states' variances that does not depend on the variables' units."""
+        return float(np.average(variances / self._sizes, weights=weights))
+
+    def _pooled(self, errors: Errors) -> tuple[Array, float]:
+        """Return the share of the samples' variance to replace by its mean at each state, and that mean.
+
+        With no observations to hold them, a few samples drift from the error's pattern, and keep its size.
+        """
+        shares = errors.drift**2 * _HALF_POOLED / (_HALF_POOLED + len(errors.samples))
+        return shares, self._level(np.mean(errors.samples**2, axis=0), shares) if shares.any() else 0.0
+
+    def _spread(self, errors: Errors) -> Array:
+        shares, level = self._pooled(errors)
+        flow = (1 - shares) * np.mean(errors.samples**2, axis=0) + shares * level * self._sizes
+        return np.asarray(np.sqrt(flow + errors.constant.variances()))
+
+    def _perturbations(self, errors: Errors, rng: np.random.Generator) -> Array:
+        """Return the errors for the model to move: the samples, or if those have died the constant part's."""
+        samples = errors.samples
+        dead = self._level(np.mean(samples**2, axis=0)) < _DEAD * self._level(errors.constant.variances())
+        return errors.constant.sample(len(samples), rng) if dead else samples
+
+    def _advance(
+        self, errors: Errors, before: Array, after: Array, params: Array, rng: np.random.Generator
+    ) -> Errors:
+        """Return the errors a window on, given what the model made of the perturbations.
+
+        The constant part's error takes no run. It fades as they do: the share of them that persists stays
+        in place, and the rest that survives is spread out in the shape of B. Model error is added, so much
+        that under steady observations the sum is `constant` times B where they lie.
+        """
+        products = [
+            np.vdot(a / self._sizes, b) for a, b in ((before, before), (before, after), (after, after))
+        ]
+        slope, growth = np.divide(products[1:], products[0] or np.inf)
+        samples = after if before is errors.samples else np.sqrt(growth) * errors.samples
+        if not params[2]:
+            return errors._replace(samples=samples)
+        variances, unseen = errors.constant.variances(), errors.drift
+        # Its growth in a gap goes to the samples, as only the model can tell where growth ends.
+        if growth > 1 and unseen.any() and (flow := self._level(np.mean(samples**2, axis=0), unseen)):
+            samples = samples * np.sqrt(
+                1 + (unseen > 0) * (growth - 1) * self._level(variances, unseen) / flow
+            )
+        change = max(1 - slope**2 / growth, 0.0) if growth else 0.0
+        survives, level = min(growth, 1), self._level(variances) / self._shape_level(params)
+        added = params[2] * (1 - survives * errors.left) + survives * change * level
+        constant = errors.constant.plus(survives * (1 - change), added, self._shape, params[3], rng)
+        return errors._replace(samples=samples, constant=constant, change=change)
+
+    def _shape_level(self, params: Array) -> float:
+        return self._level(self._shape.diagonal(params[3])) or 1.0
 
     def _correct(
-        self, samples: Array, params: Array, innovation: Array, view: View, rng: np.random.Generator | None
+        self,
+        errors: Errors,
+        params: Array,
+        innovation: Array,
+        view: View,
+        rng: np.random.Generator,
+        adapt: bool,
     ) -> Correction:
-        """Update by one cycle's innovation. With a generator, also find the slopes."""
+        """Update by one cycle's innovation. To adapt, also find the slopes."""
         noise, design = view.variances(self._obs_var), view.matrix()
-        scale, parts = noise[:, None] ** -0.5, (self._taper, self._constant)
-        update: Update
+        scale = noise[:, None] ** -0.5
         if max(design.shape) <= DENSE_LIMIT:
-            dense = design if isinstance(design, np.ndarray) else design.toarray()
-            update = DenseUpdate(samples, params, dense * scale, *parts)
+            design = (design if isinstance(design, np.ndarray) else design.toarray()) * scale
         else:
-            update = SparseUpdate(samples, params, sparse.csr_array(sparse.csr_array(design) * scale), *parts)
-        move, shrunk, weights = update.correct(innovation * scale[:, 0])
-
-        def spread() -> Array:
-            steady = params[2] * update.left_of(self._constant.draws) if params[2] else 0.0
-            return np.asarray(np.sqrt(np.mean(shrunk**2, axis=0) + steady))
-
-        slopes = update.slopes(weights, rng) if rng else None
-        return Correction(move, shrunk, noise * (1 + update.variances), noise, slopes, spread)
+            design = sparse.csr_array(sparse.csr_array(design) * scale)
+        samples, constant, reach = errors.samples, errors.constant, self._taper.reach(design, params[1])
+        shares, level = self._pooled(errors)
+        # Where observations return, the pooled share joins the constant part, which they can correct fully.
+        if (shares := shares * reach).any():
+            constant = constant.plus(
+                1.0, shares * level / self._shape_level(params), self._shape, params[3], rng
+            )
+            samples = samples * np.sqrt(1 - shares)
+        prior = Prior(samples, constant, params, self._taper, self._shape, self._sizes, reach)
+        update = DenseUpdate(prior, design) if isinstance(design, np.ndarray) else SparseUpdate(prior, design)
+        move, samples, weights = update.correct(innovation * scale[:, 0])
+        shrunk = constant.after(update.shrink) if params[2] else constant
+        left = float(shrunk.variances(design).sum() / (constant.variances(design).sum() or 1.0))
+        errors = errors.drifted(reach)._replace(samples=samples, constant=shrunk, left=min(left, 1.0))
+        slopes = update.slopes(weights, rng) if adapt else None
+        return Correction(move, errors, noise * (1 + update.variances), noise, slopes)
 
 
 def limits(first: Array) -> tuple[Array, Array]:
     """Return the least and the greatest parameters, less `EXCESS`."""
-    excess, radius, constant = first - EXCESS
+    excess, radius, constant, length = first - EXCESS
     narrowest, widest = radius_range(radius)
     return (
-        np.array([min(excess, 1e-3), narrowest, constant / 1e3]),
-        np.array([max(excess, 1.0) if excess else 0.0, widest, constant * 1e3]),
+        np.array([min(excess, 1e-3), narrowest, constant / 1e3, length / 10]),
+        np.array([max(excess, 1.0) if excess else 0.0, widest, constant * 1e3, length * 100]),
     )
 
 
@@ -193,7 +317,7 @@ class Adaptation(NamedTuple):
     @classmethod
     def start(cls, anchor: Array | None = None) -> Adaptation:
         """Begin with long steps, or after tuning with the shortest."""
-        zeros = np.zeros(3)
+        zeros = np.zeros(len(NAMES))
         return cls(0, 0, zeros, zeros, zeros) if anchor is None else cls(0, 1, zeros, zeros, anchor)
 
     def to_array(self) -> Array:
@@ -203,7 +327,7 @@ class Adaptation(NamedTuple):
     @classmethod
     def from_array(cls, row: Array) -> Adaptation:
         """Undo `to_array`."""
-        return cls(row[0], row[1], *row[2:].reshape(3, 3))
+        return cls(row[0], row[1], *row[2:].reshape(3, -1))
 
     def step(self, slopes: Array, params: Array, first: Array) -> tuple[Adaptation, Array]:
         """Return the next adaptation, and the step in the parameters' logs."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 from ssfilters.arrays import Array
 from ssfilters.largescale.layout import ROW_NAMES, Rows, as_rows, is_labelled
+from ssfilters.largescale.settings import pattern
 from ssfilters.largescale.simulator import ObsVar, View
 
 
@@ -78,6 +80,14 @@ class SubspaceGain:
         self._obs_var = obs_var
         self._members = np.unique(groups)[:, None] == groups
 
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "basis": self._modes,
+            "cov": self._root @ self._root.T,
+            "obs_var": self._obs_var,
+            "groups": self._members,
+        }
+
     def parts(self, innovation: Array, view: View) -> Array:
         """Return each group of modes times its coefficients."""
         variances, shown = view.variances(self._obs_var), view.tangent(self._modes).T @ self._root
@@ -126,6 +136,15 @@ class CovarianceGain:
         self._split = split
         self._tolerance = tolerance
 
+    def _settings(self) -> dict[str, Any]:
+        size, split = self._cov.shape[1], self._split
+        return {
+            "cov": lambda: self._cov @ pattern(size),
+            "obs_var": self._obs_var,
+            "split": None if split is None else partial(split, pattern(size)),
+            "tolerance": self._tolerance,
+        }
+
     def parts(self, innovation: Array, view: View) -> Array:
         """Return the correction, split if so asked."""
         variances = view.variances(self._obs_var)
@@ -140,7 +159,7 @@ class CovarianceGain:
                 "Conjugate gradients did not converge. Check that cov is a covariance, or raise obs_var or "
                 "tolerance."
             )
-        correction = self._cov @ view.transpose(weights)
+        correction = np.array(self._cov @ view.transpose(weights))
         return np.atleast_2d(self._split(correction) if self._split else correction)
 
 
@@ -164,6 +183,9 @@ class Nudging:
 
     def __init__(self, share: float) -> None:
         self._share = share
+
+    def _settings(self) -> dict[str, Any]:
+        return {"share": self._share}
 
     def parts(self, innovation: Array, view: View) -> Array:
         """Return the one part."""

@@ -1,26 +1,28 @@
-"""One update under a covariance of tapered samples plus a constant part: P = taper ∘ S'S/r + constant·B.
+"""One update under a covariance of tapered samples plus a constant part: P = taper ∘ S'S/r + DBD.
 
-With the observations scaled to unit noise, W = ZPZ'. The state moves by PZ'(I + W)⁻¹v, and a sample s by
-−PZ'(I + W + √(I + W))⁻¹Zs, which is the square-root filter's step.
+The diagonal D sizes B to the constant part's error at the nearby observations. A small state has that error's
+covariance in place of DBD. With the observations scaled
+to unit noise, W = ZPZ'. The state moves by PZ'(I + W)⁻¹v, and an error s by −PZ'(I + W + √(I + W))⁻¹Zs,
+which is the square-root filter's step.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ssfilters.arrays import Array
+from ssfilters.largescale.constant import ErrorMatrix, Shape
 from ssfilters.largescale.lanczos import Function, apply_functions
 from ssfilters.largescale.taper import Taper
 
-# Up to so many states and observations, small dense matrices are quicker than sparse products.
-DENSE_LIMIT = 200
-_AT_ONCE = 100_000
-_DRAWS, _SCALINGS, _ROOT_STEPS, _RADIUS_STEP = 32, 4, 20, 0.01
+_AT_ONCE, _STEP = 100_000, 0.01
+# Inflation fades where the samples' variance is over so many times what nearby observations see of it.
+_UNSEEN = 4
+# The draws' own sampling error is far greater than this.
+_ROUGH_TOLERANCE = 0.01
 
 
 def _inverse(values: Array) -> Array:
@@ -31,81 +33,37 @@ def _inverse_root(values: Array) -> Array:
     return 1 / np.sqrt(1 + values)
 
 
-def _pseudo_inverse_root(values: Array) -> Array:
-    return 1 / np.sqrt(np.where(values > 1e-10 * values.max(), values, np.inf))
-
-
 def _shrinking(values: Array) -> Array:
     return 1 / (1 + values + np.sqrt(1 + values))
 
 
-class ConstantPart:
-    """B, which is the identity if none is given."""
+class Prior(NamedTuple):
+    """What P is made of.
 
-    def __init__(self, cov: ArrayLike | LinearOperator | None, size: int) -> None:
-        self.identity, self._size = cov is None, size
-        given = np.asarray(cov, dtype=float) if isinstance(cov, list) else cov
-        self._cov = aslinearoperator(sparse.eye_array(size) if given is None else given)
-        self._matrix = given if isinstance(given, np.ndarray) else None
-        if self._cov.shape != (size, size):
-            raise ValueError(f"cov must be {size} × {size}, as the states are, not {self._cov.shape}.")
-        if self._matrix is not None and not np.isfinite(self._matrix).all():
-            raise ValueError("cov holds NaN or infinity, as it may for two places that share no dates.")
+    `sizes` holds the usual variance of each state's variable, and `reach` how fully observations reach it.
+    """
 
-    def times(self, rows: Array) -> Array:
-        """Return B times each row."""
-        if self._matrix is not None:
-            return np.asarray(rows @ self._matrix.T)
-        return rows if self.identity else np.array([self._cov @ row for row in rows])
-
-    @cached_property
-    def dense(self) -> Array:
-        """B as a matrix."""
-        return self.times(np.eye(self._size))
-
-    @cached_property
-    def draws(self) -> Array:
-        """Rows whose mean outer product is B: exactly for a small state, and on average for a large one."""
-        if self._size <= DENSE_LIMIT:
-            values, vectors = np.linalg.eigh(self.dense)
-            return np.asarray((vectors * np.sqrt(self._size * values.clip(0))).T)
-        rng = np.random.default_rng(0)
-        draws = rng.choice([-1.0, 1.0], (_DRAWS, self._size))
-        if self.identity:
-            return draws
-        # Ruiz's scaling gives the rows of DBD like norms, so that variables in small units are not lost.
-        scale = np.ones(self._size)
-        for probes in np.split(draws, _SCALINGS):
-            norms = np.sqrt(np.mean((scale * self.times(scale * probes)) ** 2, axis=0))
-            scale /= np.sqrt(np.where(norms > 0, norms, 1.0))
-
-        def scaled(rows: Array) -> Array:
-            return scale * self.times(scale * rows)
-
-        # B^(−1/2) Bξ stays in B's range, where a polynomial for √B ξ would leak white noise.
-        for draw in draws:
-            signs = rng.choice([-1.0, 1.0], (1, self._size))
-            draw[:] = apply_functions(scaled, scaled(signs), [_pseudo_inverse_root], _ROOT_STEPS)[0] / scale
-        return draws
-
-    def seen_variances(self, design: sparse.csr_array) -> Array:
-        """Return the diagonal of ZBZ'."""
-        if self.identity:
-            return np.asarray(design.multiply(design).sum(axis=1))
-        return np.asarray(np.mean([(design @ draw) ** 2 for draw in self.draws], axis=0))
+    samples: Array
+    error: ErrorMatrix
+    params: Array
+    taper: Taper
+    shape: Shape
+    sizes: Array
+    reach: Array
 
 
 class Update:
-    """What the dense and the sparse form share. `design` is Z over the noise's standard deviation.
-
-    `samples` have been inflated, as far as the observations reach: elsewhere nothing would shrink them.
-    """
+    """What the dense and the sparse form share. `design` is Z over the noise's standard deviation."""
 
     design: Array | sparse.csr_array
     samples: Array
     variances: Array
 
-    def _apply(self, rows: Array, functions: list[Function]) -> Array:
+    def _near(self, values: Array) -> Array:
+        """Return, for each state, the tapered sums of columns that have a row for each observation."""
+        raise NotImplementedError
+
+    def _apply(self, rows: Array, functions: list[Function], rough: bool = False) -> Array:
         """Return a function of W times each row."""
         raise NotImplementedError
 
@@ -114,11 +72,31 @@ class Update:
         raise NotImplementedError
 
     def slopes(self, weights: Array, rng: np.random.Generator) -> Array:
-        """Return twice the log-likelihood's slopes in the logs of the samples' variance, radius and constant.
+        """Return twice the log-likelihood's slopes in the logs of the samples' variance and the other params.
 
         `weights` is (I + W)⁻¹v.
         """
         raise NotImplementedError
+
+    def _sized(self, prior: Prior, seen_shape: Array) -> tuple[Array, Array]:
+        """Return the inflated samples, and D's diagonal.
+
+        Only errors that the observations see are inflated: nothing would shrink the others.
+        """
+        samples, design = prior.samples, self.design
+        shown = np.mean((design @ samples.T) ** 2, axis=1)
+        columns = np.column_stack(
+            [shown, (design * design) @ prior.sizes, prior.error.variances(design), seen_shape]
+        )
+        # Far from all observations, their mean counts.
+        shown, usual, error, shape = (self._near(columns) + 1e-9 * columns.mean(axis=0)).T
+        own = np.mean(samples**2, axis=0) / prior.sizes * usual
+        seen = np.divide(_UNSEEN * shown, own, out=np.ones(own.size), where=own > _UNSEEN * shown)
+        inflated = samples * (1 + (prior.params[0] - 1) * prior.reach * seen)
+        level, steady = np.divide(error, shape, out=np.zeros(own.size), where=shape > 0), prior.params[2]
+        # The steady level holds unless the error's lies beyond sampling error from it.
+        alike = (level < steady * prior.error.margin) & (steady < level * prior.error.margin)
+        return inflated, np.sqrt(np.where(alike, steady, level))
 
     def correct(self, innovation: Array) -> tuple[Array, Array, Array]:
         """Return the state's correction, the shrunken samples and (I + W)⁻¹v."""
@@ -127,32 +105,29 @@ class Update:
         moves = self._spread(weights)
         return moves[0], self.samples - moves[1:], weights[0]
 
-    def left_of(self, draws: Array) -> Array:
-        """Return the mean square of what the update leaves of some errors."""
-        total = np.zeros(draws.shape[1])
-        for block in np.array_split(draws, -(-draws.size // 2_000_000)):
-            weights = self._apply((self.design @ block.T).T, [_shrinking] * len(block))
-            total += np.sum((block - self._spread(weights)) ** 2, axis=0)
-        return total / len(draws)
+    def shrink(self, errors: Array) -> Array:
+        """Return what the update leaves of each row."""
+        weights = self._apply((self.design @ errors.T).T, [_shrinking] * len(errors), rough=True)
+        return errors - self._spread(weights)
 
 
 class DenseUpdate(Update):
     """For a small state."""
 
-    def __init__(
-        self, samples: Array, params: Array, design: Array, taper: Taper, constant: ConstantPart
-    ) -> None:
-        inflation, self._radius, level = params
-        self.design, self._taper, self._tapering = design, taper, taper.dense(self._radius)
-        reach = np.minimum(self._tapering @ design.any(axis=0), 1)
-        self.samples = samples * (1 + (inflation - 1) * reach)
-        self._outer, self._constant = self.samples.T @ self.samples / len(samples), level * constant.dense
-        self._cross = design @ (self._outer * self._tapering + self._constant)
+    def __init__(self, prior: Prior, design: Array) -> None:
+        self.design, self._prior, self._tapering = design, prior, prior.taper.dense(prior.params[1])
+        self._shape = prior.shape.dense(prior.params[3])
+        self.samples, scale = self._sized(prior, np.sum(design @ self._shape * design, axis=1))
+        self._outer, self._scales = self.samples.T @ self.samples / len(self.samples), scale[:, None] * scale
+        self._cross = design @ (self._outer * self._tapering + prior.error.values)
         seen = self._cross @ design.T
         values, self._vectors = np.linalg.eigh(seen)
         self._values, self.variances = values.clip(0), seen.diagonal()
 
-    def _apply(self, rows: Array, functions: list[Function]) -> Array:
+    def _near(self, values: Array) -> Array:
+        return np.asarray(self._tapering @ ((self.design != 0).T @ values))
+
+    def _apply(self, rows: Array, functions: list[Function], rough: bool = False) -> Array:
         factors = {function: function(self._values) for function in set(functions)}
         return np.asarray((rows @ self._vectors * [factors[f] for f in functions]) @ self._vectors.T)
 
@@ -162,59 +137,65 @@ class DenseUpdate(Update):
     def slopes(self, weights: Array, rng: np.random.Generator) -> Array:
         """Return the slopes exactly."""
         excess = np.outer(weights, weights) - (self._vectors * _inverse(self._values)) @ self._vectors.T
-        excess = self.design.T @ excess @ self.design
-        widening = (self._tapering - self._taper.dense(self._radius * (1 - _RADIUS_STEP))) / _RADIUS_STEP
-        parts = self._outer * self._tapering, self._outer * widening, self._constant
-        return np.array([np.vdot(excess, part) for part in parts])
+        flow, steady = (self.design.T @ excess @ self.design * part for part in (self._outer, self._scales))
+        _, radius, _, length = self._prior.params * (1 - _STEP)
+        widening = (self._tapering - self._prior.taper.dense(radius)) / _STEP
+        lengthening = (self._shape - self._prior.shape.dense(length)) / _STEP
+        pairs = (flow, self._tapering), (flow, widening), (steady, self._shape), (steady, lengthening)
+        return np.array([np.vdot(*pair) for pair in pairs])
 
 
 class SparseUpdate(Update):
     """For a large state. Its cost is that of the pairs of a site and an observed one within the taper."""
 
-    def __init__(
-        self, samples: Array, params: Array, design: sparse.csr_array, taper: Taper, constant: ConstantPart
-    ) -> None:
-        inflation, self._radius, self._level = params
-        self.design, self._taper, self._constant = design, taper, constant
-        states, self._sites, summing = taper.gather(design)
-        self._outward = taper.towards(self._sites, self._radius)
+    def __init__(self, prior: Prior, design: sparse.csr_array) -> None:
+        self.design, self._prior, (_, radius, _, length) = design, prior, prior.params
+        self._states, self._sites, self._summing = prior.taper.gather(design)
+        self._outward, self._read = prior.taper.towards(self._sites, radius), design[:, self._states]
         self._among = self._outward[self._sites]
-        reach = np.minimum(self._outward.sum(axis=1), 1)[taper.site]
-        self.samples = samples * (1 + (inflation - 1) * reach)
+        self.samples, self._scale = self._sized(prior, prior.shape.seen_variances(length, design))
+        self._scaled = sparse.csr_array(self._read * self._scale[self._states])
+        self._shape_among = prior.shape.columns(length, self._states, square=True)
+        self._shape_outward = prior.shape.columns(length, self._states, square=False)
         # What each observation sees of a sample at each site. W's tapered part is Σ A·taper·A' over them.
-        read = design[:, states]
-        self._seen = [sparse.csr_array(read * sample[states]) @ summing for sample in self.samples]
+        self._seen = [sparse.csr_array(self._read * s[self._states]) @ self._summing for s in self.samples]
         tapered = sum((seen @ self._among).multiply(seen).sum(axis=1) for seen in self._seen)
-        self.variances = tapered / len(samples) + self._level * constant.seen_variances(design)
+        steady = prior.shape.seen_variances(length, sparse.csr_array(design * self._scale))
+        self.variances = tapered / len(self.samples) + steady
+
+    def _near(self, values: Array) -> Array:
+        by_site = self._summing.T @ ((self._read != 0).T @ values)
+        return np.asarray((self._outward @ by_site)[self._prior.taper.site])
 
     def _tapered(self, rows: Array, among: sparse.csr_array) -> Array:
         return np.asarray(np.mean([seen @ (among @ (seen.T @ rows.T)) for seen in self._seen], axis=0).T)
 
-    def _steady(self, rows: Array) -> Array:
-        return np.asarray(self._level * self._constant.times(rows @ self.design))
-
-    def _steady_seen(self, rows: Array) -> Array:
+    def _steady(self, rows: Array, shape: Function) -> Array:
         # A small state takes all rows at once, as each product's overhead is most of its cost.
         count = max(_AT_ONCE // self.design.shape[1], 1)
-        blocks = (self._steady(rows[k : k + count]) for k in range(0, len(rows), count))
-        return np.vstack([(self.design @ block.T).T for block in blocks])
+        blocks = (shape(rows[k : k + count] @ self._scaled) for k in range(0, len(rows), count))
+        return np.vstack([(self._scaled @ block.T).T for block in blocks])
 
-    def _apply(self, rows: Array, functions: list[Function]) -> Array:
-        return apply_functions(
-            lambda x: self._tapered(x, self._among) + self._steady_seen(x), rows, functions
-        )
+    def _apply(self, rows: Array, functions: list[Function], rough: bool = False) -> Array:
+        def multiply(x: Array) -> Array:
+            return self._tapered(x, self._among) + self._steady(x, self._shape_among)
+
+        if rough:
+            return apply_functions(multiply, rows, functions, tolerance=_ROUGH_TOLERANCE)
+        return apply_functions(multiply, rows, functions)
 
     def _spread(self, rows: Array) -> Array:
-        total = self._steady(rows)
+        total = self._scale * self._shape_outward(rows @ self._scaled)
         for sample, seen in zip(self.samples / len(self.samples), self._seen, strict=True):
-            total += sample * (self._outward @ (seen.T @ rows.T)).T[:, self._taper.site]
+            total += sample * (self._outward @ (seen.T @ rows.T)).T[:, self._prior.taper.site]
         return total
 
     def slopes(self, weights: Array, rng: np.random.Generator) -> Array:
         """Return the slopes with one random probe for the trace, so that they are right on average."""
         probe = self._apply(rng.choice([-1.0, 1.0], (1, weights.size)), [_inverse_root])
-        rows = np.vstack([weights, probe])
-        narrower = self._taper.towards(self._sites, self._radius * (1 - _RADIUS_STEP), self._sites)
-        tapered = self._tapered(rows, self._among)
-        parts = tapered, (tapered - self._tapered(rows, narrower)) / _RADIUS_STEP, self._steady_seen(rows)
+        rows, (_, radius, _, length) = np.vstack([weights, probe]), self._prior.params * (1 - _STEP)
+        tapered, steady = self._tapered(rows, self._among), self._steady(rows, self._shape_among)
+        narrower = self._tapered(rows, self._prior.taper.towards(self._sites, radius, self._sites))
+        shorter = self._steady(rows, self._prior.shape.columns(length, self._states, square=True))
+        parts = tapered, (tapered - narrower) / _STEP, steady, (steady - shorter) / _STEP
         return np.array([rows[0] @ part[0] - rows[1] @ part[1] for part in parts])

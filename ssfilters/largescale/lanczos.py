@@ -11,11 +11,15 @@ from ssfilters.arrays import Array
 from ssfilters.largescale.simulator import Breakdown
 
 Function = Callable[[Array], Array]
-_TOLERANCE, _MOST_STEPS = 1e-4, 1000
+_MOST_STEPS = 1000
 
 
 def apply_functions(
-    multiply: Function, rows: Array, functions: Sequence[Function], steps: int | None = None
+    multiply: Function,
+    rows: Array,
+    functions: Sequence[Function],
+    steps: int | None = None,
+    tolerance: float = 1e-4,
 ) -> Array:
     """Return f(W) times each row, with its own f, by Lanczos' method. W has no negative eigenvalue.
 
@@ -34,7 +38,7 @@ def apply_functions(
         pivot = 1 + diagonal[-1] - beside[-1] ** 2 / pivot
         beside.append(np.linalg.norm(product, axis=1))
         residual = residual * beside[-1] / pivot
-        if not steps and np.abs(residual).max() < _TOLERANCE:
+        if not steps and np.abs(residual).max() < tolerance:
             break
         basis.append(product / np.where(beside[-1] > 0, beside[-1], 1.0)[:, None])
     else:

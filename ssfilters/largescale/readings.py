@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,9 +18,7 @@ from ssfilters.io.dates import DataNotice
 from ssfilters.largescale.layout import (
     Layout,
     coordinate,
-    is_dated,
     is_labelled,
-    leading,
     units,
     variables,
 )
@@ -42,44 +40,6 @@ class Reading(NamedTuple):
     values: Array | None
     operator: Operator | None
     parts: Mapping[Hashable, xr.DataArray] | None = None
-
-
-def by_cycle(
-    observations: Iterable[Any], spatial: Collection[Hashable]
-) -> tuple[Iterable[Any], int | None, pd.Index | None]:
-    """Return observations as one item for each cycle, with their count and times where those are known.
-
-    `spatial` names the coordinates that place them, along which the cycles cannot run.
-    """
-    if isinstance(observations, pd.DataFrame):
-        observations = observations.to_numpy()
-    if not is_labelled(observations):
-        return observations, len(observations) if isinstance(observations, Sized) else None, None
-    labelled, dim = observations, leading(observations, "time", "cycle")
-    times, count = labelled.indexes.get(dim), labelled.sizes[dim]
-    placing = dim in spatial or any(labelled[c].dims == (dim,) for c in spatial if c in labelled.coords)
-    if placing and dim not in ("time", "cycle") and not is_dated(times):
-        raise ValueError(
-            f"The observations have no dimension 'time', and their first, {dim!r}, runs over places. Rename "
-            "the cycles' dimension to 'time', or give a single cycle to step."
-        )
-    if times is not None and (times.dtype.kind in "iufm" or is_dated(times)) and count > 1:
-        gaps = np.diff(times.asi8 if hasattr(times, "calendar") else times.to_numpy()).astype(float)
-        # Months differ by a tenth.
-        if gaps.min() <= 0 or gaps.max() > 1.2 * gaps.min():
-            warnings.warn(
-                f"The observations' {dim!r} does not rise in even steps, yet each is taken one window after "
-                "the last. Sort it, and reindex it so that a cycle with no observations holds NaN.",
-                DataNotice,
-                stacklevel=3,
-            )
-    return (labelled.isel({dim: k}) for k in range(count)), count, times
-
-
-def paired(item: Any) -> tuple[Any, Operator | None]:
-    """Return a cycle's values, and the operator if one comes with them."""
-    both = isinstance(item, tuple) and len(item) == 2 and (callable(item[1]) or np.ndim(item[1]) == 2)
-    return (item[0], item[1]) if both else (item, None)
 
 
 def _period(axis: xr.DataArray, given: object) -> float | None:
@@ -194,7 +154,13 @@ class Reader:
 
     def read(self, observed: Any, operator: Operator | None) -> Reading:
         """Read values, with any operator that replaces the usual one."""
-        operator = self.operator if operator is None else operator
+        if operator is None:
+            operator = self.operator
+        elif isinstance(operator, np.ndarray) or sparse.issparse(operator):
+            # `tune` holds every cycle's, and a generator may fill the same matrix again.
+            operator = (
+                operator.copy() if isinstance(operator, np.ndarray) else sparse.csr_array(operator, copy=True)
+            )
         if observed is None:
             return Reading(None, operator)
         if not is_labelled(observed):
@@ -227,7 +193,7 @@ class Reader:
                 f"The observations' coordinates {list(part.coords)} do not place them along the state's "
                 f"dimensions {list(field.dims)}. Add the coordinates, or give an operator."
             )
-        return {name: coordinate(part, name) for name in names}
+        return {name: coordinate(part, name).copy() for name in names}
 
     def _rows(self, layout: Layout, name: Hashable, places: dict[Hashable, np.ndarray]) -> sparse.csr_array:
         field, kept = layout.fields[name], layout.kept[name]

@@ -67,13 +67,15 @@ class CycleResults:
         By cycle: the count of values seen, the RMS of innovations and residuals, the model runs, the
         seconds, the RMS that the filter expected of the innovations, and their mean log score.
     scales
-        The gain's scales by cycle, or an `EvolvingGain`'s inflation, radius and constant.
+        The gain's scales by cycle, or an `EvolvingGain`'s inflation, radius, constant and length.
     spread
         The standard deviation of each state's error, from an `EvolvingGain` or an ensemble. Otherwise None.
     bias
         What a `ModelBias` adds to each window's forecast. Otherwise None.
     states, spreads
         After `run(keep=True)`, a row for each cycle of that run. Otherwise None.
+    times
+        After a `run` on a frame or an xarray object, the time of each cycle from 0 on. Otherwise None.
     """
 
     name: str
@@ -84,9 +86,8 @@ class CycleResults:
     bias: Array | None = None
     states: Array | None = None
     spreads: Array | None = None
+    times: pd.Index | None = field(default=None, repr=False)
     _layout: Layout | None = field(default=None, repr=False)
-    _times: pd.Index | None = field(default=None, repr=False)
-    _doubts: Sequence[str] = field(default=(), repr=False)
 
     def _scored(self) -> pd.DataFrame:
         seen = self.history[self.history["observed"] > 0]
@@ -153,7 +154,6 @@ class CycleResults:
         return paragraphs(
             text,
             self._on_scores(),
-            *self._doubts,
             f"Last scales: {', '.join(values)}." if values else "",
             ""
             if self.bias is None
@@ -186,7 +186,7 @@ class CycleResults:
                 part = part.assign_coords(cycle=np.arange(-len(values), 0) + self.history.index[-1] + 1)
             parts.append(part)
         whole = xr.merge(parts, join="outer", compat="no_conflicts").assign_attrs(filter=self.name)
-        whole, times = whole.assign_coords(layout.projections), self._times
+        whole, times = whole.assign_coords(layout.projections), self.times
         if times is None or times.name in (*whole.variables, None) or len(times) <= whole["cycle"].max():
             return whole
         return whole.assign_coords({times.name: ("cycle", times[whole["cycle"].to_numpy()])}).swap_dims(
@@ -196,6 +196,10 @@ class CycleResults:
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray()` as a netCDF file."""
         whole = self.to_xarray()
+        for dim, index in whole.indexes.items():
+            # netCDF has no time zones, and its times are in UTC.
+            if isinstance(index, pd.DatetimeIndex) and index.tz:
+                whole = whole.assign_coords({dim: index.tz_convert(None)})
         stacked = [dim for dim in whole.dims if isinstance(whole.indexes.get(dim), pd.MultiIndex)]
         whole.reset_index(stacked).to_netcdf(path, engine="h5netcdf")
 
@@ -214,7 +218,7 @@ class CycleResults:
         axes[0].set_ylim(bottom=0)
         legend(axes[0])
         for axis in axes[1:]:
-            for k, values in self.scales.iloc[:, :7].items():
+            for k, values in self.scales.loc[:, self.scales.any()].iloc[:, :7].items():
                 name = k if isinstance(k, str) else f"θ{k}"
                 axis.plot(values - (k == "inflation"), label=name.replace("inflation", "inflation − 1"))
             if "inflation" in self.scales:

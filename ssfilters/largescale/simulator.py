@@ -19,6 +19,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from ssfilters.arrays import Array, Mask
 from ssfilters.io.dates import DataNotice
 from ssfilters.largescale.layout import Labelled, Layout, Rows, as_state, is_labelled, variables
+from ssfilters.largescale.settings import pattern
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,8 +68,13 @@ def _with_labels(function: Callable[..., Any], layout: Layout, *arguments: Any) 
     return flat.astype(np.float32) if single else flat
 
 
+def _copied(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return a copy of what a function returns, which may be a work array that its next call overwrites."""
+    return np.array(function(*arguments))
+
+
 def _checked(name: str, result: ArrayLike, size: int, cycle: int) -> Array:
-    values = np.asarray(result, dtype=float).ravel()
+    values = np.array(result, dtype=float).ravel()
     if values.size != size:
         raise ValueError(f"{name} must return {size} values, but gave {values.size} at cycle {cycle}.")
     if not np.isfinite(values).all():
@@ -127,7 +133,7 @@ class Simulator:
         if self._layout:
             advance = partial(_with_labels, advance, self._layout)
             adjoint = adjoint and partial(_with_labels, adjoint, self._layout)
-        self._advance, self._adjoint, self._executor = advance, adjoint, executor
+        self._advance, self._adjoint, self._executor = partial(_copied, advance), adjoint, executor
         self.runs, self.seconds, self._single_precision = 0, 0.0, False
 
     def _check_precision(self, size: float | None) -> None:
@@ -155,7 +161,7 @@ class Simulator:
             (self._executor.map if self._executor else map)(self._advance, copies, [cycle] * len(copies))
         )
         self.runs, self.seconds = self.runs + len(copies), self.seconds + time.perf_counter() - start
-        self._single_precision = getattr(results[0], "dtype", None) == np.float32
+        self._single_precision = results[0].dtype == np.float32
         return np.array([_checked("advance", result, copies[0].size, cycle) for result in results])
 
     def adjoint(self, state: Array, vector: Array, cycle: int) -> Array:
@@ -196,7 +202,13 @@ class View:
         self.seen = np.ones(np.size(self._raw(state)), bool) if seen is None else seen
 
     def _raw(self, state: Array) -> ArrayLike:
-        return self._function(state.copy()) if self._function else self._linear @ state
+        return self._function(state.copy()) if self._function else self._linear @ state.copy()
+
+    def probe(self) -> Array:
+        """Return all the values at a state near this one, which tell one operator from another."""
+        size = np.abs(self.state) + (np.sqrt(np.mean(self.state**2)) or 1.0)
+        with np.errstate(all="ignore"):
+            return np.array(self._raw(self.state + 0.05 * (1 + pattern(size.size)) * size), float).ravel()
 
     def predict(self, state: Array) -> Array:
         """Return what would be seen of a state."""
@@ -220,7 +232,7 @@ class View:
             )
         full = np.zeros(self.seen.size)
         full[self.seen] = weights
-        return np.asarray(self._linear.rmatvec(full))
+        return np.array(self._linear.rmatvec(full))
 
     def matrix(self) -> Array | sparse.csr_array:
         """Return Z, with a row for each value seen. That of a function or `LinearOperator` is probed."""

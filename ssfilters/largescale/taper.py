@@ -33,6 +33,12 @@ def _gaspari_cohn(distances: Array, support: float) -> Array:
     return out
 
 
+def _weights(distances: Array, radius: float, length: float | None) -> Array:
+    """Return the taper, times exp(−distance / length) if a length is given."""
+    weights = np.asarray(_gaspari_cohn(distances, _SUPPORT * radius))
+    return weights * np.exp(-distances / length) if length else weights
+
+
 def on_circles(locations: Array, period: Period) -> Array:
     """Bend each periodic axis into a circle. A taper of the chord stays a correlation at any radius."""
     count = locations.shape[1]
@@ -69,52 +75,64 @@ class Taper:
                 f"locations must have a row of finite coordinates for each of the {size} states. Their shape "
                 f"is {places.shape}."
             )
-        self._points, site = np.unique(
+        self.points, site = np.unique(
             on_circles(places.reshape(size, -1), period), axis=0, return_inverse=True
         )
         self.site: Indices = site.ravel()
-        self.count = len(self._points)
+        self.count = len(self.points)
         self._all: Array | None = None
         # The last sites asked for, how far the search went, and the distances found.
         self._found: tuple[Indices, float, sparse.csr_array] | None = None
 
     def usual_radius(self) -> float:
         """Return three times the usual distance from a site to the next."""
-        spacing = np.median(KDTree(self._points).query(self._points, [2])[0]) if self.count > 1 else 1.0
+        spacing = np.median(KDTree(self.points).query(self.points, [2])[0]) if self.count > 1 else 1.0
         return 3 * float(spacing)
 
-    def dense(self, radius: float) -> Array:
+    def dense(self, radius: float, length: float | None = None) -> Array:
         """Return the taper between all states."""
         if self._all is None:
-            self._all = distance.cdist(self._points[self.site], self._points[self.site])
-        return np.asarray(_gaspari_cohn(self._all.ravel(), _SUPPORT * radius).reshape(self._all.shape))
+            self._all = distance.cdist(self.points[self.site], self.points[self.site])
+        return _weights(self._all.ravel(), radius, length).reshape(self._all.shape)
 
     def _distances(self, sites: Indices, reach: float) -> sparse.csr_array:
         found = self._found
         if found and reach <= found[1] <= 1.5 * reach and np.array_equal(found[0], sites):
             return found[2]
         # The margin lets the radius adapt without a new search.
-        reach, tree, blocks, pairs = 1.1 * reach, KDTree(self._points[sites]), [], 0
-        for first in range(0, self.count, _SITES_AT_ONCE):
-            block = KDTree(self._points[first : first + _SITES_AT_ONCE])
+        reach, tree = 1.1 * reach, KDTree(self.points[sites])
+        starts, pairs = range(0, self.count, _SITES_AT_ONCE), 0
+        trees = [KDTree(self.points[first : first + _SITES_AT_ONCE]) for first in starts]
+        # Counting takes no memory, so all of it comes before any pair is stored.
+        for block in trees:
             if (pairs := pairs + block.count_neighbors(tree, reach)) > _MOST_PAIRS:
                 raise Breakdown(
                     f"The radius ties more than {_MOST_PAIRS:,} pairs of a location and an observed one. "
                     "Take a smaller radius, or thin the observations."
                 )
-            blocks.append(
-                sparse.csr_array(block.sparse_distance_matrix(tree, reach, output_type="coo_matrix"))
-            )
+        blocks = [
+            sparse.csr_array(block.sparse_distance_matrix(tree, reach, output_type="coo_matrix"))
+            for block in trees
+        ]
         distances = sparse.vstack(blocks, format="csr")
         self._found = sites, reach, distances
         return distances
 
-    def towards(self, sites: Indices, radius: float, rows: Indices | None = None) -> sparse.csr_array:
+    def towards(
+        self, sites: Indices, radius: float, rows: Indices | None = None, length: float | None = None
+    ) -> sparse.csr_array:
         """Return the taper with a column for each of these sites, and a row for all sites or those given."""
         found = self._distances(sites, _SUPPORT * radius)
         found = found if rows is None else found[rows]
-        values = _gaspari_cohn(found.data, _SUPPORT * radius)
+        values = _weights(found.data, radius, length)
         return sparse.csr_array((values, found.indices, found.indptr), found.shape)
+
+    def reach(self, design: Array | sparse.csr_array, radius: float) -> Array:
+        """Return each state's summed taper to those that a design reads, up to 1. A dense design is small."""
+        if isinstance(design, np.ndarray):
+            return np.asarray(np.minimum(self.dense(radius) @ design.any(axis=0), 1))
+        sites = np.unique(self.site[design.indices])
+        return np.asarray(np.minimum(self.towards(sites, radius).sum(axis=1), 1)[self.site])
 
     def gather(self, design: sparse.csr_array) -> tuple[Indices, Indices, sparse.csr_array]:
         """Return the states that a design reads, their sites, and the matrix that sums them by site."""

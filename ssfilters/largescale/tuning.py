@@ -16,6 +16,7 @@ from scipy import optimize, stats
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.io.progress import track
+from ssfilters.largescale.readings import Reading
 from ssfilters.largescale.results import after_spin_up
 from ssfilters.largescale.simulator import Breakdown
 
@@ -72,6 +73,8 @@ class Tuning:
     runs: int = 0
     _digest: int = field(default=0, repr=False)
     _by: str = field(default="squares", repr=False)
+    _asked: int | None = field(default=None, repr=False)
+    _marks: int | None = field(default=None, repr=False)
 
     @property
     def params(self) -> pd.Series:
@@ -96,6 +99,14 @@ class Tuning:
             "Halved and doubled give the criterion's rise, with its standard error over blocks of cycles. "
             "The criterion flatters the tuned values a little: judge them by the log score of other cycles.",
         )
+
+    def _change(self, readings: list[Reading], marks: int, criterion: str, passes: int) -> str | None:
+        """Say how this tuning differs from one that is asked for. Version 2 kept the values' `_digest`."""
+        if self._marks != marks and self._digest != digest(reading.values for reading in readings):
+            return "was not tuned on these observations"
+        if self._by != criterion:
+            return f"was tuned by the criterion {self._by!r}"
+        return None if self._asked in (None, passes) else f"was tuned with passes={self._asked}"
 
     def _to_json(self) -> str:
         return json.dumps(vars(self) | {"table": self.table.to_dict("split")})

@@ -13,7 +13,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from benchmarks.experiments import evolving, ring_error
 from ssfilters import largescale as ls
 from ssfilters import testbeds
-from ssfilters.largescale import hybrid
+from ssfilters.largescale import constant, hybrid, taper
 from ssfilters.largescale.taper import Taper
 from ssfilters.testbeds import shallow_water as water
 
@@ -26,6 +26,12 @@ def gaspari_cohn(distances, radius):
     near = -(z**5) / 4 + z**4 / 2 + 5 * z**3 / 8 - 5 * z**2 / 3 + 1
     far = z**5 / 12 - z**4 / 2 + 5 * z**3 / 8 + 5 * z**2 / 3 - 5 * z + 4 - 2 / (3 * z)
     return np.select([z <= 1, z <= 2], [near, far])
+
+
+def default_cov(distances, length):
+    """Within each of two variables of one size."""
+    same = np.kron(np.eye(2), np.ones((len(distances) // 2,) * 2))
+    return same * np.exp(-distances / length) * gaspari_cohn(distances, 2 * length)
 
 
 def scattered(size, seed):
@@ -44,8 +50,10 @@ def scattered(size, seed):
 def test_an_update_is_kalmans_under_the_tapered_covariance(size, shaped):
     rng, places, distances, design, noise = scattered(size, size)
     samples, y = rng.normal(size=(3, size)), rng.normal(size=len(design))
-    shape = np.exp(-(distances**2) / 8) if shaped else np.eye(size)
-    gain = ls.EvolvingGain(samples, places, noise, radius=2.0, constant=0.3, cov=shape if shaped else None)
+    samples[:, size // 2 :] = -samples[::-1, : size // 2]
+    shape = np.exp(-(distances**2) / 8) if shaped else default_cov(distances, 0.7)
+    given = {"cov": shape} if shaped else {"length": 0.7}
+    gain = ls.EvolvingGain(samples, places, noise, radius=2.0, constant=0.3, **given)
     filter_ = ls.Assimilation(STILL, np.zeros(size), sparse.csr_array(design), gain)
     y[1], seen = np.nan, np.arange(len(y)) != 1
     results = filter_.run([y])
@@ -57,7 +65,7 @@ def test_an_update_is_kalmans_under_the_tapered_covariance(size, shaped):
     )
     # Sakov and Bertino's form of the symmetric square root.
     shrink = linalg.inv(linalg.sqrtm(np.eye(size) + cov @ z.T @ (z / noise[seen, None]))).real
-    assert_allclose(filter_._samples, samples @ shrink.T, atol=2e-3 if size > 200 else 1e-8)
+    assert_allclose(filter_._errors.samples, samples @ shrink.T, atol=2e-3 if size > 200 else 1e-8)
     variances = np.mean((samples @ shrink.T) ** 2, axis=0) + 0.3 * np.diag(shrink @ shape @ shrink.T)
     score = stats.norm.logpdf(y[seen], scale=np.sqrt(np.diag(total))).mean()
     # A large state's constant part is judged by 32 draws.
@@ -71,18 +79,20 @@ def test_the_slopes_are_the_likelihoods(size):
     samples, y = rng.normal(size=(2, size)), 3 * rng.normal(size=len(design))
 
     def twice_loglike(logs):
-        level, radius, constant = np.exp(logs) * [1, 2.0, 0.3]
-        cov = level * samples.T @ samples / 2 * gaspari_cohn(distances, radius) + constant * np.eye(size)
+        level, radius, factor, length = np.exp(logs) * [1, 2.0, 0.3, 0.7]
+        cov = level * samples.T @ samples / 2 * gaspari_cohn(distances, radius)
+        cov += factor * default_cov(distances, length)
         return 2 * stats.multivariate_normal.logpdf(y, cov=design @ cov @ design.T + np.eye(len(y)))
 
     kind, given = (
         (hybrid.DenseUpdate, design) if size < 200 else (hybrid.SparseUpdate, sparse.csr_array(design))
     )
-    update = kind(
-        samples, np.array([1, 2.0, 0.3]), given, Taper(places, None, size), hybrid.ConstantPart(None, size)
-    )
+    near, ones = Taper(places, None, size), np.ones(size)
+    shape = constant.DistanceShape(near, np.arange(size) // (size // 2), ones, np.inf)
+    error = constant.ErrorMatrix(0.3 * default_cov(distances, 0.7))
+    update = kind(hybrid.Prior(samples, error, np.array([1, 2.0, 0.3, 0.7]), near, shape, ones, ones), given)
     found = np.array([update.slopes(update.correct(y)[2], rng) for _ in range(30)])
-    expected = [(twice_loglike(1e-5 * unit) - twice_loglike(-1e-5 * unit)) / 2e-5 for unit in np.eye(3)]
+    expected = [(twice_loglike(1e-5 * unit) - twice_loglike(-1e-5 * unit)) / 2e-5 for unit in np.eye(4)]
     assert np.all(np.abs(found.mean(axis=0) - expected) < 4 * stats.sem(found) + 0.03 * np.abs(expected))
 
 
@@ -157,10 +167,11 @@ def test_a_function_of_several_states_is_probed_or_refused():
         build(6000, np.diff)
 
 
-def test_the_constant_parts_draws_keep_a_variable_in_small_units():
+def test_the_constant_parts_draws_keep_a_variable_in_small_units(monkeypatch):
+    monkeypatch.setattr(constant, "_EXACT_ROOT", 0)
     places = np.arange(200.0)
     shape = np.kron([[1e4, 0.5], [0.5, 1e-4]], np.exp(-((places[:, None] - places) ** 2) / 18))
-    variances = np.mean(hybrid.ConstantPart(shape, 400).draws.reshape(-1, 2, 200) ** 2, axis=(0, 2))
+    variances = np.mean(constant.GivenShape(shape, 400).diagonal(0).reshape(2, 200), axis=1)
     assert_allclose(variances, [1e4, 1e-4], rtol=0.15)
 
 
@@ -179,13 +190,26 @@ def test_memory_is_linear_in_the_states():
     assert peak(40_000) < 5 * peak(10_000)
 
 
+def test_a_taper_past_its_limit_is_refused_before_it_takes_memory(monkeypatch):
+    monkeypatch.setattr(taper, "_MOST_PAIRS", 10_000_000)
+    size = 20_000
+    gain = ls.EvolvingGain(np.cos(np.arange(size)), np.arange(size), 1.0, radius=100.0)
+    filter_ = ls.Assimilation(STILL, np.zeros(size), sparse.eye_array(size, format="csr"), gain)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="10,000,000 pairs"):
+        filter_.step(np.zeros(size))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # The pairs within the limit would take 120 MB.
+    assert peak < 20e6
+
+
 def test_inflation_does_not_grow_what_is_never_seen():
     # The second state shares the first one's place, and the third is out of reach.
-    gain = ls.EvolvingGain([[0.0, 1.0, 1.0]], [0, 0, 100], 1.0, inflation=1.5, radius=1.0)
+    gain = ls.EvolvingGain([[0.0, 1.0, 1.0]], [0, 0, 100], 1.0, inflation=1.5, radius=1.0, constant=0)
     filter_ = ls.Assimilation(STILL, np.zeros(3), [[1.0, 0, 0]], gain, adapt=None)
     spread = filter_.run(np.random.default_rng(0).normal(size=(300, 1))).spread
-    assert spread[1] < 10
-    assert_allclose(spread[2] ** 2, 1.05)
+    assert_allclose(spread, [0, 1, 1])
 
 
 def test_online_adaptation_alone_passes_the_best_constant_gain():
@@ -251,6 +275,7 @@ def test_the_evolving_gain_beats_the_fixed_one_on_a_small_ocean():
         ({"radius": 0}, "radius positive"),
         ({"constant": np.nan}, "zero or more"),
         ({"cov": np.eye(3)}, "4 × 4"),
+        ({"cov": np.eye(4), "length": 1}, "only one"),
     ],
 )
 def test_bad_input_is_named(change, cause):

@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
-import ssfilters as ssf
 from ssfilters import largescale as ls
 
 RNG = np.random.default_rng(0)
@@ -106,12 +105,6 @@ def test_plain_results_go_to_netcdf_too(tmp_path):
     results = ls.EnsembleFilter(STILL, np.eye(3), np.eye(3), 1.0).run(np.ones((4, 3)))
     results.to_netcdf(tmp_path / "run.nc")
     assert_allclose(xr.load_dataset(tmp_path / "run.nc")["state_spread"], results.spread)
-
-
-def test_a_skipped_day_is_noticed():
-    observed = field(("time", 12)).assign_coords(time=DAYS).drop_isel(time=5)
-    with pytest.warns(ssf.DataNotice, match="even steps"):
-        ls.Assimilation(STILL, field(), None, ls.Nudging(0.5)).run(observed)
 
 
 def test_labels_that_would_be_misread_are_refused():

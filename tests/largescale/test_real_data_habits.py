@@ -71,14 +71,6 @@ def test_cycles_and_members_never_run_over_places():
             nudged(state).run(observed)
 
 
-def test_a_gap_in_a_model_calendar_is_noticed():
-    months = xr.date_range("2000-01-01", periods=5, freq="MS", calendar="360_day", use_cftime=True)
-    observed = line([0, 1]).expand_dims(time=months)
-    nudged(line([0, 1])).run(observed)
-    with pytest.warns(ssf.DataNotice, match="even steps"):
-        nudged(line([0, 1])).run(observed.drop_isel(time=2))
-
-
 @pytest.mark.parametrize("wrap", [lambda v: v, lambda v: {"sst": v}, lambda v: v.to_dataset()])
 def test_a_labelled_variance_goes_by_its_labels(wrap):
     state, variances = line([0, 1], [0.0, 0]), line([1, 0], [3.0, 1])
@@ -131,9 +123,8 @@ def test_a_resumed_run_knows_its_grid_and_its_observations(tmp_path):
     nudged(state, checkpoint=path).run(observed[:, :2])
     with pytest.raises(ValueError, match="another order"):
         nudged(state[::-1], checkpoint=path)
-    for new in (observed[:, 2:], observed[:, 3:]):
-        with pytest.warns(ssf.DataNotice, match="from cycle 0 on"):
-            nudged(state, checkpoint=path).run(new)
+    with pytest.raises(ValueError, match=r"cycle 0 \(2024-01-01\)"):
+        nudged(state, checkpoint=path).run(observed + 1)
     assert_allclose(nudged(state, checkpoint=path).run(observed).state, [2.875, 3.875])
 
 

@@ -59,12 +59,9 @@ def test_a_day_without_reports_is_a_forecast():
     assert_allclose(filter_.step(SEEN[1, :0]), 0.5 * first)
 
 
-def test_dead_samples_with_no_cov_get_a_notice_if_a_station_is_unobserved():
-    assert "died out" not in network(cov=None).run(SEEN).summary()
-    with pytest.warns(ssf.DataNotice, match="samples have died out"):
-        results = network(cov=None).run(SEEN[:, :2])
-    assert "died out" in results.summary()
-    assert abs(results.state[2]) < 1e-12 < abs(network().run(SEEN[:, :2]).state[2])
+def test_the_default_cov_corrects_an_unobserved_station_by_its_neighbours():
+    state = network(cov=None).step(SEEN[0, :2] * 0 + 1)
+    assert 0 < state[2] < state[1]
 
 
 def test_the_summary_names_the_cycle_of_a_missing_code():
@@ -72,14 +69,13 @@ def test_the_summary_names_the_cycle_of_a_missing_code():
     assert "At cycle 25 they leap" in " ".join(summary.split())
 
 
-def test_a_resumed_run_says_what_it_lacks_and_invents_no_dates(tmp_path):
+def test_a_resumed_run_says_what_it_lacks_and_keeps_its_dates(tmp_path):
     resumed = lambda: network(checkpoint=tmp_path / "state")  # noqa: E731
     resumed().run(SEEN[:10])
     assert_allclose(resumed().run(SEEN[:15, SHUFFLED]).state, network().run(SEEN[:15]).state)
     with pytest.warns(ssf.DataNotice, match="15 cycles already taken are not in these results"):
         assert len(resumed().run(SEEN[:18], keep=True).states) == 3
-    with pytest.warns(ssf.DataNotice, match="do not start"):
-        assert "time" not in resumed().run(SEEN[18:]).to_xarray().coords
+    assert resumed().run(SEEN[18:]).to_xarray().indexes["time"].equals(DAYS)
 
 
 def test_the_plot_breaks_at_an_outage():

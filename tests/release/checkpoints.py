@@ -1,8 +1,9 @@
-"""The matrix-free filters whose checkpoints of format 2 the release wrote, and the writer of those files.
+"""The matrix-free filters that have a saved checkpoint of each format, and the writer of those files.
 
-Only the release may run this. With commit e6191cc checked out in RELEASE, from this repository's root:
+A folder is a record, so only the commit that it is of may write it: e6191cc for format 2, and the one that
+brought in any later format. With that commit checked out in RELEASE, from this repository's root:
 
-    PYTHONPATH=RELEASE:tests python -P -m release.checkpoints
+    PYTHONPATH=RELEASE:tests python -P -m release.checkpoints FOLDER
 """
 
 import json
@@ -49,14 +50,14 @@ def _assimilation(gain, path, **options):
     return ls.Assimilation(ls.Simulator(_advance), np.zeros(SIZE), _DESIGN, gain, checkpoint=path, **options)
 
 
-def _evolving(path, **options):
+def evolving(path, **options):
     gain = ls.EvolvingGain(_ERRORS[:3], _RING, 0.25, SIZE, **options)
     return _assimilation(gain, path, bias=ls.ModelBias(np.ones(SIZE)), seed=2)
 
 
-def _labelled(path, evolving):
+def _labelled(path, flowing):
     samples = xr.DataArray(_ERRORS[:3], _GRID.coords, ("sample", "lon"))
-    gain = ls.EvolvingGain(samples, ["lon"], 0.25, {"lon": 360}) if evolving else ls.Nudging(0.4)
+    gain = ls.EvolvingGain(samples, ["lon"], 0.25, {"lon": 360}) if flowing else ls.Nudging(0.4)
     return ls.Assimilation(ls.Simulator(_advance), _GRID, None, gain, checkpoint=path)
 
 
@@ -78,10 +79,10 @@ CASES = {
     "spsa": lambda path: _assimilation(
         ls.SubspaceGain(_ERRORS[:3].T, obs_var=0.25), path, seed=5, bias=ls.ModelBias(np.ones(SIZE))
     ),
-    "xarray": lambda path: _labelled(path, evolving=False),
-    "evolving_tuned": lambda path: _tuned(_evolving(path)),
-    "evolving_cov": lambda path: _evolving(path, cov=_COV, constant=0.1),
-    "evolving_xarray": lambda path: _labelled(path, evolving=True),
+    "xarray": lambda path: _labelled(path, flowing=False),
+    "evolving_tuned": lambda path: _tuned(evolving(path)),
+    "evolving_cov": lambda path: evolving(path, cov=_COV, constant=0.1),
+    "evolving_xarray": lambda path: _labelled(path, flowing=True),
     "ensemble": _ensemble,
     "ensemble_local": lambda path: _ensemble(path, **_LOCAL),
     "ensemble_tuned": lambda path: _tuned(_ensemble(path, bias=ls.ModelBias(np.ones(SIZE)), **_LOCAL)),
@@ -107,19 +108,16 @@ def outcome(filter_):
     return {name: np.asarray(values).tolist() for name, values in found.items() if values is not None}
 
 
-def _write(name):
-    (path := SAVED / f"{name}.npz").unlink(missing_ok=True)
+def _write(name, folder):
     filter_ = CASES[name](None)
     filter_.run(observations(name, SAVED_AT))
-    filter_.save(path)
+    filter_.save(folder / f"{name}.npz")
     stored = outcome(filter_)
     filter_.run(observations(name, END))
     return {"stored": stored, "end": outcome(filter_)}
 
 
 if __name__ == "__main__":
-    if Path(ls.__file__).parents[2] == SAVED.parents[3]:
-        sys.exit("This is the working copy of ssfilters. Put the release first on PYTHONPATH.")
-    SAVED.mkdir(exist_ok=True)
-    lines = [f"{json.dumps(name)}: {json.dumps(_write(name))}" for name in CASES]
-    (SAVED / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    (folder := SAVED.with_name(sys.argv[1])).mkdir()
+    lines = [f"{json.dumps(name)}: {json.dumps(_write(name, folder))}" for name in CASES]
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
