@@ -27,6 +27,7 @@ SUITES = [
     "intervals",
     *("robust", "factor", "tracker", "sensors", "drive", "robust_test", "adapting", "counts", "carparts"),
     *("scaled", "reaction", "adaptive", "ocean", "suboptimal", "reduced", "lorenz", "flow", "diffusion"),
+    "spread",
 ]
 DOCS = Path(__file__).parents[1] / "docs"
 
