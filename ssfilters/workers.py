@@ -3,6 +3,7 @@
 The processes are never forked, and do not run the user's script.
 """
 
+import contextvars
 import functools
 import importlib
 import io
@@ -14,7 +15,6 @@ import queue
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from typing import Any, Generic, Self, TypeVar
@@ -22,6 +22,8 @@ from typing import Any, Generic, Self, TypeVar
 import cloudpickle
 import joblib
 from joblib.externals import loky
+
+from ssfilters.notices import hiding, notify
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -43,7 +45,7 @@ def worker_count(asked: int | None, tasks: int) -> int:
 
 def _import(modules: Sequence[str]) -> None:
     # The calling process has already shown, or hidden, what an import has to say.
-    with warnings.catch_warnings(action="ignore"):
+    with hiding(Warning):
         for name in modules:
             importlib.import_module(name)
 
@@ -234,7 +236,7 @@ class Workers:
             tasks.close()
             Workers._spent += (time.monotonic() - began) * bool(self._workers)
         for failure in tasks.failures[:1]:
-            warnings.warn(f"A worker process was left out, so this took longer: {failure}", stacklevel=2)
+            notify(UserWarning(f"A worker process was left out, so this took longer: {failure}"))
 
 
 # Each thread has a gradient's tape of its own, and few searches have more starts or parameters.
@@ -268,7 +270,10 @@ def in_threads(
         _thread.abandoned = abandoned
         return function(item)
 
-    futures = [_threads(count, os.getpid()).submit(job, item) for item in items]
+    # Each job's notices go where the caller's do.
+    futures = [
+        _threads(count, os.getpid()).submit(contextvars.copy_context().run, job, item) for item in items
+    ]
     outcomes = []
     try:
         for future in futures:

@@ -8,7 +8,6 @@ their ratios matter here.
 import contextlib
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -24,6 +23,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 from ssfilters.arrays import Array, Positions
 from ssfilters.fitting import parameters
 from ssfilters.fitting.parameters import Space
+from ssfilters.notices import hiding
 
 _FREQUENCY, _DAMPING, _CYCLE, _AR = "frequency.cycle", "damping.cycle", "sigma2.cycle", "sigma2.ar"
 _LEVEL, _SLOPE = "sigma2.level", "sigma2.trend"
@@ -503,9 +503,8 @@ def _varma_starts(model: VARMAX, space: Space, start: Array) -> Iterator[Array]:
 
 def default_start(model: MLEModel, space: Space) -> Array:
     """Return the model's own start values."""
-    with warnings.catch_warnings():
+    with hiding(Warning):
         # They are about the start values alone, which the search replaces.
-        warnings.simplefilter("ignore")
         start = np.array(model.start_params, dtype=float, ndmin=1)
     return np.asarray(np.clip(start, space.lower, space.upper))
 

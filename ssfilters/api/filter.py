@@ -3,7 +3,6 @@
 import copy
 import math
 import operator
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar
@@ -37,6 +36,7 @@ from ssfilters.inference.search import MAXITER
 from ssfilters.inference.tracking import sensor_notes
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import Fault, System
+from ssfilters.notices import notify
 from ssfilters.options import choose
 
 if TYPE_CHECKING:
@@ -710,9 +710,7 @@ class Filter(MLEModel):
         if unknown := set(options) - _IDLE_OPTIONS - {"method"}:
             raise TypeError(f"fit() got unknown keyword arguments: {sorted(unknown)}.")
         if options.get("method", "lbfgs") != "lbfgs":
-            warnings.warn(
-                "method is ignored: a filter always fits by L-BFGS-B on scaled parameters.", stacklevel=2
-            )
+            notify(UserWarning("method is ignored: a filter always fits by L-BFGS-B on scaled parameters."))
         problem, settings = (
             self.__problem__(),
             FitSettings(criterion, maxiter, resolve_ridge, weights, lags, horizon, truth=truth),
@@ -720,9 +718,9 @@ class Filter(MLEModel):
         start = None if start_params is None else problem.complete(start_params, transformed, includes_fixed)
         fit = self._estimate(start, settings, cov_type, estimate_scale, callback)
         if fit.failure:
-            warnings.warn(fit.failure, ConvergenceWarning, stacklevel=2)
+            notify(ConvergenceWarning(fit.failure))
         for note in sensor_notes(fit):
-            warnings.warn(note, DataNotice, stacklevel=2)
+            notify(DataNotice(note))
         if return_params:
             return fit.params
         fitted = self if fit.problem.scaled == problem.scaled else self.__rebind__(fit.problem.holding({}))
@@ -920,10 +918,11 @@ class Filter(MLEModel):
         thin, target_accept = target.thin if thin is None else thin, target_accept or target.target_accept
         plan = Plan(draws, tune, chains, thin, target_accept, cores, progress)
         if sampler is None and not target.smooth:
-            warnings.warn(
-                f"The likelihood of {type(self).__name__} is not smooth, so a gradient-free Metropolis "
-                "sampler replaces NUTS.",
-                stacklevel=2,
+            notify(
+                UserWarning(
+                    f"The likelihood of {type(self).__name__} is not smooth, so a gradient-free Metropolis "
+                    "sampler replaces NUTS."
+                )
             )
         sampler = sampler or ("nuts" if target.smooth else "metropolis")
         return target.sample(plan, sampler, states, np.random.default_rng(seed))

@@ -2,7 +2,6 @@
 
 import importlib.util
 import math
-import warnings
 from collections.abc import Mapping
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from ssfilters.arrays import Array
+from ssfilters.notices import hiding
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -22,8 +22,7 @@ _LEAST_TAIL = 5
 
 def arviz() -> ModuleType:
     """Import ArviZ, which takes a second or two."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
+    with hiding(FutureWarning):
         return importlib.import_module("arviz")
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +12,7 @@ from ssfilters.arrays import Array
 from ssfilters.bayes.container import arviz, installed_sampler
 from ssfilters.bayes.density import Density, laplace_frame
 from ssfilters.bayes.parallel import run_chains
+from ssfilters.notices import notify
 from ssfilters.workers import POLL_SECONDS, Workers, stop_if_abandoned, worker_count
 
 _STATISTICS = {
@@ -151,10 +151,11 @@ def _metropolis(
 def run(sampler: str, make: Callable[[], Density], plan: Plan, rng: np.random.Generator) -> dict[str, Array]:
     """Return "point" and the sampler's statistics under ArviZ's names, by chain and draw."""
     if installed_sampler(sampler) != sampler:
-        warnings.warn(
-            "NUTS needs nutpie, which is not installed, and has no build for Windows on Arm. A Metropolis "
-            "sampler replaces it, and needs more draws.",
-            stacklevel=4,
+        notify(
+            UserWarning(
+                "NUTS needs nutpie, which is not installed, and has no build for Windows on Arm. A "
+                "Metropolis sampler replaces it, and needs more draws."
+            )
         )
     nuts = installed_sampler(sampler) == "nuts"
 

@@ -1,6 +1,5 @@
 """Takes a file's new rows into a saved filter, and refuses those that look like a mistake."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TypeVar
@@ -15,6 +14,7 @@ from ssfilters.evaluation.panels import SizeColumn
 from ssfilters.io.dates import DataNotice, date_text, on_holiday_grid
 from ssfilters.io.reader.table import is_unnamed
 from ssfilters.io.spellings import PERIOD_DAYS
+from ssfilters.notices import notify
 
 # More missing dates in a row than this, or a year of them, may come from a mistyped date.
 _USUAL_GAP, _YEAR_DAYS = 10, 360
@@ -110,7 +110,7 @@ def _new_rows(online: OnlineFilter, rows: pd.DataFrame) -> pd.DataFrame:
             f"{date_text(online.last_date)}."
         )
     for place in np.flatnonzero(placed != dates):
-        warnings.warn(f"{date_text(dates[place])} counts as {date_text(placed[place])}.", DataNotice, 2)
+        notify(DataNotice(f"{date_text(dates[place])} counts as {date_text(placed[place])}."))
     grid = grid[grid <= placed[-1]]
     return later[observed].set_axis(placed).reindex(grid).combine_first(later.reindex(grid))
 

@@ -1,6 +1,5 @@
 """Rolling-origin forecasts, and their scores."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -26,6 +25,7 @@ from ssfilters.forecasting.results import AutoResults
 from ssfilters.inference.look_ahead import look_ahead
 from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
+from ssfilters.notices import notify
 from ssfilters.plots.style import BLUE, DATA, annotate, panels, plain, positions, shade
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def _filter_forecasts(
             if reusable:
                 fit = refitted(problem, np.where(np.arange(data.nobs)[:, None] < t, data.endog, np.nan))
                 if fit.failure:
-                    warnings.warn(fit.failure, ConvergenceWarning, stacklevel=2)
+                    notify(ConvergenceWarning(fit.failure))
             else:
                 fit = before(filter_, t).fit(**options).__fit__()
             whole, reached = fit.passes.fixed, 0

@@ -1,6 +1,5 @@
 """Fits of one filter to many series of the same dates, with no statsmodels object for each."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import pandas as pd
 from ssfilters.api.filter import Filter
 from ssfilters.arrays import Array, Mask, Positions
 from ssfilters.evaluation.blocks import Block
-from ssfilters.evaluation.outcomes import BlockOutcome
+from ssfilters.evaluation.outcomes import BlockOutcome, notice_text
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
 from ssfilters.filters.robust import Robust
@@ -18,8 +17,8 @@ from ssfilters.inference.fit import Fit, FitSettings, estimate
 from ssfilters.inference.level import LocalLevel
 from ssfilters.inference.look_ahead import look_ahead
 from ssfilters.inference.problem import Problem
-from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.level import LOGLIKE
+from ssfilters.notices import collecting
 
 # These take nothing from the data when they are built.
 PLAIN_FILTERS = (Kalman, GainScaled, Robust)
@@ -98,19 +97,17 @@ class _Template(NamedTuple):
 
 def _template(filter_of: Callable[[pd.Series], Filter], dates: pd.Index, used: Mask) -> _Template | None:
     """Build the filter of the dates' own positions, which then show how the dates were sorted and filled."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", DataNotice)
+    with collecting() as notices:
         try:
             filter_ = filter_of(pd.Series(np.where(used, np.arange(len(dates)), np.nan), dates))
         # Each series then says by itself what is wrong with its dates.
         except Exception:
             return None
-    notice, problem = " ".join(dict.fromkeys(str(w.message) for w in caught)), filter_.__problem__()
+        problem = filter_.__problem__()
     if not is_batchable(filter_):
         return None
     level = LocalLevel.of(problem.engine, problem.space, problem.free, problem.start_params)
-    return _Template(problem, problem.data.endog[:, 0], notice, level)
+    return _Template(problem, problem.data.endog[:, 0], notice_text(notices), level)
 
 
 class LastTemplate:
@@ -165,7 +162,7 @@ def fit_block(
         problem, level, dates = template.problem, template.level, template.problem.data.nobs
         rows = template.rows(block if members.size == len(block) else block[members])
         # What a warning would say is in the table.
-        with warnings.catch_warnings(action="ignore"):
+        with collecting():
             fits = (
                 _fit_levels(level, rows, steps, alpha, threads)
                 if level

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -22,16 +21,17 @@ from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.evaluation import backtest as backtests
 from ssfilters.evaluation.batch import PLAIN_FILTERS, LastTemplate, fit_block, is_level
 from ssfilters.evaluation.blocks import Batch, Block, BlockSize, Rows
-from ssfilters.evaluation.outcomes import BlockOutcome, Outcome, Tables
+from ssfilters.evaluation.outcomes import BlockOutcome, Outcome, Tables, notice_text
 from ssfilters.evaluation.panels import SizeColumn, split, split_regressors
 from ssfilters.evaluation.pooling import fit_pooled
 from ssfilters.filters.named import named_filter
 from ssfilters.forecasting.choice import auto
 from ssfilters.forecasting.results import AutoResults
-from ssfilters.io.dates import DataNotice, fill_gaps
+from ssfilters.io.dates import fill_gaps
 from ssfilters.io.frames import indexed_by_date
 from ssfilters.io.progress import track
 from ssfilters.models.named import named_model
+from ssfilters.notices import collecting
 from ssfilters.options import check_alpha
 from ssfilters.workers import POLL_SECONDS, Workers, worker_count
 
@@ -41,7 +41,6 @@ if TYPE_CHECKING:
 _BATCH = 20
 # Local levels are so quick that a task takes many.
 _BLOCK, _LEVEL_BLOCK = BlockSize(_BATCH, 500_000), BlockSize(20_000, 500_000)
-Made = TypeVar("Made")
 ManySeries: TypeAlias = pd.DataFrame | pd.Series | Array | Mapping[Any, ArrayLike]
 
 Outcomes: TypeAlias = Sequence[Outcome | BlockOutcome]
@@ -100,6 +99,16 @@ class _Task(NamedTuple):
     future: pd.DataFrame | None = None
     # The future exposures or trials of counts, under that name.
     sizes: Mapping[str, pd.Series] = {}
+
+
+def _guarded(name: Hashable, work: Callable[[], Outcome]) -> Outcome:
+    """Return one series' outcome with its notices, or else its error."""
+    try:
+        with collecting() as notices:
+            return work()._replace(notice=notice_text(notices))
+    # Whatever one series raises, in a user's model or in ours, must not cost the others.
+    except Exception as error:
+        return Outcome(name, {}, error=" ".join(str(error).split()) or type(error).__name__)
 
 
 @dataclass(frozen=True)
@@ -171,21 +180,11 @@ class _Job:
         )
         return found._replace(dates=frame.index, forecast=frame.to_numpy())
 
-    def each(self, batch: Batch, work: Callable[[Hashable, _Task], Made]) -> list[Made | Outcome]:
-        outcomes: list[Made | Outcome] = []
-        for name, rows in batch:
-            try:
-                # What other warnings would say is in the table, and ten thousand of them would bury it.
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("ignore")
-                    warnings.simplefilter("always", DataNotice)
-                    made = work(name, self.build(rows))
-                notice = " ".join(dict.fromkeys(str(warning.message) for warning in caught))
-                outcomes.append(made._replace(notice=notice) if isinstance(made, Outcome) else made)
-            # Whatever one series raises, in a user's model or in ours, must not cost the others.
-            except Exception as error:
-                outcomes.append(Outcome(name, {}, error=" ".join(str(error).split()) or type(error).__name__))
-        return outcomes
+    def each(self, batch: Batch, work: Callable[[Hashable, _Task], Outcome]) -> list[Outcome]:
+        def one(name: Hashable, rows: Rows) -> Outcome:
+            return _guarded(name, lambda: work(name, self.build(rows)))
+
+        return list(itertools.starmap(one, batch))
 
     def _fitted(self, name: Hashable, task: _Task) -> Outcome:
         if isinstance(task.built, Filter):
@@ -254,6 +253,23 @@ def _on_workers(job: _Job, batches: Iterator[Batch], count: int) -> Iterator[Out
         yield from _with_retries(
             partial(run, here=job if shares else None), run, itertools.chain([first], batches)
         )
+
+
+def _pooled(job: _Job, batches: Iterator[Batch], shared: Sequence[str] | None) -> Iterator[Outcome]:
+    tasks: dict[Hashable, _Task] = {}
+
+    def keep(name: Hashable, task: _Task) -> Outcome:
+        tasks[name] = task
+        return Outcome(name, {})
+
+    built = [outcome for batch in batches for outcome in job.each(batch, keep)]
+    fits, failures = fit_pooled({name: task.built for name, task in tasks.items()}, shared)
+    for outcome in built:
+        if (name := outcome.name) in fits:
+            found = _guarded(name, partial(job.outcome, name, fits[name], tasks[name]))
+            yield found._replace(notice=f"{outcome.notice} {found.notice}".strip())
+        else:
+            yield outcome._replace(error=outcome.error or failures[name])
 
 
 def fit_many(
@@ -351,17 +367,7 @@ def fit_many(
             job, workers = replace(job, threads=workers), 1
     outcomes: Iterator[Outcome | BlockOutcome]
     if pooled:
-        built = [item for batch in batches for item in job.each(batch, lambda name, made: (name, made))]
-        tasks = {item[0]: item[1] for item in built if not isinstance(item, Outcome)}
-        fits, failures = fit_pooled(
-            {name: task.built for name, task in tasks.items()},
-            None if pooled is True else pooled,
-        )
-        found = [
-            *(job.outcome(name, fit, tasks[name]) for name, fit in fits.items()),
-            *(Outcome(name, {}, error=cause) for name, cause in failures.items()),
-        ]
-        outcomes = iter([*found, *(item for item in built if isinstance(item, Outcome))])
+        outcomes = _pooled(job, batches, None if pooled is True else pooled)
     elif client is not None:
         run = partial(_on_cluster, job, client)
         outcomes = _with_retries(run, run, batches)

@@ -1,6 +1,6 @@
 """What `fit_many`'s tasks return, and the tables that these fill."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ssfilters.arrays import Array, Positions
+from ssfilters.io.dates import DataNotice
 
 _COLUMNS = ["mean", "se", "lower", "upper"]
+
+
+def notice_text(notices: Iterable[Warning]) -> str:
+    """Join those about the data. What the others would say is in the table."""
+    return " ".join(dict.fromkeys(str(notice) for notice in notices if isinstance(notice, DataNotice)))
 
 
 class Outcome(NamedTuple):

@@ -1,7 +1,6 @@
 """A gain that retunes itself as the data arrive."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ssfilters.kernels import adaptation
 from ssfilters.kernels.adaptation import OWN, adapt, open_tuner
 from ssfilters.kernels.step import Step, gain_change
 from ssfilters.kernels.workspace import System
+from ssfilters.notices import notify
 from ssfilters.options import choose
 from ssfilters.theory.stability import explosiveness, undetected_roots
 from ssfilters.theory.steady import Plant
@@ -182,10 +182,11 @@ class AdaptiveGain(Filter):
             raise ValueError(f"A base gain must be finite, with the shape {shape}, not {np.shape(base)}.")
         self._base = base if isinstance(base, str) else np.reshape(base, shape).astype(float)
         if structure == "full":
-            warnings.warn(
-                "With every element of the gain free, the filter can go unstable. Its closed loop is "
-                "checked at each date, which does not prove a changing gain stable.",
-                stacklevel=2,
+            notify(
+                UserWarning(
+                    "With every element of the gain free, the filter can go unstable. Its closed loop is "
+                    "checked at each date, which does not prove a changing gain stable."
+                )
             )
 
     def _base_gain(self, system: System) -> Array | None:

@@ -2,7 +2,6 @@
 
 import itertools
 import threading
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,6 +29,7 @@ from ssfilters.kernels.step import Step
 from ssfilters.kernels.workspace import CLOCK, System, Workspace
 from ssfilters.models.base import Model
 from ssfilters.models.simulated import SimulatedModel, Trajectories, gaussian_trajectories
+from ssfilters.notices import hiding
 from ssfilters.theory.covariances import generalized_inverse
 
 _SIMULATING = threading.RLock()
@@ -149,11 +149,10 @@ class _Tabulated(Model):
 
     def __init__(self, system: MLEModel, params: Any, *recipe: Any) -> None:
         self._system, self._params, self._recipe = system, params, recipe
-        with warnings.catch_warnings():
+        with hiding(ValueWarning):
             if (schedule := schedule_of(system)) is not None:
                 # Sensors' times are no grid to fill or to continue.
                 self._schedule, self._times = schedule, schedule.times
-                warnings.simplefilter("ignore", ValueWarning)
             super().__init__(system.data.orig_endog, k_states=system.k_states, exog=system.data.orig_exog)
         self.k_exog, self.varies = getattr(system, "k_exog", 0), False
         self._state_names = list(system.state_names)

@@ -1,6 +1,5 @@
 """Counts and proportions, whose logarithm or logit follows a linear model."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -26,6 +25,7 @@ from ssfilters.inference.fit import Fit, FitSettings
 from ssfilters.inference.problem import Problem
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import System
+from ssfilters.notices import notify
 from ssfilters.options import choose
 
 # Its root, by which a count's mean varies over that mean, has a half-normal prior of scale 1.
@@ -216,7 +216,7 @@ class Counts(Filter):
         # The family sets the size of the noise, so no factor on the variances is needed to make up for it.
         fit = super()._estimate(start, settings, cov_type, bool(estimate_scale), callback)
         for note in _describe_runaway(fit) or _describe_lag(fit):
-            warnings.warn(note, DataNotice, stacklevel=3)
+            notify(DataNotice(note))
         return fit
 
     def rule(self, values: dict[str, float], system: System) -> Rule:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -28,6 +27,7 @@ from ssfilters.io.frames import as_pandas, indexed_by_date
 from ssfilters.io.seasons import calendar_periods
 from ssfilters.models.base import as_endog
 from ssfilters.models.structural import as_periods
+from ssfilters.notices import notify
 
 _LEAST_DATES = 6
 # Members with less weight are left out, and no gain is fitted for more steps than this.
@@ -49,10 +49,10 @@ def _as_series(y: ArrayLike | pd.Series | pd.DataFrame) -> pd.Series:
     if not series.count():
         raise ValueError(f"{series.name!r} has no observations: all its values are missing.")
     if isinstance(series.index, pd.DatetimeIndex) and series.index.freq is None:
-        warnings.warn(
-            "The dates are uneven. Each row counts as one step, and forecasts are labelled by position.",
-            DataNotice,
-            stacklevel=3,
+        notify(
+            DataNotice(
+                "The dates are uneven. Each row counts as one step, and forecasts are labelled by position."
+            )
         )
     return series
 
@@ -97,7 +97,7 @@ def _plain_level(sample: Sample, name: object) -> tuple[list[Record], str]:
         else f"{name!r} has only {values.size} observation{'s' * (values.size > 1)}, so it is forecast by a "
         "level that takes up half of each surprise. The intervals are a rough guess."
     )
-    warnings.warn(why, DataNotice, stacklevel=3)
+    notify(DataNotice(why))
     return [sample.record(member)], why
 
 
@@ -138,7 +138,7 @@ def _unseen_places(y: Array, periods: dict[float, float]) -> list[str]:
     ):
         return []
     text = f"{count} of every {length:g} steps have never had a value, so their forecasts mean nothing."
-    warnings.warn(text, DataNotice, stacklevel=3)
+    notify(DataNotice(text))
     return [text]
 
 

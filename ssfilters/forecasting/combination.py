@@ -1,6 +1,5 @@
 """`auto`'s weighted members after the last date: all that forecasts and updates need."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from ssfilters.forecasting.member import Member
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.spread import AutoForecast, Spread
 from ssfilters.io.dates import DataNotice, date_text
+from ssfilters.notices import notify
 
 # The weight of the members' disagreement beside their own variances.
 _DISAGREEMENT = 1.5
@@ -83,11 +83,11 @@ class Combination:
         x, steps = self.regressors.at(exog, dates), self.steps.after(dates, ticks)
         members, values = self.members, np.full(steps.taken - self.steps.taken, np.nan)
         if not (is_open := self.steps.positions(ticks)[1][0]) and abs(value) > 0:
-            warnings.warn(
-                f"The series was always zero at dates like {date_text(dates[0])}, and is still forecast so. "
-                "If that has changed, fit it anew.",
-                DataNotice,
-                stacklevel=3,
+            notify(
+                DataNotice(
+                    f"The series was always zero at dates like {date_text(dates[0])}, and is still forecast "
+                    "so. If that has changed, fit it anew."
+                )
             )
         if values.size:
             values[-1] = value if is_open else np.nan

@@ -1,7 +1,6 @@
 """`auto`'s regressors: the user's, and those that holidays make of the dates."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -14,6 +13,7 @@ from ssfilters.core.columns import Columns
 from ssfilters.io.dates import DataNotice, date_text, fill_gaps
 from ssfilters.io.frames import as_dates, as_pandas, indexed_by_date
 from ssfilters.io.seasons import step_days
+from ssfilters.notices import notify
 
 # A holiday's effect follows the hour by so many harmonics of the day.
 _DAILY_HARMONICS = 2
@@ -140,9 +140,7 @@ class Regressors:
         whole = own._whole(np.where(np.isfinite(values), values, own.means), dates)
         used = np.ptp(whole.to_numpy()[seen], axis=0) > 0
         if idle := [name for name in whole.columns[~used] if not name.startswith("holiday.")]:
-            warnings.warn(
-                f"The data say nothing of {', '.join(idle)}, which never varies in them.", DataNotice, 4
-            )
+            notify(DataNotice(f"The data say nothing of {', '.join(idle)}, which never varies in them."))
         if 3 * used.sum() > seen.sum():
             raise ValueError(f"{seen.sum()} observations are too few for {used.sum()} regressors.")
         return replace(own, used=used, names=list(whole.columns[used])), whole.to_numpy()[:, used]

@@ -1,7 +1,5 @@
 """Predictions of counts. Each is a normal signal, which the family turns into a distribution of counts."""
 
-import warnings
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -15,6 +13,7 @@ from ssfilters.inference.engine import Engine
 from ssfilters.inference.passes import Passes
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.update import REGULAR
+from ssfilters.notices import notify
 
 # Under a gain that is not Kalman's, the signal's moments come from this many paths, always from one seed.
 _PATHS = 1000
@@ -83,11 +82,11 @@ def warn_of_far_tail(means: Array, errors: Array) -> None:
     with np.errstate(over="ignore", invalid="ignore"):
         skewed = np.nonzero(np.isfinite(errors) & (errors**2 - means > _SKEWED * means**2))[0]
     if skewed.size:
-        warnings.warn(
-            f"From step {skewed[0] + 1} on, the rate is so uncertain that a far tail rules the forecast's "
-            "mean. Use the quantiles, fewer steps, or a model whose level moves less.",
-            DataNotice,
-            stacklevel=3,
+        notify(
+            DataNotice(
+                f"From step {skewed[0] + 1} on, the rate is so uncertain that a far tail rules the "
+                "forecast's mean. Use the quantiles, fewer steps, or a model whose level moves less."
+            )
         )
 
 

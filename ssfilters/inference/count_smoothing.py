@@ -5,8 +5,6 @@ came while the rate seemed tiny then stays uninformative, whatever follows. Here
 from its signal's distribution given all the other counts, until none changes.
 """
 
-import warnings
-
 import numpy as np
 
 from ssfilters.arrays import Array
@@ -19,6 +17,7 @@ from ssfilters.inference.smoothing import smooth
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.counts import stand_ins
 from ssfilters.kernels.general_loop import History
+from ssfilters.notices import notify
 
 # Changes are in the signals' standard deviations. Rounding may keep them from the first, but not the second.
 _SETTLED, _NEAR, _SWEEPS = 1e-7, 1e-3, 200
@@ -104,5 +103,5 @@ def settled_stand_ins(
             break
         share, last = max(share / 2, 0.1) if change >= last else min(1.2 * share, 1.0), change
     if not change < 10 * _NEAR:
-        warnings.warn("The smoothing of the counts did not settle, so it is rough.", DataNotice, stacklevel=2)
+        notify(DataNotice("The smoothing of the counts did not settle, so it is rough."))
     return sweeps.normal(sites)

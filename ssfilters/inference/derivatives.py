@@ -1,13 +1,12 @@
 """The derivatives of a model's matrices with respect to its parameters."""
 
-import warnings
-
 import numpy as np
 from scipy import sparse
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.model import Model
 from ssfilters.fitting.differences import moved
+from ssfilters.notices import hiding
 
 _COMPLEX_STEP = 2.0**-200
 _DENSE_LIMIT = 100_000
@@ -70,8 +69,7 @@ class MatrixDerivatives:
         self._complex[j] = False
         differenced = self._column(values, j)
         self._complex[j] = True
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+        with hiding(np.exceptions.ComplexWarning):
             try:
                 stepped = self._column(values, j)
             except (TypeError, ValueError):

@@ -1,7 +1,6 @@
 """A filter at its parameters, and how they were estimated."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -26,6 +25,7 @@ from ssfilters.inference.uncertainty import COVARIANCE_TYPES, Uncertainty
 from ssfilters.inference.widths import measure_widths
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.update import REGULAR, SINGULAR
+from ssfilters.notices import notify
 from ssfilters.options import choose
 
 # Up to so many covariance entries by date, the general loop costs as much with a history as without.
@@ -149,11 +149,11 @@ def _without_idle_regressors(problem: Problem, start: Array) -> Problem:
     """Hold at zero, with a notice, each regressor that cannot change the likelihood."""
     places = absorbed_regressors(problem.engine, start, problem.free) if problem.data.regressors.names else []
     if names := [problem.names[j] for j in places]:
-        warnings.warn(
-            f"The data say nothing of {', '.join(names)}: the model's level, trend or season takes up "
-            "that regressor. It is held at zero.",
-            DataNotice,
-            stacklevel=4,
+        notify(
+            DataNotice(
+                f"The data say nothing of {', '.join(names)}: the model's level, trend or season takes up "
+                "that regressor. It is held at zero."
+            )
         )
     start[places] = 0.0
     return problem.holding({**problem.fixed, **dict.fromkeys(names, 0.0)})

@@ -1,7 +1,6 @@
 """A filter's posterior: its likelihood for the samplers, and its figures at each draw."""
 
 import json
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -27,6 +26,7 @@ from ssfilters.inference.sizes import plausible_sizes
 from ssfilters.inference.smoothing import draw_path
 from ssfilters.io.progress import track
 from ssfilters.kernels.update import REGULAR
+from ssfilters.notices import notify
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -113,9 +113,10 @@ class Posterior:
         """Return each date's log density, and a draw of each value given the data before it."""
         engine, endog, lead = self.problem.engine, self.problem.data.endog, params.shape[:2]
         if np.prod(lead) * endog.size > _LARGEST_GROUP:
-            warnings.warn(
-                "log_likelihood and posterior_predictive are left out: they would not fit in memory.",
-                stacklevel=3,
+            notify(
+                UserWarning(
+                    "log_likelihood and posterior_predictive are left out: they would not fit in memory."
+                )
             )
             return {}
         points = params.reshape(-1, params.shape[-1])

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +9,8 @@ import pandas as pd
 from dateutil import relativedelta
 from pandas.tseries.frequencies import to_offset
 from pandas.tseries.offsets import BaseOffset
+
+from ssfilters.notices import notify
 
 Data = TypeVar("Data")
 # A grid is believed only if the data fill at least this share of it.
@@ -178,19 +179,19 @@ def fill_gaps(data: Data) -> Data:
         return data
     index = on_grid(data.index, grid)
     if (moved := np.flatnonzero(index != data.index)).size:
-        warnings.warn(
-            f"{moved.size} dates are a little off the others' regular grid, and are moved onto it. The first "
-            f"is {date_text(data.index[moved[0]])}, which counts as {date_text(index[moved[0]])}.",
-            DataNotice,
-            stacklevel=3,
+        notify(
+            DataNotice(
+                f"{moved.size} dates are a little off the others' regular grid, and are moved onto it. The "
+                f"first is {date_text(data.index[moved[0]])}, which counts as {date_text(index[moved[0]])}."
+            )
         )
     if len(grid) > len(data):
         first = grid[~grid.isin(index)][0]
-        warnings.warn(
-            f"{len(grid) - len(data)} dates are absent from the index, the first at {date_text(first)}. "
-            "They are treated as missing values.",
-            DataNotice,
-            stacklevel=3,
+        notify(
+            DataNotice(
+                f"{len(grid) - len(data)} dates are absent from the index, the first at {date_text(first)}. "
+                "They are treated as missing values."
+            )
         )
     # reindex keeps an equal index as it is, without the grid's frequency.
     filled: Data = data.set_axis(index).reindex(grid).set_axis(grid)

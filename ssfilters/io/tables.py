@@ -1,7 +1,6 @@
 """The public functions that read files."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from ssfilters.io.dates import DataNotice
 from ssfilters.io.reader.options import Options
 from ssfilters.io.reader.reading import read
+from ssfilters.notices import notify
 
 
 def read_series(
@@ -133,5 +133,5 @@ def read_frame(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     frame = reading.every()
     reading.warn()
     for fault in reading.faults.values():
-        warnings.warn(f"{fault.error.cause} The column is left out.", DataNotice, stacklevel=2)
+        notify(DataNotice(f"{fault.error.cause} The column is left out."))
     return frame

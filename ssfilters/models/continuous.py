@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -23,6 +22,7 @@ from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import Model, as_endog, as_inputs, as_matrices, constructor_arguments, count_states
 from ssfilters.models.covariance import Covariance
 from ssfilters.models.start import first_moments, shock_guess
+from ssfilters.notices import hiding
 
 
 def discretize(drift: Array, intercept: Array, diffusions: Array, gaps: Array) -> tuple[Array, Array, Array]:
@@ -139,9 +139,8 @@ class ContinuousModel(Model):
         self._times, self._unit = as_times(endog.index if times is None else times), pd.Timedelta(time_unit)
         if len(self._times) != len(endog):
             raise ValueError(f"There are {len(self._times)} times for {len(endog)} rows of data.")
-        with warnings.catch_warnings():
+        with hiding(ValueWarning):
             # statsmodels warns that it cannot forecast from uneven dates, which this model can.
-            warnings.simplefilter("ignore", ValueWarning)
             super().__init__(endog.set_axis(self._times) if hasattr(endog, "index") else endog, k_states=m)
         self._state_names = self._name_states(state_names, m)
         self._drift = (

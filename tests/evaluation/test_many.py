@@ -23,14 +23,43 @@ def test_a_cancelled_task_costs_its_batch_alone():
                 task.cancel()
             return task
 
-    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster,
         CancelsTheSecond(cluster) as client,
     ):
         found = ssf.fit_many(frame, "trend", "kalman", client=client)
     assert found.errors == dict.fromkeys(range(20, 40), "Its task was cancelled.")
     assert list(found.table.index) == [*range(20), *range(40, 45)]
+
+
+LOCAL = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+
+
+def with_absent_days():
+    """Return series of which every second lacks a day, and that day by name."""
+    rng, days = np.random.default_rng(0), pd.date_range("2023-03-01", periods=70)
+    absent = {k: days[3 + k // 2] for k in range(1, 100, 2)}
+    walks = (pd.Series(rng.normal(size=70).cumsum(), days) for _ in range(100))
+    return {k: y[y.index != absent.get(k)] for k, y in enumerate(walks)}, absent
+
+
+def assert_name_their_days(notices, absent):
+    assert list(notices) == list(absent)
+    assert all(notices[k].count("absent") == 1 and str(day.date()) in notices[k] for k, day in absent.items())
+
+
+def test_each_series_keeps_its_own_notice_on_a_worker_with_threads():
+    data, absent = with_absent_days()
+    with LocalCluster(n_workers=1, threads_per_worker=4, **LOCAL) as cluster, Client(cluster) as client:
+        assert_name_their_days(
+            ssf.fit_many(data, "level", "kalman", maxiter=99, client=client).notices, absent
+        )
+
+
+def test_a_pooled_fit_keeps_the_notices():
+    data, absent = with_absent_days()
+    found = ssf.fit_many({k: data[k] for k in range(4)}, "level", "kalman", pooled=True)
+    assert_name_their_days(found.notices, {k: absent[k] for k in (1, 3)})
 
 
 def panel():

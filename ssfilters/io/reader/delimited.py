@@ -5,7 +5,6 @@ import functools
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
@@ -17,6 +16,7 @@ from ssfilters.io import cells, spellings
 from ssfilters.io.errors import ReadError
 from ssfilters.io.reader.grids import HEAD_ROWS, Grid, head_of
 from ssfilters.io.reader.options import SEPARATORS, Account, Options
+from ssfilters.notices import hiding
 
 # A table has few letters, so each further code page takes files from the others.
 _ENCODINGS = "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32".split()
@@ -104,7 +104,7 @@ def _body(
     # Between spaces, only a short row leaves the last cell empty.
     marked = set(numeric) - {max(numeric, default=0)} if separator == " " else set(numeric)
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        with hiding(pd.errors.DtypeWarning):
             frame = pd.read_csv(
                 stream,
                 sep=r"\s+" if separator == " " else separator,

@@ -1,7 +1,6 @@
 """The reader's steps in order, and their result."""
 
 import datetime
-import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,6 +20,7 @@ from ssfilters.io.reader.options import Account, Options, code_values, listed
 from ssfilters.io.reader.panels import one_row_per_date
 from ssfilters.io.reader.table import Table, pick, pick_several
 from ssfilters.io.reader.values import Fault, read_numbers
+from ssfilters.notices import notify
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Reading:
     def warn(self) -> None:
         """Give the notices."""
         for notice in self.account.notices:
-            warnings.warn(notice, DataNotice, stacklevel=3)
+            notify(DataNotice(notice))
 
     def columns(self, names: Iterable[str], flag: str) -> pd.DataFrame:
         """Return these series."""

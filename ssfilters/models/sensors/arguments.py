@@ -1,7 +1,6 @@
 """Reads a sensor model's motion and sensors from its arguments, and keeps their functions there, wrapped."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,6 +24,7 @@ from ssfilters.models.sensors.motion import (
     constant_velocity,
 )
 from ssfilters.models.sensors.sensor import RangeBearing, Sensor, value_names
+from ssfilters.notices import notify
 
 Arguments = dict[str, Any]
 
@@ -92,11 +92,12 @@ def check_bearings(given: Arguments, table: Table) -> None:
             largest = table.endog.iloc[:, channel.stop - 1].abs().max()
             # Noise may take a bearing a little past a full turn.
             if 2 * math.pi + 1 < largest < math.inf:
-                warnings.warn(
-                    f"The bearings of {channel.name!r} reach {largest:.4g}, but range_bearing takes radians, "
-                    "from the x axis toward the y axis. If they are degrees, convert them with np.radians.",
-                    DataNotice,
-                    stacklevel=3,
+                notify(
+                    DataNotice(
+                        f"The bearings of {channel.name!r} reach {largest:.4g}, but range_bearing takes "
+                        "radians, from the x axis toward the y axis. If they are degrees, convert them with "
+                        "np.radians."
+                    )
                 )
 
 

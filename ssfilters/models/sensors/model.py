@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -25,6 +24,7 @@ from ssfilters.models.sensors.dynamics import Equations, SensorDynamics
 from ssfilters.models.sensors.logs import Log, Table, as_logs, later_inputs, names_of, read_logs, tabulate
 from ssfilters.models.sensors.sensor import Sensor
 from ssfilters.models.start import first_moments
+from ssfilters.notices import hiding
 from ssfilters.options import choose
 
 
@@ -150,9 +150,8 @@ class SensorModel(Model):
                 "Give initial_state and initial_cov. Only one log of a linear model without angles can have "
                 "a diffuse start."
             )
-        with warnings.catch_warnings():
+        with hiding(ValueWarning):
             # statsmodels warns that it cannot forecast from uneven dates, which this model can.
-            warnings.simplefilter("ignore", ValueWarning)
             super().__init__(table.endog, k_states=m)
         self._state_names, self._first_cov = names, np.zeros((m, m)) if cov is None else cov
         self._declare(declared, self._read_noises(table, example, np.array(step)))
