@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
@@ -21,6 +21,7 @@ from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.evaluation import backtest as backtests
 from ssfilters.evaluation.batch import PLAIN_FILTERS, LastTemplate, fit_block, is_level
 from ssfilters.evaluation.blocks import Batch, Block, BlockSize, Rows
+from ssfilters.evaluation.cluster import Cluster, NoWorkersError
 from ssfilters.evaluation.outcomes import BlockOutcome, Outcome, Tables, notice_text
 from ssfilters.evaluation.panels import SizeColumn, split, split_regressors
 from ssfilters.evaluation.pooling import fit_pooled
@@ -33,7 +34,7 @@ from ssfilters.io.progress import track
 from ssfilters.models.named import named_model
 from ssfilters.notices import collecting
 from ssfilters.options import check_alpha
-from ssfilters.workers import POLL_SECONDS, Workers, worker_count
+from ssfilters.workers import Workers, worker_count
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -202,28 +203,6 @@ class _Job:
         return float(np.nan_to_num(self.each(batch, self._fitted)[0].figures.get("llf", 0.0)))
 
 
-def _on_cluster(
-    job: _Job, client: Client, batches: Iterable[Batch]
-) -> Iterator[tuple[Batch, Outcomes | Exception]]:
-    """Keep a few batches on each of a Dask client's threads."""
-    executor, width = client.get_executor(pure=False), 3 * max(sum(client.nthreads().values()), 1)
-    batches, running = iter(batches), dict[Future[Outcomes], Batch]()
-    try:
-        while True:
-            for batch in itertools.islice(batches, width - len(running)):
-                running[executor.submit(job, batch)] = batch
-            if not running:
-                return
-            for future in wait(running, POLL_SECONDS, return_when=FIRST_COMPLETED).done:
-                try:
-                    answer: Outcomes | Exception = future.result()
-                except Exception as error:
-                    answer = error
-                yield running.pop(future), answer
-    finally:
-        executor.shutdown(wait=False)
-
-
 def _with_retries(
     first: BatchMap, again: BatchMap, batches: Iterable[Batch]
 ) -> Iterator[Outcome | BlockOutcome]:
@@ -233,6 +212,8 @@ def _with_retries(
         for batch, answer in run(batches):
             if isinstance(answer, CancelledError):
                 yield from (Outcome(name, {}, error="Its task was cancelled.") for name, _ in batch)
+            elif isinstance(answer, NoWorkersError):
+                yield from (Outcome(name, {}, error=str(answer)) for name, _ in batch)
             elif not isinstance(answer, Exception):
                 yield from answer
             elif len(batch) == 1:
@@ -369,7 +350,7 @@ def fit_many(
     if pooled:
         outcomes = _pooled(job, batches, None if pooled is True else pooled)
     elif client is not None:
-        run = partial(_on_cluster, job, client)
+        run = partial(Cluster(client).map, job)
         outcomes = _with_retries(run, run, batches)
     elif workers > 1:
         outcomes = _on_workers(job, batches, workers)

@@ -1,5 +1,7 @@
 """`fit_many` on a Dask cluster."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -33,6 +35,30 @@ def test_a_cancelled_task_costs_its_batch_alone():
 
 
 LOCAL = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+
+
+def test_a_cluster_that_loses_all_its_workers_gives_what_is_done(monkeypatch):
+    monkeypatch.setattr("ssfilters.evaluation.cluster._GRACE_SECONDS", 0.5)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 200)).cumsum(axis=0))
+    count = itertools.count(1)
+
+    class LosesThem(Client):
+        def submit(self, *arguments, **options):
+            # Three tasks are in flight, so the fourth follows the first that is done.
+            if next(count) == 4:
+                cluster.sync(cluster.workers[0].close)
+            return super().submit(*arguments, **options)
+
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster,
+        LosesThem(cluster) as client,
+        pytest.warns(UserWarning, match="no workers"),
+    ):
+        found = ssf.fit_many(frame, "trend", "kalman", client=client)
+    assert sorted([*found.table.index, *found.errors]) == list(range(200)) and len(found.table) >= 20
+    assert "lost all its workers" in found.errors[199]
+    alone = ssf.fit_many(frame[found.table.index[:2]], "trend", "kalman", workers=1)
+    assert_allclose(found.table["llf"].iloc[:2], alone.table["llf"])
 
 
 def with_absent_days():
