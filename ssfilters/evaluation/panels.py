@@ -10,7 +10,8 @@ import pandas as pd
 from ssfilters.evaluation.blocks import Batch, BlockSize, Rows, long_blocks, named_blocks, wide_blocks
 from ssfilters.filters.named import COUNT_FILTERS
 from ssfilters.io.dates import date_text
-from ssfilters.io.frames import as_pandas, indexed_by_date
+from ssfilters.io.frames import as_pandas, dated_like, indexed_by_date
+from ssfilters.io.moments import as_dates
 
 
 class Panel(NamedTuple):
@@ -71,6 +72,29 @@ def _named(name: Hashable, rows: Any, date: str | None, value: str | None, exog:
     return pd.concat([series, rows[exog]], axis=1) if exog else series
 
 
+def _dated(frame: pd.DataFrame, date: str | None) -> pd.DataFrame:
+    """Return the rows in their order, indexed by their dates."""
+    frame = frame if date is None else frame.set_index(date)
+    return frame if (dates := as_dates(frame.index)) is None else frame.set_axis(dates)
+
+
+def _extended(frame: pd.DataFrame, future: pd.DataFrame, date: str | None) -> pd.DataFrame:
+    """Return a frame and then its future rows, whose dates may have another form."""
+    forms = [rows.index.dtype if date is None else rows[date].dtype for rows in (frame, future)]
+    if forms[0] != forms[1]:
+        frame, future = _dated(frame, date), _dated(future, date)
+        future = future.set_axis(dated_like(future.index, frame.index))
+        if len({isinstance(rows.index, pd.DatetimeIndex | pd.PeriodIndex) for rows in (frame, future)}) > 1:
+            raise ValueError(
+                f"{'The index' if date is None else repr(date)} must hold dates in both the frame and "
+                f"future, or in neither. It has {frame.index[0]!r} and {future.index[0]!r}."
+            )
+        if date is not None:
+            frame, future = frame.reset_index(), future.reset_index()
+    counted = isinstance(frame.index, pd.RangeIndex) and future.index[:1].isin([0]).all()
+    return pd.concat([frame, future], ignore_index=date is not None or counted)
+
+
 def split(
     frame: Any, by: str | None, date: str | None, value: str | None, exog: list[str], future: Any
 ) -> Panel:
@@ -90,7 +114,7 @@ def split(
         if not exog:
             raise ValueError("future holds regressors, so it needs their names as exog.")
         _check_columns(future := pd.DataFrame(as_pandas(future)), [by, date, *exog])
-        frame = pd.concat([frame, future], ignore_index=isinstance(frame.index, pd.RangeIndex))
+        frame = _extended(frame, future, date)
     if by is None:
         frame = indexed_by_date(frame, date)
         if frame.columns.has_duplicates:
@@ -101,7 +125,8 @@ def split(
     column = _only_value(frame, value, [by, date, *exog])
     if frame[by].isna().any():
         raise ValueError(f"Some rows have no name in the column {by!r}.")
-    dated, names = frame if date is None else frame.set_index(date), list(frame[by].unique())
+    # The dates are read together, as one series alone may not show their form.
+    dated, names = _dated(frame, date), list(frame[by].unique())
 
     def parts() -> Iterator[tuple[Hashable, Rows]]:
         for name, rows in dated.groupby(by, sort=False, observed=True)[[column, *exog] if exog else column]:

@@ -11,7 +11,8 @@ import pandas as pd
 from ssfilters.arrays import Array, Mask, as_floats
 from ssfilters.core.columns import Columns
 from ssfilters.io.dates import DataNotice, date_text, fill_gaps
-from ssfilters.io.frames import as_dates, as_pandas, indexed_by_date
+from ssfilters.io.frames import as_pandas, dated_like, indexed_by_date
+from ssfilters.io.moments import as_dates
 from ssfilters.io.seasons import step_days
 from ssfilters.notices import notify
 
@@ -77,6 +78,7 @@ def aligned(exog: Any, given: Any, series: pd.Series) -> pd.DataFrame:
     )
     frame = frame.rename(columns=lambda name: name if isinstance(name, str) else f"x{name + 1}")
     dated = [isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) for index in (frame.index, series.index)]
+    frame = frame.set_axis(dated_like(frame.index, series.index))
     if frame.columns.has_duplicates or (dated[0] and frame.index.has_duplicates):
         raise ValueError("exog has a name or a date twice.")
     if dated == [False, True] and len(frame) == len(given):
@@ -156,11 +158,9 @@ class Regressors:
     def at(self, exog: Any, dates: pd.Index) -> Array:
         """Return x at the next dates."""
         exog = indexed_by_date(as_pandas(exog))
-        if (
-            isinstance(getattr(exog, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
-            and dates.isin(exog.index).all()
-        ):
-            exog = exog[exog.index.isin(dates)]
+        if isinstance(getattr(exog, "index", None), pd.DatetimeIndex | pd.PeriodIndex):
+            exog = exog.set_axis(dated_like(exog.index, dates))
+            exog = exog[exog.index.isin(dates)] if dates.isin(exog.index).all() else exog
         values = self.columns.read_regressors(
             exog, len(dates), lambda count: dates if count == len(dates) else None
         )

@@ -10,6 +10,7 @@ from dateutil import relativedelta
 from pandas.tseries.frequencies import to_offset
 from pandas.tseries.offsets import BaseOffset
 
+from ssfilters.io.moments import as_dates
 from ssfilters.notices import notify
 
 Data = TypeVar("Data")
@@ -131,6 +132,11 @@ def _date_grid(index: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
     return grid if index.isin(grid).all() else None
 
 
+def _spelt_out(index: pd.Index) -> pd.Index:
+    """Return whole numbers such as 202403 as their dates, and any other labels as they are."""
+    return index if index.dtype.kind not in "iu" or (dates := as_dates(index)) is None else dates
+
+
 def regular_grid(index: pd.Index) -> pd.Index | None:
     """Return the evenly spaced index that these rising dates or whole numbers come from, or None.
 
@@ -138,13 +144,10 @@ def regular_grid(index: pd.Index) -> pd.Index | None:
     """
     if len(index) < 2 or not (index.is_monotonic_increasing and index.is_unique):
         return None
-    if isinstance(index, pd.PeriodIndex):
-        size = (index.asi8[-1] - index.asi8[0]) + 1
-        return (
-            pd.period_range(index[0], index[-1], name=index.name)
-            if size * _LEAST_FILL <= len(index)
-            else None
-        )
+    if isinstance(index := _spelt_out(index), pd.PeriodIndex):
+        steps, rest = np.divmod(index.asi8 - index.asi8[0], index.freq.n)
+        believed = not rest.any() and (steps[-1] + 1) * _LEAST_FILL <= len(index)
+        return pd.period_range(index[0], index[-1], name=index.name) if believed else None
     if isinstance(index, pd.DatetimeIndex):
         grid = _date_grid(index)
     elif pd.api.types.is_integer_dtype(index):
@@ -160,7 +163,7 @@ def on_grid(index: pd.Index, grid: pd.Index) -> pd.Index:
     """Return the grid's label for each of these: itself, or for a date that is off the grid, the nearest."""
     if not isinstance(grid, pd.DatetimeIndex):
         return index
-    return grid if grid.equals(index) else grid[grid.get_indexer(index, method="nearest")]
+    return grid if grid.equals(index) else grid[grid.get_indexer(_spelt_out(index), method="nearest")]
 
 
 def on_holiday_grid(index: pd.DatetimeIndex, grid: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -178,7 +181,7 @@ def fill_gaps(data: Data) -> Data:
     if not isinstance(data, pd.Series | pd.DataFrame) or (grid := regular_grid(data.index)) is None:
         return data
     index = on_grid(data.index, grid)
-    if (moved := np.flatnonzero(index != data.index)).size:
+    if (moved := np.flatnonzero(index != _spelt_out(data.index))).size:
         notify(
             DataNotice(
                 f"{moved.size} dates are a little off the others' regular grid, and are moved onto it. The "

@@ -1,16 +1,13 @@
 """Reads the labels of users' series and frames: their dates in any usual form, and their names."""
 
-import datetime
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from ssfilters.io import cells, moments, spellings
 from ssfilters.io.dates import date_text, regular_grid
-from ssfilters.io.errors import ReadError
+from ssfilters.io.moments import as_dates
 
 
 def as_pandas(data: Any) -> Any:
@@ -22,35 +19,6 @@ def as_pandas(data: Any) -> Any:
     found = narwhals.from_native(data, pass_through=True, allow_series=True)
     found = found.collect() if isinstance(found, narwhals.LazyFrame) else found
     return found.to_pandas() if isinstance(found, narwhals.DataFrame | narwhals.Series) else data
-
-
-def _parsed(labels: cells.Column) -> pd.DatetimeIndex:
-    try:
-        dates = moments.written_out(labels, None)
-        for label in labels[~dates.known][:1]:
-            raise ReadError(f"{label!r} is not a date in the same order of day and month as the others.")
-        return moments.as_days(dates.index())
-    except ReadError as error:
-        raise ReadError(error.cause, "Convert the dates with pd.to_datetime first.") from None
-
-
-def as_dates(labels: ArrayLike) -> pd.Index | None:
-    """Return labels as an index of dates, or None if they are not all dates or text that spells them."""
-    index = pd.Index(labels)
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return index
-    if pd.api.types.is_numeric_dtype(index) or not len(index):
-        return None
-    places, distinct = pd.factorize(index)
-    if not len(distinct):
-        return None
-    if all(isinstance(label, datetime.date) for label in distinct):
-        found = pd.DatetimeIndex(list(distinct))
-    elif all(isinstance(label, str) and spellings.is_date(cells.tidy(label)) for label in distinct):
-        found = _parsed(distinct.to_numpy(object))
-    else:
-        return None
-    return found.take(places, fill_value=pd.NaT).rename(index.name)
 
 
 def indexed_by_date(data: Any, column: Hashable = None) -> Any:
@@ -78,6 +46,19 @@ def indexed_by_date(data: Any, column: Hashable = None) -> Any:
         raise ValueError("Some rows have no date. Drop them, or give them one.")
     data = data.set_axis(dates)
     return data if dates.is_monotonic_increasing else data.sort_index(kind="stable")
+
+
+def dated_like(dates: pd.Index, others: pd.Index) -> pd.Index:
+    """Return dates in the form that others have: as their Periods, or as their times in their zone."""
+    if isinstance(dates, pd.DatetimeIndex) and isinstance(others, pd.PeriodIndex):
+        return dates.tz_localize(None).to_period(others.freq)
+    if not (isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and isinstance(others, pd.DatetimeIndex)):
+        return dates
+    if isinstance(dates, pd.PeriodIndex):
+        last = others.max().tz_localize(None)
+        ends = last > last.to_period(dates.freq).start_time
+        dates = dates.end_time.normalize() if ends else dates.start_time
+    return dates.tz_convert(others.tz) if dates.tz and others.tz else dates.tz_localize(others.tz)
 
 
 def check_aligned(name: str, values: Any, endog: Any) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ssfilters.arrays import Array
-from ssfilters.io import cells, spellings
+from ssfilters.io import cells, spellings, words
 from ssfilters.io.cells import Column
 from ssfilters.io.errors import ReadError
 from ssfilters.io.spellings import SECOND
@@ -262,3 +262,36 @@ def counted(column: Column, count: str) -> Moments:
     stamps = stamps.astype("M8[D]") if period == "month" else stamps
     stamps[~known] = np.datetime64("NaT")
     return Moments.of(stamps, period, offset)
+
+
+def as_dates(labels: Any) -> pd.Index | None:
+    """Return labels as an index of dates, or None unless all are dates, or text or numbers that spell them.
+
+    Whole years are left as numbers, since they count on by themselves.
+    """
+    index = pd.Index(labels)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return index
+    if not index.notna().any() or (index.dtype.kind in "iuf" and index.min() < 10_000):
+        return None
+    places, distinct = pd.factorize(index)
+    column, kind = distinct.to_numpy(object), words.date_kind(str(index.name))
+    column = spellings.marked(kind, column) if kind in spellings.NUMBERED else column
+    if all(isinstance(label, datetime.date) for label in column):
+        found = pd.DatetimeIndex(list(column))
+    elif all(spellings.is_date(cells.tidy(label)) for label in column):
+        try:
+            dates = written_out(column, None)
+            for label in column[~dates.known][:1]:
+                raise ReadError(f"{label!r} is not a date in the same order of day and month as the others.")
+            found = as_days(dates.index())
+        except ReadError as error:
+            raise ReadError(error.cause, "Convert the dates with pd.to_datetime first.") from None
+    elif all(spellings.is_only_date(spellings.marked("week", label)[0]) for label in column[:, None]):
+        raise ReadError(
+            f"Labels such as {column[-1]!r} seem to number weeks or quarters.",
+            "If they do, name their column or index 'week' or 'quarter'. If not, drop it.",
+        )
+    else:
+        return None
+    return found.take(places, fill_value=pd.NaT).rename(index.name)

@@ -54,6 +54,10 @@ _PERIODS = {
 _REMARK = re.compile(r" \[yr\w+\]$| ?\*+$")
 # An interval of ISO 8601 counts at its start.
 _INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d[^/]*)/\d{4}-\d\d-\d\d")
+NUMBERED = {
+    "week": re.compile(r"^((?:19|20)\d\d)[-/:_ ]?(\d\d?)$"),
+    "quarter": re.compile(r"^((?:1[89]|20)\d\d)[-/:_ .]?(0?[1-4])$"),
+}
 _BEFORE_CLOCK = re.compile(r"[ ,Tt]+(?=\d\d?:\d\d)")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T :]?(\d\d)(\d\d)?(\d\d)?(Z?)")
 _CLOCK = re.compile(
@@ -71,7 +75,7 @@ def split(cell: object) -> tuple[object, object]:
     if isinstance(cell, datetime.datetime):
         return cell.date(), cell.timetz()
     if isinstance(cell, datetime.date | pd.Period):
-        return cell, ""
+        return cell, cell.start_time.time() if isinstance(cell, pd.Period) else ""
     if "/" in (written := cells.text(cell)) and (span := _INTERVAL.match(written)):
         written = span[1]
     if gap := _BEFORE_CLOCK.search(written):
@@ -79,6 +83,16 @@ def split(cell: object) -> tuple[object, object]:
     if match := _COMPACT.fullmatch(written):
         return match[1], f"{match[2]}:{match[3] or '00'}:{match[4] or '00'}{match[5]}"
     return written, ""
+
+
+def marked(kind: str, column: cells.Column) -> cells.Column:
+    """Write 2024-01 or 202401 as 2024W01 or 2024Q1, if it numbers weeks or quarters. Else it is a month."""
+    pattern, mark = NUMBERED[kind], rf"\1{kind[0].upper()}\2"
+    found = {match[2] for cell in pd.unique(column) if (match := pattern.match(cells.text(cells.tidy(cell))))}
+    # Quarters are also named by a month, as in 2024-01 and 2024-04.
+    if not found or not (kind == "week" or {"01", "02"} <= found or max(map(len, found)) == 1):
+        return column
+    return cells.mapped(lambda cell: pattern.sub(mark, cells.text(cell)) or None, column, object)
 
 
 def fields(written: str) -> dict[str, str]:

@@ -104,7 +104,11 @@ def _parquet(data: bytes, path: Path, options: Options, account: Account) -> Gri
         frame = pd.read_parquet(io.BytesIO(data))
     except (ArrowException, OSError) as error:
         raise ReadError(f"{path} is a damaged Parquet file: {error}", "Get it anew.") from None
-    frame = frame if frame.index.name is None and frame.index.dtype.kind == "i" else frame.reset_index()
+    if frame.index.name is not None or frame.index.dtype.kind != "i":
+        # An index may have been kept as a column too.
+        levels = frame.index.to_frame()
+        frame = frame.drop(columns=[name for name in levels if levels[name].equals(frame.get(name))])
+        frame = frame.reset_index(allow_duplicates=True)
     for name, column in frame.items():
         if column.dtype == object and not all(map(pd.api.types.is_scalar, column.dropna()[:1])):
             frame = frame.drop(columns=name)

@@ -1,7 +1,6 @@
 """Step 4: finds the columns that give the dates, and reads them."""
 
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,10 +18,6 @@ from ssfilters.io.reader.options import Account, Options, flag, listed
 from ssfilters.io.reader.table import TELLING_COLUMNS, Table, is_unnamed, pick_several
 
 UNDATED = "If the rows have no dates, pass --date-column none."
-_NUMBERED = {
-    "week": (re.compile(r"^((?:19|20)\d\d)[-/:_ ]?(\d\d?)$"), r"\1W\2"),
-    "quarter": (re.compile(r"^((?:1[89]|20)\d\d)[-/:_ .]?(0?[1-4])$"), r"\1Q\2"),
-}
 
 
 class Dating(NamedTuple):
@@ -60,26 +55,19 @@ def _is_year(cell: object) -> bool:
     return 1000 <= (year := cells.number(cell)) < 2200 and year % 1 == 0
 
 
-def _marked(table: Table, name: str) -> Table:
-    """Write 2024-01 or 202401 as 2024W01 or 2024Q1, as its header says. Else it would be a month."""
-    pattern, marked = _NUMBERED[kind := str(words.date_kind(name))]
-    found = {match[2] for cell in table.sample(name) if (match := pattern.fullmatch(cells.text(cell)))}
-    # Quarters are also named by a month, as in 2024-01 and 2024-04.
-    if not found or not (kind == "week" or {"01", "02"} <= found or max(map(len, found)) == 1):
-        return table
-    texts = cells.mapped(lambda c: pattern.sub(marked, cells.text(c)) or None, table.columns[name], object)
-    return replace(table, columns=table.columns | {name: texts})
-
-
 def marked_periods(table: Table, options: Options) -> Table:
     """Mark numbered weeks and quarters, unless another column or a format gives the dates."""
     if options.date_format or options.undated:
         return table
     names = pick_several(list(table.columns), listed(options.date_column), "--date-column")
     names = names or list(table.columns)[:TELLING_COLUMNS]
-    for name in [name for name in names if words.date_kind(name) in _NUMBERED]:
-        if not any(table.mostly(spellings.is_only_date, other) for other in names if other != name):
-            table = _marked(table, name)
+    for name in names:
+        if (kind := words.date_kind(name)) in spellings.NUMBERED and not any(
+            table.mostly(spellings.is_only_date, other) for other in names if other != name
+        ):
+            table = replace(
+                table, columns=table.columns | {name: spellings.marked(kind, table.columns[name])}
+            )
     return table
 
 
