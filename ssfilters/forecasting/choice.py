@@ -171,7 +171,8 @@ def auto(
     exog
         Regressors, a row for each date. Dated rows after the series serve for forecasts.
     holidays
-        A country or region, such as `"US"` or `"AU-VIC"`, or a list of days that includes future ones.
+        A country or region, such as `"US"` or `"AU-VIC"`, a calendar of the `holidays` package, or a list
+        of days that includes future ones.
 
     Returns
     -------

@@ -32,15 +32,22 @@ class Combination:
     steps: Steps
     regressors: Regressors
 
-    def pooled(self, means: Array, deviations: Array) -> tuple[Array, Array]:
-        """Return the centre and its error, from each member's forecasts and its deviations of z."""
+    def _in_units(self, means: Array, deviations: Array) -> Array:
+        """Return the weighted mean of the members' deviations of z, in the series' units."""
         factors = [
             m.transform.unit * (row if m.transform.log else 1.0)
             for m, row in zip(self.members, means, strict=True)
         ]
-        centre = self.weights @ means
-        own = self.weights @ np.array([factor * row for factor, row in zip(factors, deviations, strict=True)])
-        return centre, np.sqrt(own**2 + _DISAGREEMENT * self.weights @ (means - centre) ** 2)
+        return np.asarray(
+            self.weights @ [factor * row for factor, row in zip(factors, deviations, strict=True)]
+        )
+
+    def pooled(self, means: Array, deviations: Array) -> tuple[Array, Array]:
+        """Return the centre and its error, from each member's forecasts and its deviations of z."""
+        centre, own = self.weights @ means, self._in_units(means, deviations)
+        return centre, np.hypot(
+            own, np.hypot.reduce(np.sqrt(_DISAGREEMENT * self.weights)[:, None] * (means - centre))
+        )
 
     def _predict(self, count: int, exog: Any) -> tuple[AutoForecast, Array, Positions]:
         """Return the forecast, the variances of z by step, and each date's step."""
@@ -50,18 +57,21 @@ class Combination:
         x, (positions, is_open) = self.regressors.at(exog, dates), self.steps.positions(ticks)
         # A local hour that repeats is forecast as the next.
         steps = np.maximum(positions - self.steps.taken, 0)
-        means = np.array([m.forecasts(m.fixed.start.moments.mean[None], x, steps)[0] for m in self.members])
+        rows, doubts = zip(*(member.transform.later(x) for member in self.members), strict=True)
+        means = np.array(
+            [
+                m.forecasts(m.fixed.start.moments.mean[None], own, steps)[0]
+                for m, own in zip(self.members, rows, strict=True)
+            ]
+        )
         variances = np.array([member.variances(int(steps.max()) + 1) for member in self.members])
         centre, errors = self.pooled(means, np.sqrt(variances[:, steps]))
         widths = self.spread.widths(centre, errors, steps, positions)
         wary = _WARY * self.weights @ [member.figures["robust"] for member in self.members]
         own = self.spread._replace(trust=0 * self.spread.trust).widths(centre, errors, steps, positions)
-        forecast = AutoForecast(
-            dates,
-            centre * is_open,
-            np.maximum(widths, wary * own).clip(self.spread.doubt) * is_open,
-            self.spread,
-        )
+        widths = np.maximum(widths, wary * own).clip(self.spread.doubt)
+        widths = np.hypot(widths, self.spread.scale(centre, self._in_units(means, np.array(doubts))))
+        forecast = AutoForecast(dates, centre * is_open, widths * is_open, self.spread)
         return forecast, self.weights @ variances, steps
 
     def forecast(self, count: int, exog: Any) -> AutoForecast:
@@ -91,7 +101,10 @@ class Combination:
             )
         if values.size:
             values[-1] = value if is_open else np.nan
-            members = [m.after(m.run(m.transform.forward(values, x), Detail.NOTHING)) for m in members]
+            members = [
+                m.after(m.run(m.transform.forward(values, m.transform.later(x)[0]), Detail.NOTHING))
+                for m in members
+            ]
         spread = self.spread._replace(least=-np.inf) if value < 0 else self.spread
         spread = spread if np.isnan(value) else spread._replace(doubt=0.0)
         return replace(self, members=members, steps=steps, spread=spread)

@@ -142,6 +142,19 @@ class GainSearch:
         (means, _, innovations), counted = self._filter(values, numbers), self._seen[self.first :] > 0
         return constant_gain_errors(innovations, means.response(self._horizon), counted).ravel()
 
+    def loadings(self, weights: Array, values: Array, numbers: Array) -> Array:
+        """Return how sums of `errors`, with a row of weights each, follow the standardised innovations."""
+        means, _, innovations = self._filter(values, numbers)
+        by_step = weights.reshape(len(weights), -1, self._horizon)
+        # An innovation is in the errors of all the forecasts that were made before it.
+        reached, found = np.cumsum(by_step[..., ::-1], axis=2)[..., ::-1], np.zeros(by_step.shape[:2])
+        for lag, share in enumerate(means.response(self._horizon)[: innovations.size]):
+            found[:, : innovations.size - lag] += share * reached[:, lag:, lag]
+        seen = self._seen[self.first :]
+        return np.asarray(
+            found * seen * math.sqrt(innovations @ innovations / max(seen.sum() - len(weights), 1))
+        )
+
     def member(self, transform: Transform, z: Array, numbers: Array) -> Member:
         """Return the filter at the first date."""
         form, (means, mean, innovations) = self.form, self._filter(z, numbers)

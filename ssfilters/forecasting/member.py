@@ -11,13 +11,14 @@ from ssfilters.arrays import Array, Positions
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, Run
 from ssfilters.core.stage import KALMAN
+from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.reuse import borrowed_run
 from ssfilters.inference.criteria import mean_squared_changes
 from ssfilters.inference.horizon import reach
 from ssfilters.inference.look_ahead import look_ahead
 
 # The logarithm of a forecast is cut off here, in place of an overflow.
-_LARGEST_LOG = 300.0
+_LARGEST_LOG = 680.0
 
 
 class Transform(NamedTuple):
@@ -30,12 +31,21 @@ class Transform(NamedTuple):
     unit: float
     coefficients: Array
     compounds: bool = False
+    errors: CoefficientErrors | None = None
 
     @classmethod
     def of(cls, y: Array, log: bool, regressors: int) -> Self:
         """Return it with β at zero."""
         values = np.log(y) if log else y
-        return cls(log, math.sqrt(mean_squared_changes(values[:, None])[0]), np.zeros(regressors))
+        # A power of two divides exactly, and keeps the squares in range.
+        size = 2.0 ** math.frexp(np.nanmax(values) - np.nanmin(values))[1]
+        return cls(
+            log, size * math.sqrt(mean_squared_changes(values[:, None] / size)[0]), np.zeros(regressors)
+        )
+
+    def later(self, x: Array) -> tuple[Array, Array]:
+        """Return later regressors as far as β bears them out, and the deviation of their effect."""
+        return (x, np.zeros(len(x))) if self.errors is None else self.errors.posterior(x)
 
     def forward(self, y: Array, x: Array) -> Array:
         """Return z. A value that has no logarithm is missing."""

@@ -12,8 +12,10 @@ import pandas as pd
 
 from ssfilters.core.columns import Columns
 from ssfilters.forecasting.calendar import Steps
+from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.count_combination import CountCombination
+from ssfilters.forecasting.holidays import Holidays
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.spread import Spread
@@ -21,7 +23,7 @@ from ssfilters.inference.snapshot import pack_filter, unpack_filter
 from ssfilters.io.dates import following, index_from_text, index_to_text
 from ssfilters.io.saved import read_arrays, write_arrays
 
-KIND, _FORMAT = "automatic forecast", 1
+KIND, _FORMAT = "automatic forecast", 2
 
 
 class AutoOnline:
@@ -97,23 +99,46 @@ def _with_arrays(fields: dict[str, Any], **kinds: type) -> Any:
     return fields | {name: np.array(fields[name], kind) for name, kind in kinds.items()}
 
 
+def _upgraded(facts: dict[str, Any]) -> dict[str, Any]:
+    """Return the facts of version 1 as those of version 2, with the meaning that they were fitted under.
+
+    Its coefficients are certain, and every date ends its period but a Period and a month's or a year's first.
+    """
+    regressors, last = facts["regressors"], index_from_text(facts["steps"]["last"])
+    calendar, days = regressors.pop("calendar"), regressors.pop("days")
+    step = (last.freqstr or "") if isinstance(last, pd.DatetimeIndex) else "MS"
+    ends = not step.lstrip("0123456789B").startswith(("MS", "QS", "YS"))
+    regressors["holidays"] = None if calendar is None else [calendar, days, "D", ends]
+    for member in facts["members"]:
+        member["transform"]["errors"] = None
+    return facts
+
+
+def _transform(saved: dict[str, Any]) -> Transform:
+    if errors := saved["errors"]:
+        *arrays, span, size = errors
+        errors = CoefficientErrors._make([*map(np.array, arrays), span, size])
+    return Transform(**_with_arrays(saved, coefficients=float) | {"errors": errors})
+
+
 def read_online(path: str | os.PathLike[str]) -> AutoOnline:
     """Invert `AutoOnline.save`."""
     arrays = read_arrays(path, KIND, _FORMAT)
     try:
         facts, members = json.loads(str(arrays["facts"])), []
+        facts = _upgraded(facts) if "calendar" in facts["regressors"] else facts
         for k, saved in enumerate(facts["members"]):
             own = {
                 name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{k}.")
             }
-            transform = Transform(**_with_arrays(saved["transform"], coefficients=float))
             parts = {
                 "fixed": unpack_filter(path, saved["fixed"], own),
-                "transform": transform,
+                "transform": _transform(saved["transform"]),
                 "periods": tuple(saved["periods"]),
             }
             members.append(Member(**saved | parts))
         (names, named), last = facts["regressors"]["columns"], index_from_text(facts["steps"]["last"])
+        holidays = facts["regressors"]["holidays"]
         combination = (CountCombination if members[0].fixed.family.discrete else Combination)(
             members,
             np.array(facts["weights"]),
@@ -121,7 +146,7 @@ def read_online(path: str | os.PathLike[str]) -> AutoOnline:
             Steps(**_with_arrays(facts["steps"], closed=bool) | {"last": last}),
             Regressors(
                 **_with_arrays(facts["regressors"], means=float, used=bool)
-                | {"columns": Columns(tuple(names), named)}
+                | {"columns": Columns(tuple(names), named), "holidays": holidays and Holidays(*holidays)}
             ),
         )
         return AutoOnline(combination, facts["name"], facts["nobs"], facts["notes"])

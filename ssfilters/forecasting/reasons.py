@@ -64,6 +64,8 @@ def explain(
         reasons.append(
             f"It regresses on {', '.join(names)}. The intervals take their future values as certain."
         )
+    if (holidays := combination.regressors.holidays) is not None:
+        reasons += holidays.describe()
     reasons += [remark] * bool(remark)
     reasons.append(
         f"Weights and intervals follow the errors up to {horizon} step{'s' * (horizon > 1)} ahead."

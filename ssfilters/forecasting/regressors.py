@@ -1,7 +1,5 @@
 """`auto`'s regressors: the user's, and those that holidays make of the dates."""
 
-import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,65 +8,10 @@ import pandas as pd
 
 from ssfilters.arrays import Array, Mask, as_floats
 from ssfilters.core.columns import Columns
+from ssfilters.forecasting.holidays import Holidays
 from ssfilters.io.dates import DataNotice, date_text, fill_gaps
 from ssfilters.io.frames import as_pandas, dated_like, indexed_by_date
-from ssfilters.io.moments import as_dates
-from ssfilters.io.seasons import step_days
 from ssfilters.notices import notify
-
-# A holiday's effect follows the hour by so many harmonics of the day.
-_DAILY_HARMONICS = 2
-
-
-def _country_days(code: str, years: Iterable[int]) -> list[Any]:
-    import holidays
-
-    country, _, region = code.upper().partition("-")
-    try:
-        return list(holidays.country_holidays(country, subdiv=region or None, years=years))
-    except NotImplementedError as error:
-        raise ValueError(
-            f"holidays={code!r} is not a known country or region, such as 'US' or 'AU-VIC': {error}."
-        ) from None
-
-
-def _as_calendar(given: Any) -> str | list[str]:
-    """Return a country's code, or days as text."""
-    if isinstance(given, str):
-        return given
-    if isinstance(country := getattr(given, "country", None), str):
-        return "-".join(filter(None, [country, given.subdiv]))
-    if (days := as_dates(list(given)) if isinstance(given, Iterable) else None) is None:
-        raise ValueError("holidays must be a country's code, such as 'US' or 'AU-VIC', or a list of dates.")
-    return sorted({str(day) for day in days.strftime("%Y-%m-%d")})
-
-
-def _holiday_columns(calendar: str | list[str], dates: pd.Index, days: float) -> pd.DataFrame:
-    """Return whether each date is a holiday, also by the hour; or for longer steps, how many it spans."""
-    local = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
-    years = range(local[0].year - 1, local[-1].year + 2)
-    listed = pd.DatetimeIndex(
-        _country_days(calendar, years) if isinstance(calendar, str) else calendar
-    ).sort_values()
-    if days > 1.5:
-        # pandas labels weeks and month ends by their last day.
-        ends = isinstance(dates, pd.DatetimeIndex) and not dates.freqstr.lstrip("0123456789B").startswith(
-            ("MS", "QS", "YS")
-        )
-        first, stop = (local - dates.freq, local) if ends else (local, (dates + 1 * dates.freq))
-        stop = stop.to_timestamp() if isinstance(stop, pd.PeriodIndex) else stop.tz_localize(None)
-        side = "right" if ends else "left"
-        counts = listed.searchsorted(stop.normalize(), side) - listed.searchsorted(first.normalize(), side)
-        return pd.DataFrame({"holiday": counts * 1.0})
-    columns = {"holiday": local.normalize().isin(listed) * 1.0}
-    # A holiday may add less to a day that is already off.
-    columns["holiday.weekend"] = columns["holiday"] * (local.day_of_week > 4)
-    turn = 2 * math.pi * np.asarray((local - local.normalize()) / pd.Timedelta(days=1))
-    for k in range(1, 1 + _DAILY_HARMONICS * (days < 0.2)):
-        columns |= {
-            f"holiday.{wave.__name__}{k}": columns["holiday"] * wave(k * turn) for wave in (np.cos, np.sin)
-        }
-    return pd.DataFrame(columns)
 
 
 def aligned(exog: Any, given: Any, series: pd.Series) -> pd.DataFrame:
@@ -109,14 +52,13 @@ def aligned(exog: Any, given: Any, series: pd.Series) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Regressors:
-    """Makes x of the user's `columns` and a holiday `calendar`, with `days` from one date to the next.
+    """Makes x of the user's `columns` and any `holidays`.
 
     The user's are taken less their `means`. Those that never varied are not `used`.
     """
 
     columns: Columns
-    calendar: str | list[str] | None
-    days: float
+    holidays: Holidays | None
     means: Array
     used: Mask
     names: list[str]
@@ -125,21 +67,16 @@ class Regressors:
     def of(cls, exog: pd.DataFrame, named: bool, holidays: Any, series: pd.Series) -> tuple[Self, Array]:
         """Return them with the sample's x."""
         dates, seen = series.index, series.notna().to_numpy()
-        if holidays is not None and (getattr(dates, "freq", None) is None or len(dates) < 2):
-            raise ValueError("holidays need a series with evenly spaced dates.")
         if holidays is None and not exog.shape[1]:
-            none = cls(Columns((), named), None, step_days(dates), np.zeros(0), np.zeros(0, bool), [])
-            return none, np.zeros((len(dates), 0))
-        calendar, values = None if holidays is None else _as_calendar(holidays), exog.to_numpy()[: len(dates)]
-        own = cls(
-            Columns(tuple(exog), named),
-            calendar,
-            step_days(dates),
-            values[seen].mean(axis=0),
-            np.zeros(0, bool),
-            [],
-        )
-        whole = own._whole(np.where(np.isfinite(values), values, own.means), dates)
+            return cls(Columns((), named), None, np.zeros(0), np.zeros(0, bool), []), np.zeros(
+                (len(dates), 0)
+            )
+        values = exog.to_numpy()[: len(dates)]
+        means = values[seen].mean(axis=0)
+        values = np.where(np.isfinite(values), values, means)
+        calendar = None if holidays is None else Holidays.of(holidays, series, values)
+        own = cls(Columns(tuple(exog), named), calendar, means, np.zeros(0, bool), [])
+        whole = own._whole(values, dates)
         used = np.ptp(whole.to_numpy()[seen], axis=0) > 0
         if idle := [name for name in whole.columns[~used] if not name.startswith("holiday.")]:
             notify(DataNotice(f"The data say nothing of {', '.join(idle)}, which never varies in them."))
@@ -149,11 +86,7 @@ class Regressors:
 
     def _whole(self, values: Array, dates: pd.Index) -> pd.DataFrame:
         own = pd.DataFrame(values - self.means, columns=list(self.columns.names))
-        return (
-            own
-            if self.calendar is None
-            else pd.concat([own, _holiday_columns(self.calendar, dates, self.days)], axis=1)
-        )
+        return own if self.holidays is None else pd.concat([own, self.holidays.columns(dates)], axis=1)
 
     def at(self, exog: Any, dates: pd.Index) -> Array:
         """Return x at the next dates."""

@@ -108,7 +108,8 @@ class AutoResults:
         """
         rows = {}
         for member, weight in zip(self._combination.members, self._combination.weights, strict=True):
-            variances = {name: member.figures.get(name, 0.0) * member.transform.unit**2 for name in VARIANCES}
+            unit = member.transform.unit
+            variances = {name: float(member.figures.get(name, 0.0)) * unit * unit for name in VARIANCES}
             rows[member.label(self._past.periods)] = {
                 "weight": weight,
                 "kappa": 1.0,

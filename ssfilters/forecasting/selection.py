@@ -10,6 +10,7 @@ import numpy as np
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.structure import Structure, default_harmonics, shared_structure
+from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.constant import GainSearch
 from ssfilters.forecasting.evidence import Record, Sample, is_short
 from ssfilters.forecasting.kalman import START, TRENDS, Fitted, TrendSearch, trend_search
@@ -115,9 +116,14 @@ class Selection:
             errors = np.column_stack(
                 [search.errors(v[dates] * self._seen[dates], numbers) for v in (y, *(x / sizes).T)]
             )
-            slopes = np.linalg.lstsq(errors[:, 1:], errors[:, 0], rcond=1e-7)[0] / sizes
-            numbers = numbers if last else search.fit(((y - x @ slopes) * self._seen)[dates], None)
-        return transform._replace(coefficients=slopes)
+            weights = np.linalg.pinv(errors[:, 1:], 1e-7) / sizes[:, None]
+            slopes = weights @ errors[:, 0]
+            rest = ((y - x @ slopes) * self._seen)[dates]
+            numbers = numbers if last else search.fit(rest, None)
+        loadings, seen = search.loadings(weights, rest, numbers), self._seen
+        size = 1 / transform.unit if transform.log else float(np.abs(y).max())
+        found = CoefficientErrors.of(slopes, loadings, y[seen], x[seen][-self._sample.horizon :], size)
+        return transform._replace(coefficients=slopes, errors=found)
 
     def _leader(self, group: _Group) -> Record:
         if not self._has_covariance(group.periods):

@@ -65,12 +65,10 @@ class Spread(NamedTuple):
             np.where(seen, _raised(targets, power, floor) - _raised(forecasts, power, floor), 0.0)
         )
         shares = recency / np.maximum(recency.sum(axis=0), 1e-300)
-        absolute, square = (
-            math.sqrt(math.pi / 2) * np.sum(shares * errors, axis=0),
-            np.sum(shares * errors**2, axis=0),
-        )
+        absolute = math.sqrt(math.pi / 2) * np.sum(shares * errors, axis=0)
+        root = np.hypot.reduce(np.sqrt(shares) * errors, initial=0.0)
         worth = seen.sum(axis=0) / np.arange(1, seen.shape[1] + 1)
-        sizes = (_ABSOLUTE * absolute + (1 - _ABSOLUTE) * np.sqrt(square)) * np.sqrt(
+        sizes = (_ABSOLUTE * absolute + (1 - _ABSOLUTE) * root) * np.sqrt(
             1 + _OPTIMISM / np.maximum(worth, 1)
         )
         profile = np.ones(1)
@@ -85,20 +83,22 @@ class Spread(NamedTuple):
             profile = 1 + cycles / (cycles + _FLAT_WORTH) * (math.sqrt(math.pi / 2) * found - 1)
         return cls(power, floor, least, 2 + actual.size / 4, sizes, worth / (worth + _MODEL_WORTH), profile)
 
+    def scale(self, centre: Array, errors: Array) -> Array:
+        """Return errors in the series' units as those of the power."""
+        base = np.maximum(centre, self.floor)
+        return self.deviations(base, base + errors) if self.power < 1 else errors
+
     def widths(self, centre: Array, errors: Array, steps: Positions, positions: Positions) -> Array:
         """Return the power's scale at these steps ahead, from the members' `errors` in the series' units.
 
         Past the horizon, it keeps its ratio to theirs.
         """
-        own = (
-            self.deviations(base := np.maximum(centre, self.floor), base + errors)
-            if self.power < 1
-            else errors
+        own, within = self.scale(centre, errors), np.minimum(steps, self.sizes.size - 1)
+        widths = np.hypot(
+            np.sqrt(self.trust[within]) * self.sizes[within], np.sqrt(1 - self.trust[within]) * own
         )
-        within = np.minimum(steps, self.sizes.size - 1)
-        widths = np.sqrt(self.trust[within] * self.sizes[within] ** 2 + (1 - self.trust[within]) * own**2)
         if (beyond := steps > within).any() and own[last := np.flatnonzero(~beyond)[-1]] > 0:
-            widths[beyond] = own[beyond] * widths[last] / own[last]
+            widths[beyond] = own[beyond] * (widths[last] / own[last])
         return np.asarray(widths * self.profile[positions % self.profile.size])
 
     def at(self, centre: Array, deviations: Array) -> Array:

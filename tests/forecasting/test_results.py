@@ -107,10 +107,14 @@ def test_a_gap_online_leaves_the_forecast_and_a_surprise_moves_it():
         moved.update(np.inf)
 
 
-def test_a_file_of_version_1_goes_on():
-    online = ssf.load(Path(__file__).parent / "saved" / "auto_v1.npz")
-    online.update(150.0, [10.0])
-    assert_allclose(online.get_forecast(2, [9.0, 11.0]), online.notes["expected"])
+@pytest.mark.parametrize("name", ["auto_v1", "auto_v1_weeks", "auto_v1_months", "auto_v2"])
+def test_a_file_of_each_version_goes_on_as_where_it_was_written(name, tmp_path):
+    ssf.load(Path(__file__).parent / "saved" / f"{name}.npz").save(tmp_path / "again")
+    for path in (Path(__file__).parent / "saved" / f"{name}.npz", tmp_path / "again"):
+        online = ssf.load(path)
+        online.update(150.0, [10.0])
+        expected = online.notes["expected"]
+        assert_allclose(online.get_forecast(len(expected), np.resize([9.0, 11.0], len(expected))), expected)
 
 
 def test_a_longer_dated_frame_gives_the_rows_of_the_forecast(sales):
