@@ -142,9 +142,6 @@ def _in_order(written: list[object], dayfirst: bool) -> Moments:
 
 def _days(written: list[object], dayfirst: bool | None) -> Moments:
     """Read distinct dates, with the day and the month in the one order that fits."""
-    # A spreadsheet writes the October after 2024.09 as 2024.1.
-    if any(re.fullmatch(r"\d{4}\.0[1-9]", str(cell)) for cell in written[:12]):
-        written = [f"{cell}0" if str(cell).endswith(".1") else cell for cell in written]
     if dayfirst is not None or not any("a" in spellings.fields(str(cell)) for cell in written):
         return _in_order(written, bool(dayfirst))
     first, second = readings = _in_order(written, True), _in_order(written, False)

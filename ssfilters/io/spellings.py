@@ -11,6 +11,8 @@ from ssfilters.io import cells, words
 # The periods that a date can name, from the finest, with their usual days.
 PERIOD_DAYS = {"day": 1, "week": 7, "month": 30, "quarter": 91, "half-year": 183, "year": 365}
 SECOND = 10**9
+# A workbook gives 24:00 as the first day of its calendar.
+_NEXT_MIDNIGHT = re.compile(r"(1900-01-01|1904-01-02)( 00:00:00)?")
 
 _NAME = r"([^\W\d_]{3,})\.?"
 _WEEKDAY = r"(?:[^\W\d_]+\.?,? )?"
@@ -52,8 +54,12 @@ _PERIODS = {
 }
 # The World Bank repeats a date as a code, and a star marks a footnote.
 _REMARK = re.compile(r" \[yr\w+\]$| ?\*+$")
-# An interval of ISO 8601 counts at its start.
-_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d[^/]*)/\d{4}-\d\d-\d\d")
+# An interval between two days or times counts at its start.
+_INTERVAL = re.compile(r"(\d+[-./]\d+[-./]\d+(?:[ T]\d\d?:.*?)?) ?[-–/] ?\d+[-./]\d+[-./]\d")
+# The year before the first of each Japanese era, by its name or its letter.
+_ERAS = {"明治": 1867, "大正": 1911, "昭和": 1925, "平成": 1988, "令和": 2018}
+_ERAS |= dict(zip("mtshr", _ERAS.values(), strict=True))
+_ERA_YEAR = re.compile(rf"^({'|'.join(_ERAS)})(\d\d?|元)(?=年|[./]\d\d?[./]\d\d?$)")
 NUMBERED = {
     "week": re.compile(r"^((?:19|20)\d\d)[-/:_ ]?(\d\d?)$"),
     "quarter": re.compile(r"^((?:1[89]|20)\d\d)[-/:_ .]?(0?[1-4])$"),
@@ -76,7 +82,7 @@ def split(cell: object) -> tuple[object, object]:
         return cell.date(), cell.timetz()
     if isinstance(cell, datetime.date | pd.Period):
         return cell, cell.start_time.time() if isinstance(cell, pd.Period) else ""
-    if "/" in (written := cells.text(cell)) and (span := _INTERVAL.match(written)):
+    if len(written := cells.text(cell)) > 16 and (span := _INTERVAL.match(written)):
         written = span[1]
     if gap := _BEFORE_CLOCK.search(written):
         return written[: gap.start()], written[gap.end() :]
@@ -98,6 +104,9 @@ def marked(kind: str, column: cells.Column) -> cells.Column:
 def fields(written: str) -> dict[str, str]:
     """Return the fields of the first form that a date's text has, by their letters in `_FORMS`."""
     written = _REMARK.sub("", written.lower())
+    written = _ERA_YEAR.sub(lambda era: str(_ERAS[era[1]] + int(era[2].replace("元", "1"))), written)
+    # A spreadsheet writes the October after 2024.09 as 2024.1.
+    written += "0" * (written[4:] == ".1")
     for pattern, order in _FORMS:
         if match := pattern.fullmatch(written):
             return {key: value for key, value in zip(order, match.groups(), strict=True) if value}
@@ -131,6 +140,7 @@ def first_day(cell: object, dayfirst: bool) -> tuple[datetime.date, str] | None:
 
 def clock(cell: object) -> tuple[float, float]:
     """Return a time's nanoseconds after midnight, and its minutes ahead of UTC, or NaN for either."""
+    cell = "24:00" if isinstance(cell, datetime.date) and _NEXT_MIDNIGHT.fullmatch(str(cell)) else cell
     if isinstance(cell, datetime.timedelta):
         return round(cell.total_seconds() * SECOND), math.nan
     if isinstance(cell, datetime.time):

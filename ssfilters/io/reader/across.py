@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ssfilters.io import cells, spellings, words
 from ssfilters.io.errors import ReadError
 from ssfilters.io.reader import parts
-from ssfilters.io.reader.dating import Dating
+from ssfilters.io.reader.dating import Dating, named_part
 from ssfilters.io.reader.grids import Grid, Row, is_comment
 from ssfilters.io.reader.layout import read_body
 from ssfilters.io.reader.options import Account, Options, code_values, flag, listed
@@ -68,6 +68,27 @@ def _header_of_dates(grid: Grid, options: Options) -> tuple[int, list[int]] | No
     return None
 
 
+def _period(cell: object) -> str:
+    day = spellings.split(cell)[0]
+    return next(filter(None, (spellings.first_day(day, order) for order in (True, False))))[1]
+
+
+def _part_down(labels: Table, level: str) -> str | None:
+    """Return the column of labels that gives a finer part of the dates. A few may do so by chance."""
+    for name, column in labels.columns.items():
+        kind = named_part(labels, name, level) if len(column) else None
+        if kind and (words.date_kind(name) or len(set(column)) >= (4 if kind == "quarter" else 12)):
+            return name
+    return None
+
+
+def _melted(table: Table, part: str, headers: cells.Column, name: str, values: cells.Column) -> Table:
+    """Return a row for each of these values, with its row's cells and its column's header as `part`."""
+    columns = {label: column.repeat(len(headers)) for label, column in table.columns.items()}
+    columns |= {part: np.tile(headers, len(table.lines)), name: values.ravel()}
+    return replace(table, columns=columns, lines=table.lines.repeat(len(headers)), stacked=True)
+
+
 def turned(grid: Grid, options: Options, account: Account) -> Table | None:
     """Turn a table with dates across its top, as Eurostat and the World Bank give, so that they run down."""
     if (found := _header_of_dates(grid, options)) is None:
@@ -111,12 +132,21 @@ def turned(grid: Grid, options: Options, account: Account) -> Table | None:
         account.leave_row(body.index[place], map(cells.tidy, body.iloc[place]))
     if len(sides) == 1 and "\\" in cells.text(header.at(sides[0])):
         labels = labels[sides[0]].str.split(",", expand=True).fillna("")
-    names = telling_labels(labels[kept]) if sides else [""] * kept.sum()
     dates = np.array([header.at(place) for place in places], object)
-    columns = dict(zip(unique_names(["date", *names]), [dates, *values[kept]], strict=True))
-    account.steps["Table"] = f"dates across line {header.line}, and a series in each row under it"
+    account.steps["Table"] = f"dates across line {header.line}"
+    headers = unique_names(["date", *(cells.text(header.at(k)) for k in labels), "value"])
+    columns = dict(zip(headers[1:-1], labels[kept].to_numpy(object).T, strict=True))
     preamble = tuple(row.text for row in grid.head[:top])
-    return Table(columns, np.zeros(len(places), np.int64), mark, grid.separator, preamble)
+    table = Table(columns, body.index.to_numpy()[kept], mark, grid.separator, preamble)
+    if part := _part_down(table := known_months(table), _period(dates[0])):
+        totals = cells.mapped(words.is_total, table.columns[part], bool)
+        if totals.any():
+            account.leave(f"{totals.sum()} rows of totals, in the column {part!r}", "")
+        return _melted(table[~totals], headers[0], dates, headers[-1], values[kept][~totals])
+    names = telling_labels(labels[kept]) if sides else [""] * kept.sum()
+    columns = dict(zip(unique_names(["date", *names]), [dates, *values[kept]], strict=True))
+    account.steps["Table"] += ", and a series in each row under it"
+    return replace(table, columns=columns, lines=np.zeros(len(places), np.int64))
 
 
 def known_months(table: Table) -> Table:
@@ -134,15 +164,15 @@ def known_months(table: Table) -> Table:
 
 def _level(table: Table, lead: str, others: list[str]) -> str:
     """Return the period that a row covers, by its dates and the columns beside them, or else "time"."""
-    dates = [spellings.split(cell) for cell in table.sample(lead) if spellings.is_date(cell)]
+    dates = [cell for cell in table.sample(lead) if spellings.is_date(cell)]
     kinds = {words.date_kind(name) for name in others}
     if any(table.mostly(lambda cell: parts.is_spelt("month", cell), name) for name in others):
         kinds.add("month")
     if any(table.mostly(spellings.is_clock, name) for name in others) or kinds & {"time", "hour"}:
         return "time"
-    if any(time != "" and spellings.clock(time)[0] for _, time in dates):
+    if any(time != "" and spellings.clock(time)[0] for _, time in map(spellings.split, dates)):
         return "time"
-    period = next(filter(None, (spellings.first_day(dates[0][0], order) for order in (True, False))))[1]
+    period = _period(dates[0])
     if period == "year" and kinds & {"month", "quarter", "week"}:
         period = next(kind for kind in ("month", "quarter", "week") if kind in kinds)
     return "day" if period == "month" and "day" in kinds else period
@@ -167,7 +197,8 @@ def _months_across(names: list[str], account: Account) -> dict[str, str]:
     if len(set(months)) < 12 and len(names) <= TELLING_COLUMNS and (found := words.twelve_months(names)):
         return found
     together = len(spelt) > 2 and names.index(spelt[-1]) - names.index(spelt[0]) < len(spelt)
-    in_order = together and len(names) < 12 and (np.diff(months) % 12).sum() < 12
+    # M1 to M3 are measures of money too.
+    in_order = together and len(spelt[0]) > 2 and len(names) < 12 and (np.diff(months) % 12).sum() < 12
     if len(set(months)) == len(months) and (in_order or len(months) == 12):
         return dict(zip(spelt, spelt, strict=True))
     advice = "If the columns are months, head them 1 to 12."
@@ -244,12 +275,14 @@ def stacked(table: Table, options: Options, account: Account) -> Table:
     labels = [name for name in others if name not in summaries]
     yearly = table.mostly(lambda cell: 1000 <= cells.number(cell) < 2200, lead)
     names = unique_names(["year" if yearly else "date", kind, *labels, titles[0] if titles else "value"])
-    values = np.column_stack([np.asarray(table.columns[name], object) for name in across]).ravel()
-    repeated = [table.columns[name].repeat(len(across)) for name in (lead, *labels)]
-    headers = np.tile(np.array(list(across.values()), object), len(table.lines))
-    columns = dict(zip(names, [repeated[0], headers, *repeated[1:], values], strict=True))
+    values = np.column_stack([np.asarray(table.columns[name], object) for name in across])
+    columns = {
+        new: table.columns[old] for new, old in zip([names[0], *names[2:-1]], [lead, *labels], strict=True)
+    }
     account.steps["Table"] += f", and a column for each {kind}"
-    return replace(table, columns=columns, lines=table.lines.repeat(len(across)), stacked=True)
+    return _melted(
+        replace(table, columns=columns), names[1], np.array([*across.values()], object), names[-1], values
+    )
 
 
 def real_days(table: Table, dating: Dating, options: Options) -> NDArray[np.bool_]:

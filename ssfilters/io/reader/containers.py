@@ -70,7 +70,7 @@ def _typed(frame: pd.DataFrame, options: Options, names: list[str] | None = None
 
 
 def _workbook(data: bytes, path: Path, options: Options, account: Account) -> Grid:
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -78,9 +78,10 @@ def _workbook(data: bytes, path: Path, options: Options, account: Account) -> Gr
     except CalamineError as error:
         raise ReadError(f"{path} is not a workbook that can be read: {error}.", "Save it anew.") from None
     rows = {name: sheet.to_python() for name, sheet in sheets.items()}
-    counts = {name: sum(isinstance(c, int | float) for row in rows[name] for c in row) for name in rows}
+    shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
+    counts = {name: sum(isinstance(c, int | float) for row in rows[name] for c in row) for name in shown}
     # Notes and metadata have next to no numbers.
-    likely = [name for name, count in counts.items() if count > 0.1 * max(counts.values())] or list(rows)[:1]
+    likely = [name for name, count in counts.items() if count > 0.1 * max(counts.values())] or shown[:1]
     packed = options.sheet is not None and options.sheet == account.steps.get("Packed file")
     name = _chosen(list(rows), likely, "sheet", Options() if packed else options, account)
     lines = np.arange(len(rows[name])) + (sheets[name].start or (0, 0))[0] + 1

@@ -208,7 +208,7 @@ def _read_lead(table: Table, lead: Lead, options: Options) -> Moments:
     return moments.written_out(column, options.dayfirst)
 
 
-def _kind(table: Table, name: str, level: str) -> str | None:
+def named_part(table: Table, name: str, level: str) -> str | None:
     """Return the part after `level` that a column's header or spelling shows it to be."""
     named = words.date_kind(name)
     for kind in parts.FINER.get(level, ()):
@@ -277,7 +277,7 @@ def _refined(table: Table, dating: Dating, given: list[str] | None, account: Acc
         repeats = bool(others) and len(table.columns) > len(used) + 1 and dates.distinct() < dates.known.sum()
         # Only repeated years call for a search of the months' names in every language.
         looked = [name for name in others if given or repeats or level != "year" or words.date_kind(name)]
-        shown = [(name, kind) for name in looked if (kind := _kind(table, name, level))]
+        shown = [(name, kind) for name in looked if (kind := named_part(table, name, level))]
         shown.sort(key=lambda found: parts.FINER[level].index(found[1]))
         if not shown and given and others:
             shown = [(others[0], kind)] if (kind := kind_by_range(table, others[0], level)) else []
@@ -313,6 +313,14 @@ def _refined(table: Table, dating: Dating, given: list[str] | None, account: Acc
     return Dating(dates, used, dating.form)
 
 
+def _times_events(dates: Moments, column: cells.Column) -> bool:
+    """Say whether a column has uneven times within a step of the rows' own, as of a day's minimum."""
+    times = moments.written_out(column, None)
+    own, other = (found.stamps()[dates.known & times.known].astype(float) for found in (dates, times))
+    uneven = len(set(np.diff(other))) >= 2 * len(set(np.diff(own))) > 0
+    return uneven and bool(np.abs(other - own).max() < 1.1 * np.median(np.abs(np.diff(own))))
+
+
 def _check_guess(table: Table, dating: Dating) -> None:
     """Refuse years such as 2009-10 that would pass for months, and a second table beside the first."""
     lead, names = dating.names[0], list(table.columns)[:TELLING_COLUMNS]
@@ -333,7 +341,8 @@ def _check_guess(table: Table, dating: Dating) -> None:
     for name in names[numeric[0] : numeric[-1]] if numeric and lead in names[: numeric[0]] else []:
         sample = table.sample(name)
         differs = len(set(sample)) == len(sample) > 1 and sample != table.sample(lead)
-        if differs and name not in dating.names and table.mostly(spellings.is_only_date, name):
+        dated = differs and name not in dating.names and table.mostly(spellings.is_only_date, name)
+        if dated and not _times_events(dating.moments, table.columns[name]):
             raise ReadError(
                 f"The column {name!r} has other dates than {lead!r}, as if two tables stood side by side.",
                 f"Pass {flag('date-column', lead)} or {flag('date-column', name)}, to suit your series.",

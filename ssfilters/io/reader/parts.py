@@ -83,7 +83,12 @@ def _fourth_days(years: NDArray[np.datetime64], steps: NDArray[np.int_]) -> NDAr
 def joined(dates: Moments, kind: str, column: Column) -> Moments:
     """Return the dates made finer by a part. A row that has no such part has no date."""
     if kind == "time":
-        return at_times(dates, *cells.mapped(_clock, column, float).T)
+        clocks, offsets = cells.mapped(_clock, column, float).T
+        # A spreadsheet shows 24:00 as 00:00. It is the last row of a day whose times rose.
+        same, rose = dates.days[1:] == dates.days[:-1], np.diff(clocks) > 0
+        ends = (clocks[2:] == 0) & (same & rose)[:-1] & same[1:] & np.append(~same[2:], True)
+        clocks[2:][ends] = 86_400 * spellings.SECOND
+        return at_times(dates, clocks, offsets)
     values = cells.mapped(lambda cell: value(kind, cell), column, float)
     if kind == HHMM:
         kind, values = "minute", np.where(values % 100 < 60, values - values // 100 * 40, np.nan)

@@ -118,6 +118,14 @@ def _dates(
 ) -> tuple[pd.DatetimeIndex, datetime.tzinfo | None]:
     """Return each row's date on the calendar and the clock that the user asks for, and the times' zone."""
     dates = dating.moments
+    if account.steps["Format"] == "a workbook":
+        # Times that are filled down, as by =A2+1/24, gather rounding errors.
+        whole = moments.at_times(dates, drift := (dates.clocks.round(-9) - dates.clocks).astype(float))
+        dates = (
+            whole
+            if abs(drift).max() < 0.1 * spellings.SECOND and whole.distinct() == dates.distinct()
+            else dates
+        )
     zoned = dates.index(options.timezone)
     index = moments.as_days(zoned)
     if index.tz is not None and not (options.timezone or dates.zone) and np.ptp(dates.offsets) > 0:

@@ -137,6 +137,11 @@ def dated_rows(table: Table, dating: Dating, options: Options, account: Account)
         _leave(table, loose, numbered[loose], account)
         if second is not None:
             account.leave_table(table.lines[second], options)
+    if options.timezone:
+        # A table may keep an empty row for the hour that summer time skips.
+        local = pd.DatetimeIndex(dating.moments.stamps()).tz_localize(options.timezone, kept, "NaT")
+        skipped = kept & local.isna() & np.isnan(dating.moments.offsets)
+        kept[skipped] = _numbers_in(values, skipped) > 0
     return _one_period(dating.moments, kept, options, account)
 
 
