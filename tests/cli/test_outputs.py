@@ -1,5 +1,6 @@
 """What the command writes, and where."""
 
+import gzip
 import os
 import subprocess
 import sys
@@ -19,6 +20,25 @@ def test_two_outputs_cannot_share_a_file(command, tmp_path, flags, second):
         "two outputs" in command(flags[0], "nile", flags[1], tmp_path / "x", flags[2], tmp_path / second)[0]
     )
     assert not (tmp_path / "x").exists()
+
+
+@pytest.mark.parametrize(
+    ("verb", "flag", "name"),
+    [
+        ("fit", "--output", "f.xlsx"),
+        ("auto", "--output", "f.Parquet"),
+        ("many", "--output", "f.json.gz"),
+        ("fit", "--report", "f.pdf"),
+    ],
+)
+def test_a_name_that_promises_another_format_is_refused_before_any_work(command, tmp_path, verb, flag, name):
+    error, printed = command(verb, "nile", flag, tmp_path / name)
+    assert flag in error and "It writes" in error and not printed and not list(tmp_path.iterdir())
+
+
+def test_a_packed_csv_is_what_its_name_says(command, tmp_path):
+    assert command("fit", "nile", "--output", tmp_path / "f.csv.gz")[0] == 0
+    assert gzip.decompress((tmp_path / "f.csv.gz").read_bytes()).startswith(b"series,date,mean")
 
 
 def test_a_link_to_the_input_is_the_input(command, tmp_path):
