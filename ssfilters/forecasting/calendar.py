@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Mask, Positions
-from ssfilters.io.dates import following
-from ssfilters.io.seasons import step_days
+from ssfilters.io.dates import following, step_days
 
 # Zeros recur by the season only if chance would give them less often than this.
 _CHANCE = 1e-3

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array
+from ssfilters.io.dates import step_days
 from ssfilters.io.moments import as_dates
-from ssfilters.io.seasons import step_days
 from ssfilters.notices import hiding
 
 # A holiday's effect follows the hour by so many harmonics of the day.

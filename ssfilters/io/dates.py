@@ -1,6 +1,7 @@
 """Calendars: the regular grid that observations come from, the dates that follow it, and its saved form."""
 
 import datetime
+import math
 import re
 from typing import Any, TypeVar
 
@@ -113,19 +114,16 @@ def _calendar(days: pd.DatetimeIndex) -> tuple[BaseOffset, pd.DatetimeIndex]:
 def _date_grid(index: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
     if index.freq is not None:
         return index
-    steps = np.diff(index.asi8)
-    if (length := pd.Timedelta(int(steps[0]), index.unit)) < pd.Timedelta(hours=12) and (
-        steps == steps[0]
-    ).all():
-        return pd.date_range(index[0], periods=len(index), freq=length, name=index.name, unit=index.unit)
+    steps, labelled = np.diff(index.asi8), {"name": index.name, "unit": index.unit}
+    length = pd.Timedelta(int(np.gcd.reduce(steps)), index.unit)
+    if length < pd.Timedelta(hours=12) and (steps == steps[0]).all():
+        return pd.date_range(index[0], periods=len(index), freq=length, **labelled)
     local = index.tz_localize(None)
     days = local.normalize()
     times, counts = np.unique(local - days, return_counts=True)
-    labelled = {"name": index.name, "unit": index.unit}
     if days.is_unique and counts.max() >= _LEAST_ON_GRID * len(index):
         (step, days), time = _calendar(days), times[counts.argmax()]
         return _local_range(days[0] + time, index.tz, end=days[-1] + time, freq=step, **labelled)
-    length = pd.Timedelta(int(np.gcd.reduce(steps)), index.unit)
     if (index[-1] - index[0]) / length * _LEAST_FILL > len(index):
         return None
     grid = pd.date_range(index[0], index[-1], freq=length, **labelled)
@@ -182,20 +180,14 @@ def fill_gaps(data: Data) -> Data:
         return data
     index = on_grid(data.index, grid)
     if (moved := np.flatnonzero(index != _spelt_out(data.index))).size:
-        notify(
-            DataNotice(
-                f"{moved.size} dates are a little off the others' regular grid, and are moved onto it. The "
-                f"first is {date_text(data.index[moved[0]])}, which counts as {date_text(index[moved[0]])}."
-            )
+        first = f"{date_text(data.index[moved[0]])}, which counts as {date_text(index[moved[0]])}"
+        text = f"{moved.size} dates are a little off the others' regular grid, and are moved onto it."
+        notify(DataNotice(f"{text} The first is {first}."))
+    if absent := len(grid) - len(data):
+        text = (
+            f"{absent} dates are absent from the index, the first at {date_text(grid[~grid.isin(index)][0])}."
         )
-    if len(grid) > len(data):
-        first = grid[~grid.isin(index)][0]
-        notify(
-            DataNotice(
-                f"{len(grid) - len(data)} dates are absent from the index, the first at {date_text(first)}. "
-                "They are treated as missing values."
-            )
-        )
+        notify(DataNotice(f"{text} They are treated as missing values."))
     # reindex keeps an equal index as it is, without the grid's frequency.
     filled: Data = data.set_axis(index).reindex(grid).set_axis(grid)
     return filled
@@ -208,19 +200,22 @@ def date_text(label: object) -> str:
     return str(label)
 
 
+def step_days(index: pd.Index) -> float:
+    """Return the usual days between dates, or NaN if the labels are not dates."""
+    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
+        return math.nan
+    return float(np.median(np.diff(dates) / pd.Timedelta(days=1)))
+
+
 def seasonal_period(index: pd.Index) -> int:
     """Return the number of dates in the shortest natural cycle of a regular index, or 1 if it has none."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+    if not (days := step_days(index)) > 0:
         return 1
-    if index.freqstr == "B":
-        return 5
     if isinstance(index.freq, pd.offsets.CustomBusinessDay):
         return int(index.freq.calendar.weekmask.sum())
-    days = float(np.median(np.diff(index) / pd.Timedelta(days=1)))
-    if days <= 0:
-        return 1
+    if index.freqstr == "B":
+        return 5
     cycle = 365.25 if days > 1.5 else 7.0 if days > 0.75 else 1.0
     period = round(cycle / days)
     return period if 2 <= period <= 400 else 1
@@ -232,10 +227,8 @@ def following(index: pd.Index, steps: int) -> pd.Index:
         return pd.period_range(index[-1] + 1, periods=steps)
     if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
         return _dates_from(index[-1], index.freq, 0, steps + 1)[1:]
-    first, stride = (
-        (index[-1] + index.step, index.step) if isinstance(index, pd.RangeIndex) else (len(index), 1)
-    )
-    return pd.RangeIndex(first, first + steps * stride, stride)
+    last, stride = (index[-1], index.step) if isinstance(index, pd.RangeIndex) else (len(index) - 1, 1)
+    return pd.RangeIndex(last + stride, last + (steps + 1) * stride, stride)
 
 
 def advanced(last: pd.Index, steps: int) -> pd.Index:

@@ -1,6 +1,7 @@
 """A whole column as dates: written out, in a given format, or counted from an epoch."""
 
 import datetime
+import itertools
 import math
 import re
 from dataclasses import dataclass, replace
@@ -43,9 +44,8 @@ class Moments:
         """Return these local times."""
         days, size = stamps.astype("M8[D]"), len(stamps)
         clocks = np.where(np.isnat(days), 0, (stamps - days).astype("m8[ns]").view(np.int64))
-        return cls(
-            days, clocks, np.full(size, offset, np.float32), np.full(size, PERIODS.index(period), np.int8)
-        )
+        periods = np.full(size, PERIODS.index(period), np.int8)
+        return cls(days, clocks, np.full(size, offset, np.float32), periods)
 
     def __getitem__(self, rows: Any) -> "Moments":
         return Moments(self.days[rows], self.clocks[rows], self.offsets[rows], self.periods[rows], self.zone)
@@ -82,10 +82,7 @@ class Moments:
         offsets = pd.unique(self.offsets)
         unit = "ns" if (self.clocks % 1000).any() else "us" if self.clocks.any() else "s"
         # Before version 3, much of pandas assumes nanoseconds, which reach from 1678 to 2261.
-        if pd.__version__ < "3" and np.datetime64(
-            "1678"
-        ) < self.days.min() <= self.days.max() < np.datetime64("2261"):
-            unit = "ns"
+        unit = "ns" if pd.__version__ < "3" and (abs(self.days.view(np.int64)) < 106_750).all() else unit
         if np.isnan(offsets).all() or (len(offsets) > 1 and not zone and not self.clocks.any()):
             return _localized(pd.DatetimeIndex(self.stamps(unit, local=True)), zone)
         if np.isnan(offsets).any():
@@ -185,14 +182,8 @@ def _spelt(column: Column, dayfirst: bool | None) -> Moments:
     days: dict[object, int] = {}
     times: dict[object, int] = {}
     pairs = (spellings.split(cells.tidy(cell)) for cell in column)
-    places = np.fromiter(
-        (
-            k
-            for day, time in pairs
-            for k in (days.setdefault(day, len(days)), times.setdefault(time, len(times)))
-        ),
-        np.int32,
-    )
+    codes = ((days.setdefault(day, len(days)), times.setdefault(time, len(times))) for day, time in pairs)
+    places = np.fromiter(itertools.chain.from_iterable(codes), np.int32)
     distinct = _days(list(days), dayfirst)
     _check_short_years(list(days), distinct)
     clocks = np.array([(0, math.nan) if time == "" else spellings.clock(time) for time in times])
@@ -245,18 +236,13 @@ def counted(column: Column, count: str) -> Moments:
         rest = np.round(fraction * UNIX_UNITS[count], -3).astype(np.int64)
         stamps, offset = (whole * UNIX_UNITS[count] + rest).view("M8[ns]"), 0
     elif count == "excel":
-        stamps = (
-            np.datetime64("1899-12-30") + whole.astype("m8[D]") + np.rint(86_400 * fraction).astype("m8[s]")
-        )
+        stamps = np.datetime64("1899-12-30") + (86_400 * whole + np.rint(86_400 * fraction)).astype("m8[s]")
     elif np.abs(np.diff(np.unique(values[known]))).min(initial=1) > 1 / 14:
-        stamps, period = (
-            (12 * (whole - 1970) + np.floor(12 * fraction + 0.1).astype(int)).astype("M8[M]"),
-            "month",
-        )
+        months = 12 * (whole - 1970) + np.floor(12 * fraction + 0.1).astype(int)
+        stamps, period = months.astype("M8[M]").astype("M8[D]"), "month"
     else:
         start, end = ((whole - 1970 + k).astype("M8[Y]").astype("M8[D]") for k in (0, 1))
         stamps = start + np.floor((end - start).astype(int) * fraction + 0.2).astype("m8[D]")
-    stamps = stamps.astype("M8[D]") if period == "month" else stamps
     stamps[~known] = np.datetime64("NaT")
     return Moments.of(stamps, period, offset)
 

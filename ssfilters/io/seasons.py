@@ -5,17 +5,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from ssfilters.io.dates import seasonal_period
+from ssfilters.io.dates import seasonal_period, step_days
 
 _YEAR = 365.25
-
-
-def step_days(index: pd.Index) -> float:
-    """Return the usual days between dates, or NaN if the labels are not dates."""
-    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
-        return math.nan
-    return float(np.median(np.diff(dates) / pd.Timedelta(days=1)))
 
 
 def calendar_periods(index: pd.Index) -> list[float]:

@@ -43,15 +43,6 @@ _FORMS = [
         (_WEEKDAY + _NAME + r"[-/ ](\d{1,2})(?:st|nd|rd|th)?(?:,? |[-/,])(\d{4})", "ndy"),
     ]
 ]
-_PERIODS = {
-    "d": "day",
-    "w": "week",
-    "m": "month",
-    "n": "month",
-    "q": "quarter",
-    "h": "half-year",
-    "y": "year",
-}
 # The World Bank repeats a date as a code, and a star marks a footnote.
 _REMARK = re.compile(r" \[yr\w+\]$| ?\*+$")
 # An interval between two days or times counts at its start.
@@ -128,7 +119,7 @@ def first_day(cell: object, dayfirst: bool) -> tuple[datetime.date, str] | None:
     # Two digits mean the latest such year that is not far in the future.
     year += 0 if len(found["y"]) > 2 else 2000 if 2000 + year <= datetime.date.today().year + 5 else 1900
     month = int(found.get("m", 3 * int(found.get("q", 1)) + 6 * int(found.get("h", 1)) - 8))
-    period = next(name for key, name in _PERIODS.items() if key in found)
+    period = next(name for name in PERIOD_DAYS if name[0] in "".join(found).replace("n", "m"))
     try:
         if "w" in found:
             return datetime.date.fromisocalendar(year, int(found["w"]), 1), period
@@ -145,10 +136,8 @@ def clock(cell: object) -> tuple[float, float]:
         return round(cell.total_seconds() * SECOND), math.nan
     if isinstance(cell, datetime.time):
         ahead, seconds = cell.utcoffset(), 3600 * cell.hour + 60 * cell.minute + cell.second
-        return (
-            seconds * SECOND + 1000 * cell.microsecond,
-            math.nan if ahead is None else ahead.total_seconds() / 60,
-        )
+        offset = math.nan if ahead is None else ahead.total_seconds() / 60
+        return seconds * SECOND + 1000 * cell.microsecond, offset
     if not (match := _CLOCK.fullmatch(str(cell).lower())):
         return math.nan, math.nan
     hours, minutes, whole, fraction, noon, zone, sign, zone_hours, zone_minutes = match.groups("")

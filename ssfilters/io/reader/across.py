@@ -29,15 +29,11 @@ _COUNTS = {
 def _date_places(row: Row, below: list[Row]) -> list[int]:
     """Return the places of a row's dates, if it is a header of dates over these rows."""
     places = [k for k, cell in enumerate(row.cells) if cell != "" and spellings.is_date(cell)]
-    if len(places) < 2 or any(
-        cells.is_number(row.cells[k]) for k in set(range(len(row.cells))) - set(places)
-    ):
+    if len(places) < 2 or any(map(cells.is_number, np.delete(np.array(row.cells, object), places))):
         return []
     data = [other for other in below if any(cells.is_number(other.at(k)) for k in places)][:20]
-    if not data or spellings.is_only_date(data[0].at(places[0])):
-        return []
     # Under a line such as "Period, 2020-01, 2020-12", the dates run down.
-    if spellings.is_only_date(data[0].at(0)):
+    if not data or any(spellings.is_only_date(data[0].at(k)) for k in (0, places[0])):
         return []
     if not all(cells.is_number(row.cells[k]) for k in places):
         return places
@@ -57,11 +53,7 @@ def _header_of_dates(grid: Grid, options: Options) -> tuple[int, list[int]] | No
         if row.is_comment or options.header not in (None, row.line):
             continue
         places = _date_places(row, grid.head[top + 1 : top + 200])
-        if (
-            places
-            and not options.undated
-            and not wanted & {cells.text(cell).casefold() for cell in row.cells}
-        ):
+        if places and not wanted & {cells.text(cell).casefold() for cell in row.cells}:
             return top, places
         if sum(cell != "" for cell in row.cells) > 2 and any(map(cells.is_number, row.cells)):
             break
@@ -91,7 +83,7 @@ def _melted(table: Table, part: str, headers: cells.Column, name: str, values: c
 
 def turned(grid: Grid, options: Options, account: Account) -> Table | None:
     """Turn a table with dates across its top, as Eurostat and the World Bank give, so that they run down."""
-    if (found := _header_of_dates(grid, options)) is None:
+    if options.undated or (found := _header_of_dates(grid, options)) is None:
         return None
     top, places = found
     header = grid.head[top]
@@ -110,24 +102,17 @@ def turned(grid: Grid, options: Options, account: Account) -> Table | None:
     numeric = cells.mapped(cells.is_number, values.ravel(), bool).reshape(values.shape)
     written = cells.mapped(cells.text, values.ravel()[:: len(places)], object)
     # Another header begins another table.
-    again = [
-        k
-        for k in np.flatnonzero(written == cells.text(header.at(places[0])))
-        if all(spellings.is_date(cells.tidy(cell)) for cell in values[k, :3])
-    ]
-    end = again[0] if again else len(body)
-    if again:
+    again = np.flatnonzero(written == cells.text(header.at(places[0]))).tolist()
+    end = next((k for k in again if all(spellings.is_date(cells.tidy(c)) for c in values[k, :3])), len(body))
+    if end < len(body):
         line = body.index[end]
         if numeric[end + 1 :].sum() > numeric[:end].sum():
             raise second_table(line, options)
         account.leave_table(line, options)
     sides = range(places[0]) or range(places[-1] + 1, len(header.cells))
     labels = pd.DataFrame({k: cells.mapped(cells.text, body[k].to_numpy(), object) for k in sides})
-    kept = (
-        numeric.any(axis=1)
-        & (np.arange(len(body)) < end)
-        & ~cells.mapped(is_comment, body[0].to_numpy(), bool)
-    )
+    kept = numeric.any(axis=1) & ~cells.mapped(is_comment, body[0].to_numpy(), bool)
+    kept[end:] = False
     for place in np.flatnonzero(~kept[:end]).tolist():
         account.leave_row(body.index[place], map(cells.tidy, body.iloc[place]))
     if len(sides) == 1 and "\\" in cells.text(header.at(sides[0])):
@@ -246,16 +231,10 @@ def stacked(table: Table, options: Options, account: Account) -> Table:
     if options.date_column or lead is None or len(table.columns) < 4:
         return table
     others = [name for name in table.columns if name != lead]
-    beside = [
-        name
-        for name in others
-        if name in first
-        and (words.date_kind(name) or (table.sample(name) and not table.mostly(cells.is_number, name)))
-    ]
-    level = _level(table, lead, beside)
-    kind, across = _parts_across(
-        [name for name in others if name not in beside or name[-1].isdigit()], level, account
-    )
+    wordy = [name for name in first if table.sample(name) and not table.mostly(cells.is_number, name)]
+    beside = [name for name in first if name != lead and (words.date_kind(name) or name in wordy)]
+    headers = [name for name in others if name not in beside or name[-1].isdigit()]
+    kind, across = _parts_across(headers, level := _level(table, lead, beside), account)
     if str(options.column).casefold() in map(str.casefold, across):
         return table
     if not across:
@@ -276,13 +255,10 @@ def stacked(table: Table, options: Options, account: Account) -> Table:
     yearly = table.mostly(lambda cell: 1000 <= cells.number(cell) < 2200, lead)
     names = unique_names(["year" if yearly else "date", kind, *labels, titles[0] if titles else "value"])
     values = np.column_stack([np.asarray(table.columns[name], object) for name in across])
-    columns = {
-        new: table.columns[old] for new, old in zip([names[0], *names[2:-1]], [lead, *labels], strict=True)
-    }
+    sides = dict(zip([names[0], *names[2:-1]], map(table.columns.get, [lead, *labels]), strict=True))
     account.steps["Table"] += f", and a column for each {kind}"
-    return _melted(
-        replace(table, columns=columns), names[1], np.array([*across.values()], object), names[-1], values
-    )
+    table = replace(table, columns=sides)
+    return _melted(table, names[1], np.array([*across.values()], object), names[-1], values)
 
 
 def real_days(table: Table, dating: Dating, options: Options) -> NDArray[np.bool_]:

@@ -27,11 +27,7 @@ def suspects(values: Array) -> dict[float, int]:
     Zero is never one, as a closed shop sells nothing.
     """
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    ends = [
-        k
-        for k in {*range(_EXTREMES), *range(len(distinct) - _EXTREMES, len(distinct))}
-        if 0 <= k < len(distinct)
-    ]
+    ends = {*range(len(distinct))[:_EXTREMES], *range(len(distinct))[-_EXTREMES:]}
     usual = {k for k in ends if _is_usual(distinct[k])}
     negative = {k for k in ends if counts[k] > 1 and distinct[k] <= -9 and distinct[k] % 1 == 0}
     found = {}

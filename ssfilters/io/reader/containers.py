@@ -116,9 +116,8 @@ def _parquet(data: bytes, path: Path, options: Options, account: Account) -> Gri
             account.leave(f"the column {name!r}, whose cells are lists or records", "")
     names = list(map(str, frame))
     account.steps["Format"] = "Parquet"
-    return _typed(
-        frame.set_axis(range(len(names)), axis=1).set_axis(range(2, len(frame) + 2)), options, names
-    )
+    frame.index, frame.columns = range(2, len(frame) + 2), range(len(names))
+    return _typed(frame, options, names)
 
 
 def open_grid(path: Path, options: Options, account: Account) -> Grid:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -143,22 +144,14 @@ def _numeric_leads(table: Table, names: list[str]) -> Iterator[tuple[Lead, bool]
 
 def _lead(table: Table) -> Lead | None:
     """Return the column that leads the dates. Dates that cannot be read, or may be numbers, are an error."""
-    names = list(table.columns)
-    names = [
-        name
-        for k, name in enumerate(names)
-        if k < TELLING_COLUMNS or k == len(names) - 1 or words.date_kind(name)
-    ]
+    ends = {*list(table.columns)[:TELLING_COLUMNS], *list(table.columns)[-1:]}
+    names = [name for name in table.columns if name in ends or words.date_kind(name)]
     if lead := _written_lead(table, names):
         return lead
     found = list(_numeric_leads(table, names)) if len(table.columns) > 1 else []
     if sure := [lead for lead, certain in found if certain]:
         clocks = [lead for lead in sure if lead.form]
-        return (
-            sure[0]
-            if not sure[0].form
-            else max(clocks, key=lambda c: len(set(_first_numbers(table, c.name))))
-        )
+        return max(clocks, key=lambda c: len(set(_first_numbers(table, c.name)))) if sure[0].form else sure[0]
     for lead, _ in found:
         given = flag("date-column", lead.name) + f" --date-format {lead.form}" * bool(lead.form)
         raise ReadError(
@@ -168,23 +161,12 @@ def _lead(table: Table) -> Lead | None:
         )
     for name in names:
         kind, sample = words.date_kind(name), table.sample(name)
-        numeric = table.mostly(cells.is_number, name)
-        coded = (
-            kind == "date"
-            and numeric
-            and len(names) > 1
-            and min(_first_numbers(table, name), default=0) > 10_000
-        )
-        if sample and (
-            coded
-            or table.mostly(spellings.looks_like_date, name)
-            or (
-                name == names[0]
-                and not numeric
-                and table.mostly(lambda cell: parts.is_spelt("month", cell), name)
-            )
-            or (kind and name == names[0] and not numeric and len(names) > 1)
-        ):
+        if table.mostly(cells.is_number, name):
+            meant = kind == "date" and len(names) > 1 and min(_first_numbers(table, name), default=0) > 10_000
+        else:
+            named = bool(kind) and len(names) > 1
+            meant = name == names[0] and (named or table.mostly(partial(parts.is_spelt, "month"), name))
+        if sample and (meant or table.mostly(spellings.looks_like_date, name)):
             raise ReadError(
                 f"The column {name!r} looks like dates, but {cells.text(sample[0])!r} is not a whole "
                 "date in a known form.",
@@ -196,11 +178,8 @@ def _lead(table: Table) -> Lead | None:
 def _read_lead(table: Table, lead: Lead, options: Options) -> Moments:
     column = table.columns[lead.name]
     if lead.form and not isinstance(column, pd.DatetimeIndex):
-        return (
-            moments.counted(column, lead.form)
-            if lead.form in moments.COUNTS
-            else moments.formatted([column], lead.form)
-        )
+        counts = lead.form in moments.COUNTS
+        return moments.counted(column, lead.form) if counts else moments.formatted([column], lead.form)
     if all(map(_is_year, table.sample(lead.name))) and table.sample(lead.name):
         years = cells.mapped(lambda cell: cells.number(cell) if _is_year(cell) else math.nan, column, float)
         if not np.isnan(years).any():
@@ -213,13 +192,8 @@ def named_part(table: Table, name: str, level: str) -> str | None:
     named = words.date_kind(name)
     for kind in parts.FINER.get(level, ()):
         says = named == kind.partition(" ")[0] or (named, kind) == ("time", "hour")
-        readable = says and table.mostly(
-            lambda cell, kind=kind: not math.isnan(parts.value(kind, cell)), name
-        )
-        spelt = table.columns[name].dtype == object and table.mostly(
-            lambda cell, kind=kind: parts.is_spelt(kind, cell), name
-        )
-        if readable or spelt:
+        test = parts.is_part if says else parts.is_spelt
+        if (says or table.columns[name].dtype == object) and table.mostly(partial(test, kind), name):
             return kind
     return None
 
@@ -233,11 +207,7 @@ def kind_by_range(table: Table, name: str, level: str) -> str | None:
     cycles = values.max() == 4 and (np.abs(np.diff(values)) == 3).any()
     clock = values.max() >= 100 and (values % 100 < 60).all()
     kinds = [k for k in parts.FINER.get(level, ()) if k in parts.RANGES and (clock or k != parts.HHMM)]
-    fitting = [
-        kind
-        for kind in kinds
-        if parts.RANGES[kind][0] <= values.min() and values.max() <= parts.RANGES[kind][1]
-    ]
+    fitting = [k for k in kinds if parts.is_part(k, values.min()) and parts.is_part(k, values.max())]
     return "quarter" if cycles and "quarter" in fitting else next(iter(fitting), None)
 
 
@@ -269,11 +239,7 @@ def _refined(table: Table, dating: Dating, given: list[str] | None, account: Acc
     """Join to the dates each finer part: those that are given, or those that tell the rows apart."""
     dates, used, level = dating.moments, dating.names, dating.moments.period
     while level in parts.FINER and (given or not dates.clocks.any() or level != "day"):
-        others = [
-            name
-            for name in (list(table.columns)[:TELLING_COLUMNS] if given is None else given)
-            if name not in used
-        ]
+        others = [name for name in given or list(table.columns)[:TELLING_COLUMNS] if name not in used]
         repeats = bool(others) and len(table.columns) > len(used) + 1 and dates.distinct() < dates.known.sum()
         # Only repeated years call for a search of the months' names in every language.
         looked = [name for name in others if given or repeats or level != "year" or words.date_kind(name)]
@@ -325,12 +291,8 @@ def _check_guess(table: Table, dating: Dating) -> None:
     """Refuse years such as 2009-10 that would pass for months, and a second table beside the first."""
     lead, names = dating.names[0], list(table.columns)[:TELLING_COLUMNS]
     months = dating.moments.days[:4].astype("M8[M]")
-    if (
-        dating.moments.period == "month"
-        and len(months) > 1
-        and (np.abs(np.diff(months).astype(int)) == 13).all()
-        and months[0].item().month == (months[0].item().year + 1) % 100
-    ):
+    monthly = dating.moments.period == "month" and set(np.abs(np.diff(months).astype(int))) == {13}
+    if monthly and months[0].item().month == (months[0].item().year + 1) % 100:
         raise ReadError(
             f"{table.sample(lead)[0]!r} and the dates after it seem to span two years, not to name a month.",
             "Write the first year of each alone.",
@@ -375,7 +337,6 @@ def find_dates(table: Table, options: Options, account: Account) -> Dating | Non
     dating = _refined(table, dating, given if len(given) > 1 else None, account)
     if not given:
         _check_guess(table, dating)
-    account.steps["Dates"] = f"from {' and '.join(map(repr, dating.names))}" + f", as {lead.form}" * bool(
-        lead.form
-    )
+    account.steps["Dates"] = f"from {' and '.join(map(repr, dating.names))}"
+    account.steps["Dates"] += f", as {lead.form}" * bool(lead.form)
     return dating

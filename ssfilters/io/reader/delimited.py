@@ -178,10 +178,8 @@ def grid(data: bytes, path: Path, options: Options, account: Account) -> Grid:
         ) from None
     # Footnotes may have more separators than any row.
     last_lines = data[-20_000:].split(b"\n")[-50:]
-    width = max(
-        [len(row.cells) for row in head]
-        + [len(line.split(separator.strip(" ").encode() or None)) for line in last_lines]
-    )
+    widths = [len(line.split(separator.strip(" ").encode() or None)) for line in last_lines]
+    width = max(widths + [len(row.cells) for row in head])
     between = (
         "one column" if separator == _ONE_COLUMN else f"{_NAMES.get(separator, separator)} between the cells"
     )

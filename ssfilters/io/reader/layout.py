@@ -59,12 +59,9 @@ def _start(head: list[Row]) -> Start:
     rows = {k: row for k, row in enumerate(head) if not row.is_comment}
     data = {k: row for k, row in rows.items() if _has_number(row) or spellings.is_date(row.at(0))}
     if not data:
-        raise ReadError(
-            "The file has no rows of numbers"
-            + f" in its first {HEAD_ROWS} lines" * (len(head) == HEAD_ROWS)
-            + ".",
-            "If it does, give its --separator, or leave out what comes first with --skip.",
-        )
+        where = f" in its first {HEAD_ROWS} lines" * (len(head) == HEAD_ROWS)
+        advice = "If it does, give its --separator, or leave out what comes first with --skip."
+        raise ReadError(f"The file has no rows of numbers{where}.", advice)
     key, test = _key(list(data.values()))
     keyed = [k for k, row in data.items() if test(row.at(key))]
     full = [k for k in keyed if _has_number(rows[k], besides=key)]
@@ -136,11 +133,8 @@ def _names(header: Row, above: list[Row], start: Start, width: int) -> list[str]
             # A merged cell names the columns to its right too.
             groups = pd.Series([other.at(k) or None for k in range(width)]).ffill().fillna("").tolist()
             if len({(names[k], groups[k]) for k in filled}) == len(filled) and all(groups[k] for k in filled):
-                step = 1 if other.line > header.line else -1
-                return [
-                    ", ".join((names[k], groups[k])[::step]) if k in filled else names[k]
-                    for k in range(width)
-                ]
+                form = "{0}, {1}" if other.line > header.line else "{1}, {0}"
+                return [form.format(names[k], groups[k]) if k in filled else names[k] for k in range(width)]
     return names
 
 
@@ -259,9 +253,8 @@ def find_table(grid: Grid, options: Options, account: Account) -> Table:
         account.leave_row(*row)
     columns = dict(zip(unique_names(names), (as_column(column) for _, column in body.items()), strict=True))
     preamble = tuple(row.text for row in others)
-    table = Table(
-        columns, body.index.to_numpy(), mark, grid.separator, preamble, (), len(header.cells) if header else 0
-    )
-    written = [header.at(k) if header else "" for k in range(max(width, len(header.cells) if header else 0))]
+    headed = len(header.cells) if header else 0
+    table = Table(columns, body.index.to_numpy(), mark, grid.separator, preamble, (), headed)
+    written = [header.at(k) if header else "" for k in range(max(width, headed))]
     beside = [row for row in others if header and abs(row.line - header.line) == 1]
     return _without_remarks(table, written, beside, options, account)

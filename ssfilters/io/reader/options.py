@@ -18,15 +18,14 @@ from ssfilters.io.moments import COUNTS
 
 REPEATS = ("first", "last", "mean", "sum")
 SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "none": "\x1f"}
+_SIGN = re.compile(r"[\t\x1f !#-/:-@\[-`{-~]")
 Codes = str | float | Iterable[str | float] | None
 Names = str | Iterable[str] | None
 
 
 def listed(given: Any) -> list[Any]:
     """Return none, one or several values as a list."""
-    return (
-        [] if given is None else [given] if isinstance(given, str | int | float | np.number) else list(given)
-    )
+    return [] if given is None else [given] if np.isscalar(given) else list(given)
 
 
 def code_values(codes: Codes) -> list[float]:
@@ -75,17 +74,12 @@ class Options:
         for name in ("date_column", "skip", "by", "missing", "real"):
             object.__setattr__(self, name, listed(getattr(self, name)))
         form, separator = self.date_format, SEPARATORS.get(self.separator or "", self.separator or ",")
+        header = self.header or 0
         takes = {
             "decimal": (self.decimal in (None, ".", ","), ". or ,"),
             "duplicates": (self.duplicates in (None, *REPEATS), ", ".join(REPEATS)),
-            "header": (
-                isinstance(self.header or 0, int) and (self.header or 0) >= 0,
-                "a line's number, or 0",
-            ),
-            "separator": (
-                bool(re.fullmatch(r"[\t\x1f !#-/:-@\[-`{-~]", separator)),
-                "a sign, tab, space or none",
-            ),
+            "header": (isinstance(header, int) and header >= 0, "a line's number, or 0"),
+            "separator": (bool(_SIGN.fullmatch(separator)), "a sign, tab, space or none"),
             "date_format": (
                 form in (None, *COUNTS) or bool(re.search("%[YyG]", form or "")),
                 f"a format with a year, such as %d/%m/%Y, or one of {', '.join(COUNTS)}",
@@ -115,9 +109,8 @@ class Options:
                 raise ReadError(
                     f"--skip cannot be {part!r}.", "It takes lines, counted from 1, as in 1-3,7,40-"
                 )
-            skipped |= (lines >= int(match[1])) & (
-                lines <= float(match[3] or ("inf" if match[2] else match[1]))
-            )
+            last = float(match[3] or ("inf" if match[2] else match[1]))
+            skipped |= (lines >= int(match[1])) & (lines <= last)
         return skipped
 
     def skip_also(self, lines: str) -> str:

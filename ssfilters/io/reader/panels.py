@@ -16,9 +16,7 @@ _MOST_CELLS = 50_000_000
 
 def _distinct(index: pd.Index, labels: pd.DataFrame) -> int:
     """Count the different pairs of a date and its labels."""
-    return len(
-        pd.MultiIndex.from_arrays([index, *(column.to_numpy() for _, column in labels.items())]).unique()
-    )
+    return len(pd.MultiIndex.from_arrays([index, *labels.to_numpy().T]).unique())
 
 
 def _written(table: Table, names: list[str], index: pd.Index, account: Account) -> pd.DataFrame:
@@ -63,11 +61,8 @@ def _clash(table: Table, dating: Dating, frame: pd.DataFrame, place: int, option
     """Return the error for a date with several values, with the advice that fits their cause."""
     index, date = frame.index, frame.index[place]
     lines = table.lines[index == date]
-    cause = (
-        f"The date {date_text(date)} has several values"
-        + f", on lines {lines[0]} and {lines[-1]}" * bool(lines[0])
-        + "."
-    )
+    where = f", on lines {lines[0]} and {lines[-1]}" * bool(lines[0])
+    cause = f"The date {date_text(date)} has several values{where}."
     for line in table.repeats:
         if lines[0] < line < lines[-1]:
             return ReadError(
@@ -93,11 +88,6 @@ def _clash(table: Table, dating: Dating, frame: pd.DataFrame, place: int, option
     if index.tz is None and dating.moments.clocks.any() and date.day_of_week == 6 and date.hour < 4:
         rule = f"If summer time repeats that hour, name the zone, as in --timezone Europe/Paris. Else: {rule}"
     return ReadError(cause, f"{spread}Else: {rule}" if spread else rule)
-
-
-def _merged(frame: pd.DataFrame, keys: list[pd.Index], rule: str | None) -> pd.DataFrame:
-    groups = frame.groupby(keys)
-    return groups.sum(min_count=1) if rule == "sum" else groups.agg(rule or "first")
 
 
 def one_row_per_date(
@@ -130,16 +120,13 @@ def one_row_per_date(
                 f"The dates of {dating.names[0]!r} repeat, and the column {name!r} looks like dates too.",
                 f"If it dates the rows, pass {dated}. If it names the series, pass {flag('by', name)}.",
             )
-    keys = [index, pd.Index(series)]
+    groups = frame.groupby(keys := [index, pd.Index(series)])
     if (repeated := pd.MultiIndex.from_arrays(keys).duplicated()).any():
-        if (
-            rule is None
-            and (clashes := (frame.groupby(keys).transform("nunique") > 1).any(axis=1).to_numpy()).any()
-        ):
+        if rule is None and (clashes := (groups.transform("nunique") > 1).any(axis=1).to_numpy()).any():
             same = series == series[clashes.argmax()]
             raise _clash(table[same], dating, frame[same], int(clashes[same].argmax()), options)
         account.leave(f"{repeated.sum()} rows that repeat a date" + f", merged by their {rule}" * bool(rule))
-    merged = _merged(frame, keys, rule)
+    merged = groups.sum(min_count=1) if rule == "sum" else groups.agg(rule or "first")
     if len(titles) == 1 and not by:
         return merged.droplevel(1), []
     if index.nunique() * len(titles) * frame.shape[1] > _MOST_CELLS:

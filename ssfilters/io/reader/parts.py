@@ -59,9 +59,14 @@ def value(kind: str, cell: object) -> float:
     return found if low <= found <= high and (kind == "second" or found % 1 == 0) else math.nan
 
 
+def is_part(kind: str, cell: object) -> bool:
+    """Say whether a cell can be such a part."""
+    return not math.isnan(value(kind, cell))
+
+
 def is_spelt(kind: str, cell: object) -> bool:
     """Say whether a cell shows by itself that it is such a part, as March and Q1 do."""
-    return not cells.is_number(cell) and not math.isnan(value(kind, cell))
+    return not cells.is_number(cell) and is_part(kind, cell)
 
 
 def _fourth_days(years: NDArray[np.datetime64], steps: NDArray[np.int_]) -> NDArray[np.datetime64]:

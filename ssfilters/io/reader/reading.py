@@ -69,16 +69,14 @@ class Reading:
         """Return the named series, or the only one besides some, from its first value to its last."""
         good = [name for name in self.frame if name not in besides]
         # A mistyped value in one series must not leave another as the only choice.
-        likely = (
-            good + [name for name, fault in self.faults.items() if fault.spoilt] or list(self.faults)[-1:]
-        )
+        likely = good + [name for name, fault in self.faults.items() if fault.spoilt]
+        likely = likely or list(self.faults)[-1:]
         if not likely:
             raise ReadError(
                 f"{self.source} has no column of values.", "Check --column, --exog and --date-column."
             )
-        name = pick(
-            [*good, *self.faults] if column else likely, column or likely[0] * (len(likely) == 1), "--column"
-        )
+        only = likely[0] if len(likely) == 1 else ""
+        name = pick([*good, *self.faults] if column else likely, column or only, "--column")
         series = self.columns([name], "--column")[name]
         if not len(observed := np.flatnonzero(series.notna())):
             raise ReadError(
@@ -121,11 +119,8 @@ def _dates(
     if account.steps["Format"] == "a workbook":
         # Times that are filled down, as by =A2+1/24, gather rounding errors.
         whole = moments.at_times(dates, drift := (dates.clocks.round(-9) - dates.clocks).astype(float))
-        dates = (
-            whole
-            if abs(drift).max() < 0.1 * spellings.SECOND and whole.distinct() == dates.distinct()
-            else dates
-        )
+        if abs(drift).max() < 0.1 * spellings.SECOND and whole.distinct() == dates.distinct():
+            dates = whole
     zoned = dates.index(options.timezone)
     index = moments.as_days(zoned)
     if index.tz is not None and not (options.timezone or dates.zone) and np.ptp(dates.offsets) > 0:
@@ -211,13 +206,7 @@ def read(path: Path, options: Options) -> Reading:
         frame = frame.loc[frame.first_valid_index() : frame.last_valid_index()]
     if options.frequency or dating.form not in moments.UNIX_UNITS or not calendar.jitters(frame.index):
         frame = calendar.on_calendar(frame, options.frequency, account)
-    period = (
-        calendar.named_period(options.frequency) or moments.PERIODS[dating.moments.periods[index.argmax()]]
-    )
-    return replace(
-        reading,
-        frame=frame.rename_axis("date"),
-        faults=faults,
-        period=period if period in moments.PERIODS[1:] else None,
-        zone=zone,
-    )
+    latest = moments.PERIODS[dating.moments.periods[index.argmax()]]
+    named = calendar.named_period(options.frequency) or latest
+    period = named if named in moments.PERIODS[1:] else None
+    return replace(reading, frame=frame.rename_axis("date"), faults=faults, period=period, zone=zone)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ssfilters.arrays import Mask
 from ssfilters.io import cells, spellings, words
 from ssfilters.io.errors import ReadError
 from ssfilters.io.moments import PERIODS, Moments
@@ -14,7 +15,6 @@ from ssfilters.io.reader.dating import UNDATED, Dating
 from ssfilters.io.reader.options import Account, Options, spans
 from ssfilters.io.reader.table import Table, is_unnamed
 
-Mask = NDArray[np.bool_]
 _MOST_SHOWN = 50
 _TOUCHING = re.compile(r"\d[-\d./]*-\d+\.?\d*")
 
@@ -65,9 +65,7 @@ def second_table(line: int, options: Options) -> ReadError:
 
 
 def _not_a_date(table: Table, dating: Dating, places: NDArray[np.int64], options: Options) -> ReadError:
-    written = " ".join(
-        cells.text(cells.tidy(table.columns[name][places[0]])) for name in dating.names
-    ).strip()
+    written = " ".join(cells.text(cells.tidy(table.columns[n][places[0]])) for n in dating.names).strip()
     if not written:
         cause = f"The row{table.where(places[0])} has numbers but no date."
     elif options.date_format:
@@ -115,16 +113,13 @@ def dated_rows(table: Table, dating: Dating, options: Options, account: Account)
     if not kept.all():
         numbered = np.zeros(len(kept), bool)
         numbered[~kept] = _numbers_in(values, ~kept) > 0
+        lead = table.columns[dating.names[0]]
         if table.separator == " ":
             # In columns of a fixed width, a long value may touch its date, as in 1597-10.41.
-            touching = cells.mapped(
-                _TOUCHING.fullmatch, table.columns[dating.names[0]][~kept].astype(str), bool
-            )
-            numbered[~kept] |= touching
+            numbered[~kept] |= cells.mapped(_TOUCHING.fullmatch, lead[~kept].astype(str), bool)
         second = _second_table(table, dating, numbered)
         first = places < (len(kept) if second is None else second)
         loose, last = places[first & ~kept], places[first & kept][-1]
-        lead = table.columns[dating.names[0]]
         meant = cells.mapped(
             lambda c: spellings.looks_like_date(c) or cells.is_mistyped(c), lead[loose], bool
         )
