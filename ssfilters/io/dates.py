@@ -61,8 +61,9 @@ def _dates_from(date: pd.Timestamp, step: BaseOffset, skipped: int, count: int) 
 def _exact_step(days: pd.DatetimeIndex) -> BaseOffset | None:
     """Return the step of months, half months or weeks that all these days are on, if there is one."""
     stride = int(np.gcd.reduce(np.diff(days.year * 12 + days.month)))
-    for edge, holds in (("S", days.is_month_start.all()), ("E", days.is_month_end.all())):
-        if holds:
+    # pandas' is_month_start would also hold for a month's first business day.
+    for edge, day in (("S", 1), ("E", days.days_in_month)):
+        if (days.day == day).all():
             month = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()[days[0].month - 1]
             if stride % 12 == 0:
                 return to_offset(f"{stride // 12}Y{edge}-{month}")

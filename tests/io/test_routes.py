@@ -93,3 +93,10 @@ def test_parquet_dates_periods_at_their_start_also_if_the_index_is_a_column(tmp_
     pd.DataFrame({"when": periods, "y": Y}).set_index("when", drop=not kept).to_parquet(tmp_path / "table")
     found = ssf.read_frame(tmp_path / "table")
     assert list(found) == ["y"] and list(found.index) == [period.start_time for period in periods]
+
+
+@pytest.mark.filterwarnings("error::ssfilters.DataNotice")
+@pytest.mark.parametrize("freq", ["BMS", "BME", "BQE"])
+def test_a_months_first_or_last_business_days_stay_where_they_are(freq):
+    dates = pd.date_range("2005", periods=63, freq=freq)
+    assert list(ssf.auto(pd.Series(Y[:60], list(dates[:60]))).forecast(3).index) == list(dates[60:])
