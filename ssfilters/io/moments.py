@@ -4,6 +4,7 @@ import datetime
 import itertools
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -137,8 +138,8 @@ def _in_order(written: list[object], dayfirst: bool) -> Moments:
     return days
 
 
-def _days(written: list[object], dayfirst: bool | None) -> Moments:
-    """Read distinct dates, with the day and the month in the one order that fits."""
+def _days(written: list[object], dayfirst: bool | None, timed: Callable[[Moments], Moments]) -> Moments:
+    """Read distinct dates in the one order of day and month that fits. `timed` gives the rows their times."""
     if dayfirst is not None or not any("a" in spellings.fields(str(cell)) for cell in written):
         return _in_order(written, bool(dayfirst))
     first, second = readings = _in_order(written, True), _in_order(written, False)
@@ -152,12 +153,17 @@ def _days(written: list[object], dayfirst: bool | None) -> Moments:
         if ((days := reading.days[reading.known]) == days.astype("M8[M]")).all()
         and np.ptp(days.astype("M8[Y]"))
     ]
-    if len(monthly) != 1:
+    # Hours read the wrong way round would jump by a month at midnight.
+    stamps = (np.unique(rows.stamps()[rows.known]) for rows in map(timed, readings))
+    hourly = [
+        r for r, s in zip(readings, stamps, strict=True) if len(s) > len(written) and not np.ptp(np.diff(s))
+    ]
+    if len(fitting := monthly or hourly) != 1:
         raise ReadError(
             f"{written[differ.argmax()]!r} could have the day or the month first.",
             "Settle it with --dayfirst or --monthfirst.",
         )
-    return monthly[0]
+    return fitting[0]
 
 
 def _check_short_years(written: list[object], found: Moments) -> None:
@@ -184,10 +190,13 @@ def _spelt(column: Column, dayfirst: bool | None) -> Moments:
     pairs = (spellings.split(cells.tidy(cell)) for cell in column)
     codes = ((days.setdefault(day, len(days)), times.setdefault(time, len(times))) for day, time in pairs)
     places = np.fromiter(itertools.chain.from_iterable(codes), np.int32)
-    distinct = _days(list(days), dayfirst)
-    _check_short_years(list(days), distinct)
     clocks = np.array([(0, math.nan) if time == "" else spellings.clock(time) for time in times])
-    return at_times(distinct[places[::2]], *clocks[places[1::2]].T)
+
+    def timed(distinct: Moments) -> Moments:
+        return at_times(distinct[places[::2]], *clocks[places[1::2]].T)
+
+    _check_short_years(list(days), distinct := _days(list(days), dayfirst, timed))
+    return timed(distinct)
 
 
 def at_times(dates: Moments, clocks: Array, offsets: Array | None = None) -> Moments:

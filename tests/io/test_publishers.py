@@ -156,3 +156,12 @@ def test_a_midnight_stays_in_its_day_where_times_fall_or_begin_again(saved):
     assert counts_through(ssf.read_series(saved("date,time,y", *rows[::-1])), hours)
     found = ssf.read_frame(saved("site,date,time,y", *([site, *row] for site in "ab" for row in rows[:24])))
     assert counts_through(found["b"], hours[:24])
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"])
+def test_hours_that_run_on_across_midnight_show_which_number_is_the_day(saved, form):
+    hours = pd.date_range("2021-03-04", periods=60, freq="h")
+    rows = [[time.strftime(form), k + 0.5] for k, time in enumerate(hours)]
+    assert counts_through(ssf.read_series(saved("time,y", *rows)), hours)
+    with pytest.raises(ssf.ReadError, match="day or the month first"):
+        ssf.read_series(saved("time,y", *rows[:24]))
