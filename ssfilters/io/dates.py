@@ -1,8 +1,8 @@
 """Calendars: the regular grid that observations come from, the dates that follow it, and its saved form."""
 
 import datetime
+import math
 import re
-import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +10,9 @@ import pandas as pd
 from dateutil import relativedelta
 from pandas.tseries.frequencies import to_offset
 from pandas.tseries.offsets import BaseOffset
+
+from ssfilters.io.moments import as_dates
+from ssfilters.notices import notify
 
 Data = TypeVar("Data")
 # A grid is believed only if the data fill at least this share of it.
@@ -58,8 +61,9 @@ def _dates_from(date: pd.Timestamp, step: BaseOffset, skipped: int, count: int) 
 def _exact_step(days: pd.DatetimeIndex) -> BaseOffset | None:
     """Return the step of months, half months or weeks that all these days are on, if there is one."""
     stride = int(np.gcd.reduce(np.diff(days.year * 12 + days.month)))
-    for edge, holds in (("S", days.is_month_start.all()), ("E", days.is_month_end.all())):
-        if holds:
+    # pandas' is_month_start would also hold for a month's first business day.
+    for edge, day in (("S", 1), ("E", days.days_in_month)):
+        if (days.day == day).all():
             month = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()[days[0].month - 1]
             if stride % 12 == 0:
                 return to_offset(f"{stride // 12}Y{edge}-{month}")
@@ -111,23 +115,25 @@ def _calendar(days: pd.DatetimeIndex) -> tuple[BaseOffset, pd.DatetimeIndex]:
 def _date_grid(index: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
     if index.freq is not None:
         return index
-    steps = np.diff(index.asi8)
-    if (length := pd.Timedelta(int(steps[0]), index.unit)) < pd.Timedelta(hours=12) and (
-        steps == steps[0]
-    ).all():
-        return pd.date_range(index[0], periods=len(index), freq=length, name=index.name, unit=index.unit)
+    steps, labelled = np.diff(index.asi8), {"name": index.name, "unit": index.unit}
+    length = pd.Timedelta(int(np.gcd.reduce(steps)), index.unit)
+    if length < pd.Timedelta(hours=12) and (steps == steps[0]).all():
+        return pd.date_range(index[0], periods=len(index), freq=length, **labelled)
     local = index.tz_localize(None)
     days = local.normalize()
     times, counts = np.unique(local - days, return_counts=True)
-    labelled = {"name": index.name, "unit": index.unit}
     if days.is_unique and counts.max() >= _LEAST_ON_GRID * len(index):
         (step, days), time = _calendar(days), times[counts.argmax()]
         return _local_range(days[0] + time, index.tz, end=days[-1] + time, freq=step, **labelled)
-    length = pd.Timedelta(int(np.gcd.reduce(steps)), index.unit)
     if (index[-1] - index[0]) / length * _LEAST_FILL > len(index):
         return None
     grid = pd.date_range(index[0], index[-1], freq=length, **labelled)
     return grid if index.isin(grid).all() else None
+
+
+def _spelt_out(index: pd.Index) -> pd.Index:
+    """Return whole numbers such as 202403 as their dates, and any other labels as they are."""
+    return index if index.dtype.kind not in "iu" or (dates := as_dates(index)) is None else dates
 
 
 def regular_grid(index: pd.Index) -> pd.Index | None:
@@ -137,13 +143,10 @@ def regular_grid(index: pd.Index) -> pd.Index | None:
     """
     if len(index) < 2 or not (index.is_monotonic_increasing and index.is_unique):
         return None
-    if isinstance(index, pd.PeriodIndex):
-        size = (index.asi8[-1] - index.asi8[0]) + 1
-        return (
-            pd.period_range(index[0], index[-1], name=index.name)
-            if size * _LEAST_FILL <= len(index)
-            else None
-        )
+    if isinstance(index := _spelt_out(index), pd.PeriodIndex):
+        steps, rest = np.divmod(index.asi8 - index.asi8[0], index.freq.n)
+        believed = not rest.any() and (steps[-1] + 1) * _LEAST_FILL <= len(index)
+        return pd.period_range(index[0], index[-1], name=index.name) if believed else None
     if isinstance(index, pd.DatetimeIndex):
         grid = _date_grid(index)
     elif pd.api.types.is_integer_dtype(index):
@@ -159,7 +162,7 @@ def on_grid(index: pd.Index, grid: pd.Index) -> pd.Index:
     """Return the grid's label for each of these: itself, or for a date that is off the grid, the nearest."""
     if not isinstance(grid, pd.DatetimeIndex):
         return index
-    return grid if grid.equals(index) else grid[grid.get_indexer(index, method="nearest")]
+    return grid if grid.equals(index) else grid[grid.get_indexer(_spelt_out(index), method="nearest")]
 
 
 def on_holiday_grid(index: pd.DatetimeIndex, grid: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -177,21 +180,15 @@ def fill_gaps(data: Data) -> Data:
     if not isinstance(data, pd.Series | pd.DataFrame) or (grid := regular_grid(data.index)) is None:
         return data
     index = on_grid(data.index, grid)
-    if (moved := np.flatnonzero(index != data.index)).size:
-        warnings.warn(
-            f"{moved.size} dates are a little off the others' regular grid, and are moved onto it. The first "
-            f"is {date_text(data.index[moved[0]])}, which counts as {date_text(index[moved[0]])}.",
-            DataNotice,
-            stacklevel=3,
+    if (moved := np.flatnonzero(index != _spelt_out(data.index))).size:
+        first = f"{date_text(data.index[moved[0]])}, which counts as {date_text(index[moved[0]])}"
+        text = f"{moved.size} dates are a little off the others' regular grid, and are moved onto it."
+        notify(DataNotice(f"{text} The first is {first}."))
+    if absent := len(grid) - len(data):
+        text = (
+            f"{absent} dates are absent from the index, the first at {date_text(grid[~grid.isin(index)][0])}."
         )
-    if len(grid) > len(data):
-        first = grid[~grid.isin(index)][0]
-        warnings.warn(
-            f"{len(grid) - len(data)} dates are absent from the index, the first at {date_text(first)}. "
-            "They are treated as missing values.",
-            DataNotice,
-            stacklevel=3,
-        )
+        notify(DataNotice(f"{text} They are treated as missing values."))
     # reindex keeps an equal index as it is, without the grid's frequency.
     filled: Data = data.set_axis(index).reindex(grid).set_axis(grid)
     return filled
@@ -204,19 +201,22 @@ def date_text(label: object) -> str:
     return str(label)
 
 
+def step_days(index: pd.Index) -> float:
+    """Return the usual days between dates, or NaN if the labels are not dates."""
+    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
+        return math.nan
+    return float(np.median(np.diff(dates) / pd.Timedelta(days=1)))
+
+
 def seasonal_period(index: pd.Index) -> int:
     """Return the number of dates in the shortest natural cycle of a regular index, or 1 if it has none."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+    if not (days := step_days(index)) > 0:
         return 1
-    if index.freqstr == "B":
-        return 5
     if isinstance(index.freq, pd.offsets.CustomBusinessDay):
         return int(index.freq.calendar.weekmask.sum())
-    days = float(np.median(np.diff(index) / pd.Timedelta(days=1)))
-    if days <= 0:
-        return 1
+    if index.freqstr == "B":
+        return 5
     cycle = 365.25 if days > 1.5 else 7.0 if days > 0.75 else 1.0
     period = round(cycle / days)
     return period if 2 <= period <= 400 else 1
@@ -228,10 +228,8 @@ def following(index: pd.Index, steps: int) -> pd.Index:
         return pd.period_range(index[-1] + 1, periods=steps)
     if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
         return _dates_from(index[-1], index.freq, 0, steps + 1)[1:]
-    first, stride = (
-        (index[-1] + index.step, index.step) if isinstance(index, pd.RangeIndex) else (len(index), 1)
-    )
-    return pd.RangeIndex(first, first + steps * stride, stride)
+    last, stride = (index[-1], index.step) if isinstance(index, pd.RangeIndex) else (len(index) - 1, 1)
+    return pd.RangeIndex(last + stride, last + (steps + 1) * stride, stride)
 
 
 def advanced(last: pd.Index, steps: int) -> pd.Index:

@@ -1,8 +1,10 @@
 """A whole column as dates: written out, in a given format, or counted from an epoch."""
 
 import datetime
+import itertools
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ssfilters.arrays import Array
-from ssfilters.io import cells, spellings
+from ssfilters.io import cells, spellings, words
 from ssfilters.io.cells import Column
 from ssfilters.io.errors import ReadError
 from ssfilters.io.spellings import SECOND
@@ -43,9 +45,8 @@ class Moments:
         """Return these local times."""
         days, size = stamps.astype("M8[D]"), len(stamps)
         clocks = np.where(np.isnat(days), 0, (stamps - days).astype("m8[ns]").view(np.int64))
-        return cls(
-            days, clocks, np.full(size, offset, np.float32), np.full(size, PERIODS.index(period), np.int8)
-        )
+        periods = np.full(size, PERIODS.index(period), np.int8)
+        return cls(days, clocks, np.full(size, offset, np.float32), periods)
 
     def __getitem__(self, rows: Any) -> "Moments":
         return Moments(self.days[rows], self.clocks[rows], self.offsets[rows], self.periods[rows], self.zone)
@@ -82,10 +83,7 @@ class Moments:
         offsets = pd.unique(self.offsets)
         unit = "ns" if (self.clocks % 1000).any() else "us" if self.clocks.any() else "s"
         # Before version 3, much of pandas assumes nanoseconds, which reach from 1678 to 2261.
-        if pd.__version__ < "3" and np.datetime64(
-            "1678"
-        ) < self.days.min() <= self.days.max() < np.datetime64("2261"):
-            unit = "ns"
+        unit = "ns" if pd.__version__ < "3" and (abs(self.days.view(np.int64)) < 106_750).all() else unit
         if np.isnan(offsets).all() or (len(offsets) > 1 and not zone and not self.clocks.any()):
             return _localized(pd.DatetimeIndex(self.stamps(unit, local=True)), zone)
         if np.isnan(offsets).any():
@@ -140,11 +138,8 @@ def _in_order(written: list[object], dayfirst: bool) -> Moments:
     return days
 
 
-def _days(written: list[object], dayfirst: bool | None) -> Moments:
-    """Read distinct dates, with the day and the month in the one order that fits."""
-    # A spreadsheet writes the October after 2024.09 as 2024.1.
-    if any(re.fullmatch(r"\d{4}\.0[1-9]", str(cell)) for cell in written[:12]):
-        written = [f"{cell}0" if str(cell).endswith(".1") else cell for cell in written]
+def _days(written: list[object], dayfirst: bool | None, timed: Callable[[Moments], Moments]) -> Moments:
+    """Read distinct dates in the one order of day and month that fits. `timed` gives the rows their times."""
     if dayfirst is not None or not any("a" in spellings.fields(str(cell)) for cell in written):
         return _in_order(written, bool(dayfirst))
     first, second = readings = _in_order(written, True), _in_order(written, False)
@@ -158,12 +153,17 @@ def _days(written: list[object], dayfirst: bool | None) -> Moments:
         if ((days := reading.days[reading.known]) == days.astype("M8[M]")).all()
         and np.ptp(days.astype("M8[Y]"))
     ]
-    if len(monthly) != 1:
+    # Hours read the wrong way round would jump by a month at midnight.
+    stamps = (np.unique(rows.stamps()[rows.known]) for rows in map(timed, readings))
+    hourly = [
+        r for r, s in zip(readings, stamps, strict=True) if len(s) > len(written) and not np.ptp(np.diff(s))
+    ]
+    if len(fitting := monthly or hourly) != 1:
         raise ReadError(
             f"{written[differ.argmax()]!r} could have the day or the month first.",
             "Settle it with --dayfirst or --monthfirst.",
         )
-    return monthly[0]
+    return fitting[0]
 
 
 def _check_short_years(written: list[object], found: Moments) -> None:
@@ -188,18 +188,15 @@ def _spelt(column: Column, dayfirst: bool | None) -> Moments:
     days: dict[object, int] = {}
     times: dict[object, int] = {}
     pairs = (spellings.split(cells.tidy(cell)) for cell in column)
-    places = np.fromiter(
-        (
-            k
-            for day, time in pairs
-            for k in (days.setdefault(day, len(days)), times.setdefault(time, len(times)))
-        ),
-        np.int32,
-    )
-    distinct = _days(list(days), dayfirst)
-    _check_short_years(list(days), distinct)
+    codes = ((days.setdefault(day, len(days)), times.setdefault(time, len(times))) for day, time in pairs)
+    places = np.fromiter(itertools.chain.from_iterable(codes), np.int32)
     clocks = np.array([(0, math.nan) if time == "" else spellings.clock(time) for time in times])
-    return at_times(distinct[places[::2]], *clocks[places[1::2]].T)
+
+    def timed(distinct: Moments) -> Moments:
+        return at_times(distinct[places[::2]], *clocks[places[1::2]].T)
+
+    _check_short_years(list(days), distinct := _days(list(days), dayfirst, timed))
+    return timed(distinct)
 
 
 def at_times(dates: Moments, clocks: Array, offsets: Array | None = None) -> Moments:
@@ -248,17 +245,45 @@ def counted(column: Column, count: str) -> Moments:
         rest = np.round(fraction * UNIX_UNITS[count], -3).astype(np.int64)
         stamps, offset = (whole * UNIX_UNITS[count] + rest).view("M8[ns]"), 0
     elif count == "excel":
-        stamps = (
-            np.datetime64("1899-12-30") + whole.astype("m8[D]") + np.rint(86_400 * fraction).astype("m8[s]")
-        )
+        stamps = np.datetime64("1899-12-30") + (86_400 * whole + np.rint(86_400 * fraction)).astype("m8[s]")
     elif np.abs(np.diff(np.unique(values[known]))).min(initial=1) > 1 / 14:
-        stamps, period = (
-            (12 * (whole - 1970) + np.floor(12 * fraction + 0.1).astype(int)).astype("M8[M]"),
-            "month",
-        )
+        months = 12 * (whole - 1970) + np.floor(12 * fraction + 0.1).astype(int)
+        stamps, period = months.astype("M8[M]").astype("M8[D]"), "month"
     else:
         start, end = ((whole - 1970 + k).astype("M8[Y]").astype("M8[D]") for k in (0, 1))
         stamps = start + np.floor((end - start).astype(int) * fraction + 0.2).astype("m8[D]")
-    stamps = stamps.astype("M8[D]") if period == "month" else stamps
     stamps[~known] = np.datetime64("NaT")
     return Moments.of(stamps, period, offset)
+
+
+def as_dates(labels: Any) -> pd.Index | None:
+    """Return labels as an index of dates, or None unless all are dates, or text or numbers that spell them.
+
+    Whole years are left as numbers, since they count on by themselves.
+    """
+    index = pd.Index(labels)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return index
+    if not index.notna().any() or (index.dtype.kind in "iuf" and index.min() < 10_000):
+        return None
+    places, distinct = pd.factorize(index)
+    column, kind = distinct.to_numpy(object), words.date_kind(str(index.name))
+    column = spellings.marked(kind, column) if kind in spellings.NUMBERED else column
+    if all(isinstance(label, datetime.date) for label in column):
+        found = pd.DatetimeIndex(list(column))
+    elif all(spellings.is_date(cells.tidy(label)) for label in column):
+        try:
+            dates = written_out(column, None)
+            for label in column[~dates.known][:1]:
+                raise ReadError(f"{label!r} is not a date in the same order of day and month as the others.")
+            found = as_days(dates.index())
+        except ReadError as error:
+            raise ReadError(error.cause, "Convert the dates with pd.to_datetime first.") from None
+    elif all(spellings.is_only_date(spellings.marked("week", label)[0]) for label in column[:, None]):
+        raise ReadError(
+            f"Labels such as {column[-1]!r} seem to number weeks or quarters.",
+            "If they do, name their column or index 'week' or 'quarter'. If not, drop it.",
+        )
+    else:
+        return None
+    return found.take(places, fill_value=pd.NaT).rename(index.name)

@@ -11,6 +11,8 @@ from ssfilters.io import cells, words
 # The periods that a date can name, from the finest, with their usual days.
 PERIOD_DAYS = {"day": 1, "week": 7, "month": 30, "quarter": 91, "half-year": 183, "year": 365}
 SECOND = 10**9
+# A workbook gives 24:00 as the first day of its calendar.
+_NEXT_MIDNIGHT = re.compile(r"(1900-01-01|1904-01-02)( 00:00:00)?")
 
 _NAME = r"([^\W\d_]{3,})\.?"
 _WEEKDAY = r"(?:[^\W\d_]+\.?,? )?"
@@ -41,19 +43,18 @@ _FORMS = [
         (_WEEKDAY + _NAME + r"[-/ ](\d{1,2})(?:st|nd|rd|th)?(?:,? |[-/,])(\d{4})", "ndy"),
     ]
 ]
-_PERIODS = {
-    "d": "day",
-    "w": "week",
-    "m": "month",
-    "n": "month",
-    "q": "quarter",
-    "h": "half-year",
-    "y": "year",
-}
 # The World Bank repeats a date as a code, and a star marks a footnote.
 _REMARK = re.compile(r" \[yr\w+\]$| ?\*+$")
-# An interval of ISO 8601 counts at its start.
-_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d[^/]*)/\d{4}-\d\d-\d\d")
+# An interval between two days or times counts at its start.
+_INTERVAL = re.compile(r"(\d+[-./]\d+[-./]\d+(?:[ T]\d\d?:.*?)?) ?[-–/] ?\d+[-./]\d+[-./]\d")
+# The year before the first of each Japanese era, by its name or its letter.
+_ERAS = {"明治": 1867, "大正": 1911, "昭和": 1925, "平成": 1988, "令和": 2018}
+_ERAS |= dict(zip("mtshr", _ERAS.values(), strict=True))
+_ERA_YEAR = re.compile(rf"^({'|'.join(_ERAS)})(\d\d?|元)(?=年|[./]\d\d?[./]\d\d?$)")
+NUMBERED = {
+    "week": re.compile(r"^((?:19|20)\d\d)[-/:_ ]?(\d\d?)$"),
+    "quarter": re.compile(r"^((?:1[89]|20)\d\d)[-/:_ .]?(0?[1-4])$"),
+}
 _BEFORE_CLOCK = re.compile(r"[ ,Tt]+(?=\d\d?:\d\d)")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T :]?(\d\d)(\d\d)?(\d\d)?(Z?)")
 _CLOCK = re.compile(
@@ -71,8 +72,8 @@ def split(cell: object) -> tuple[object, object]:
     if isinstance(cell, datetime.datetime):
         return cell.date(), cell.timetz()
     if isinstance(cell, datetime.date | pd.Period):
-        return cell, ""
-    if "/" in (written := cells.text(cell)) and (span := _INTERVAL.match(written)):
+        return cell, cell.start_time.time() if isinstance(cell, pd.Period) else ""
+    if len(written := cells.text(cell)) > 16 and (span := _INTERVAL.match(written)):
         written = span[1]
     if gap := _BEFORE_CLOCK.search(written):
         return written[: gap.start()], written[gap.end() :]
@@ -81,9 +82,22 @@ def split(cell: object) -> tuple[object, object]:
     return written, ""
 
 
+def marked(kind: str, column: cells.Column) -> cells.Column:
+    """Write 2024-01 or 202401 as 2024W01 or 2024Q1, if it numbers weeks or quarters. Else it is a month."""
+    pattern, mark = NUMBERED[kind], rf"\1{kind[0].upper()}\2"
+    found = {match[2] for cell in pd.unique(column) if (match := pattern.match(cells.text(cells.tidy(cell))))}
+    # Quarters are also named by a month, as in 2024-01 and 2024-04.
+    if not found or not (kind == "week" or {"01", "02"} <= found or max(map(len, found)) == 1):
+        return column
+    return cells.mapped(lambda cell: pattern.sub(mark, cells.text(cell)) or None, column, object)
+
+
 def fields(written: str) -> dict[str, str]:
     """Return the fields of the first form that a date's text has, by their letters in `_FORMS`."""
     written = _REMARK.sub("", written.lower())
+    written = _ERA_YEAR.sub(lambda era: str(_ERAS[era[1]] + int(era[2].replace("元", "1"))), written)
+    # A spreadsheet writes the October after 2024.09 as 2024.1.
+    written += "0" * (written[4:] == ".1")
     for pattern, order in _FORMS:
         if match := pattern.fullmatch(written):
             return {key: value for key, value in zip(order, match.groups(), strict=True) if value}
@@ -105,7 +119,7 @@ def first_day(cell: object, dayfirst: bool) -> tuple[datetime.date, str] | None:
     # Two digits mean the latest such year that is not far in the future.
     year += 0 if len(found["y"]) > 2 else 2000 if 2000 + year <= datetime.date.today().year + 5 else 1900
     month = int(found.get("m", 3 * int(found.get("q", 1)) + 6 * int(found.get("h", 1)) - 8))
-    period = next(name for key, name in _PERIODS.items() if key in found)
+    period = next(name for name in PERIOD_DAYS if name[0] in "".join(found).replace("n", "m"))
     try:
         if "w" in found:
             return datetime.date.fromisocalendar(year, int(found["w"]), 1), period
@@ -117,14 +131,13 @@ def first_day(cell: object, dayfirst: bool) -> tuple[datetime.date, str] | None:
 
 def clock(cell: object) -> tuple[float, float]:
     """Return a time's nanoseconds after midnight, and its minutes ahead of UTC, or NaN for either."""
+    cell = "24:00" if isinstance(cell, datetime.date) and _NEXT_MIDNIGHT.fullmatch(str(cell)) else cell
     if isinstance(cell, datetime.timedelta):
         return round(cell.total_seconds() * SECOND), math.nan
     if isinstance(cell, datetime.time):
         ahead, seconds = cell.utcoffset(), 3600 * cell.hour + 60 * cell.minute + cell.second
-        return (
-            seconds * SECOND + 1000 * cell.microsecond,
-            math.nan if ahead is None else ahead.total_seconds() / 60,
-        )
+        offset = math.nan if ahead is None else ahead.total_seconds() / 60
+        return seconds * SECOND + 1000 * cell.microsecond, offset
     if not (match := _CLOCK.fullmatch(str(cell).lower())):
         return math.nan, math.nan
     hours, minutes, whole, fraction, noon, zone, sign, zone_hours, zone_minutes = match.groups("")

@@ -70,7 +70,7 @@ def _typed(frame: pd.DataFrame, options: Options, names: list[str] | None = None
 
 
 def _workbook(data: bytes, path: Path, options: Options, account: Account) -> Grid:
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -78,9 +78,10 @@ def _workbook(data: bytes, path: Path, options: Options, account: Account) -> Gr
     except CalamineError as error:
         raise ReadError(f"{path} is not a workbook that can be read: {error}.", "Save it anew.") from None
     rows = {name: sheet.to_python() for name, sheet in sheets.items()}
-    counts = {name: sum(isinstance(c, int | float) for row in rows[name] for c in row) for name in rows}
+    shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
+    counts = {name: sum(isinstance(c, int | float) for row in rows[name] for c in row) for name in shown}
     # Notes and metadata have next to no numbers.
-    likely = [name for name, count in counts.items() if count > 0.1 * max(counts.values())] or list(rows)[:1]
+    likely = [name for name, count in counts.items() if count > 0.1 * max(counts.values())] or shown[:1]
     packed = options.sheet is not None and options.sheet == account.steps.get("Packed file")
     name = _chosen(list(rows), likely, "sheet", Options() if packed else options, account)
     lines = np.arange(len(rows[name])) + (sheets[name].start or (0, 0))[0] + 1
@@ -104,16 +105,19 @@ def _parquet(data: bytes, path: Path, options: Options, account: Account) -> Gri
         frame = pd.read_parquet(io.BytesIO(data))
     except (ArrowException, OSError) as error:
         raise ReadError(f"{path} is a damaged Parquet file: {error}", "Get it anew.") from None
-    frame = frame if frame.index.name is None and frame.index.dtype.kind == "i" else frame.reset_index()
+    if frame.index.name is not None or frame.index.dtype.kind != "i":
+        # An index may have been kept as a column too.
+        levels = frame.index.to_frame()
+        frame = frame.drop(columns=[name for name in levels if levels[name].equals(frame.get(name))])
+        frame = frame.reset_index(allow_duplicates=True)
     for name, column in frame.items():
         if column.dtype == object and not all(map(pd.api.types.is_scalar, column.dropna()[:1])):
             frame = frame.drop(columns=name)
             account.leave(f"the column {name!r}, whose cells are lists or records", "")
     names = list(map(str, frame))
     account.steps["Format"] = "Parquet"
-    return _typed(
-        frame.set_axis(range(len(names)), axis=1).set_axis(range(2, len(frame) + 2)), options, names
-    )
+    frame.index, frame.columns = range(2, len(frame) + 2), range(len(names))
+    return _typed(frame, options, names)
 
 
 def open_grid(path: Path, options: Options, account: Account) -> Grid:
