@@ -8,9 +8,9 @@ import pandas as pd
 
 import ssfilters as ssf
 from benchmarks.measure import Row
-from ssfilters.filters.named import FILTERS
 from ssfilters.io.dates import seasonal_period
 from ssfilters.models.named import named_model
+from ssfilters.named import FILTERS
 
 RULES = ["scaled", "adaptive", "lyapunov"]
 

@@ -1,11 +1,11 @@
 """State-space filters that stay accurate when the model is wrong."""
 
 from ssfilters import largescale, rules, testbeds
-from ssfilters.api.live import LateReadingError
 from ssfilters.api.results import FilterResults
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.core.fixed import FilterError
 from ssfilters.core.functions import SlowFunctionNotice
+from ssfilters.counts.filter import Counts
 from ssfilters.diagnostics.reduced import reduced_stability
 from ssfilters.evaluation.backtest import backtest
 from ssfilters.evaluation.comparison import compare
@@ -18,16 +18,15 @@ from ssfilters.filters.adaptive import AdaptiveGain
 from ssfilters.filters.bound_optimal import BoundOptimal
 from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.constant.filter import ConstantGain
-from ssfilters.filters.counts import Counts
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
 from ssfilters.filters.lyapunov import LyapunovStable
 from ssfilters.filters.reduced_order import ReducedOrder
 from ssfilters.filters.regularized import Regularized
-from ssfilters.filters.robust import Robust
 from ssfilters.filters.suboptimal import Suboptimal
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.forecasting.choice import auto
+from ssfilters.gamma import Gamma
 from ssfilters.inference.criteria import IdentificationError
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
@@ -39,11 +38,13 @@ from ssfilters.models.covariance import Estimate
 from ssfilters.models.diffusion.diffusion import Diffusion
 from ssfilters.models.linear import LinearModel
 from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints
-from ssfilters.models.sensors.model import SensorModel
-from ssfilters.models.sensors.motion import constant_acceleration, constant_turn_rate, constant_velocity
-from ssfilters.models.sensors.sensor import Sensor, range_bearing
 from ssfilters.models.simulated import SimulatedModel
 from ssfilters.models.structural import StructuralModel
+from ssfilters.robust.filter import Robust
+from ssfilters.sensors.live import LateReadingError
+from ssfilters.sensors.model import SensorModel
+from ssfilters.sensors.motion import constant_acceleration, constant_turn_rate, constant_velocity
+from ssfilters.sensors.sensor import Sensor, range_bearing
 
 __version__ = "0.1.0"
 
@@ -60,6 +61,7 @@ __all__ = [
     "FilterError",
     "FilterResults",
     "GainScaled",
+    "Gamma",
     "IdentificationError",
     "Kalman",
     "LateReadingError",

@@ -3,9 +3,12 @@
 import os
 from typing import Any
 
-from ssfilters.api import online
+from ssfilters.api.online import OnlineFilter
 from ssfilters.forecasting.online import KIND, read_online
+from ssfilters.inference.snapshot import read_snapshot
 from ssfilters.io.saved import kind_of
+from ssfilters.sensors.live import LiveFilter
+from ssfilters.sensors.ring import SavedRing
 
 
 def load(path: str | os.PathLike[str], model: object = None) -> Any:
@@ -36,4 +39,7 @@ def load(path: str | os.PathLike[str], model: object = None) -> Any:
     >>> online.nobs
     100
     """
-    return read_online(path) if kind_of(path) == KIND else online.read_online(path, model)
+    if kind_of(path) == KIND:
+        return read_online(path)
+    snapshot = read_snapshot(path, getattr(model, "model", model))
+    return LiveFilter(snapshot) if isinstance(snapshot.future, SavedRing) else OnlineFilter(snapshot)

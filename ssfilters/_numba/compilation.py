@@ -45,7 +45,8 @@ compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)(_Compact
 ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}, "pipeline_class": _CompactCompiler}
 _OPTIONS = {**ARITHMETIC, "_nrt": False, "no_cfunc_wrapper": True}
 
-_FILES = sorted(p for name in ("_numba", "kernels") for p in (Path(__file__).parents[1] / name).glob("*.py"))
+_PATTERNS = ("_numba/*.py", "kernels/*.py", "*/kernels/*.py", "*/kernels.py")
+_FILES = sorted(path for pattern in _PATTERNS for path in Path(__file__).parents[1].glob(pattern))
 _SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in _FILES))
 
 

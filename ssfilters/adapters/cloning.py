@@ -185,7 +185,7 @@ def extended(model: MLEModel, endog: Any, exog: Any, options: dict[str, Any], ov
 
 
 def with_log(model: NativeModel, log: Any, options: dict[str, Any], joined: bool) -> MLEModel:
-    """Return the model of the sensors' next readings, or if `joined`, of the logs with those."""
+    """Return the model of the next interleaved rows, or if `joined`, of its own with those."""
     return model._with_log(log, options, joined)
 
 

@@ -46,9 +46,9 @@ def _is_named(given: object) -> bool:
     return any(isinstance(label, str) for label in labels)
 
 
-def schedule_of(model: object) -> Schedule | None:
-    """Return a model's sensors and their rows, if its data are their logs."""
-    return model._schedule if isinstance(model, NativeModel) else None
+def schedule_of(model: object) -> Schedule:
+    """Return how a model's rows lie in time."""
+    return model._schedule if isinstance(model, NativeModel) else Schedule()
 
 
 class Data:
@@ -93,7 +93,7 @@ class Data:
     @property
     def continues(self) -> bool:
         """Whether the labels are even, so that those after the sample are known."""
-        return self.pandas and not self.source._index_generated and self.schedule is None
+        return self.pandas and not self.source._index_generated and not self.schedule.interleaved
 
     @property
     def last(self) -> pd.Index:
@@ -182,6 +182,6 @@ class Data:
 
     def state_index(self, predicted: bool) -> pd.Index:
         """Return the labels of states, with one more for the predicted ones."""
-        if self.schedule is not None:
+        if self.schedule.interleaved:
             return self.dates.append(self.dates[-1:]) if predicted else self.dates
         return self.source._get_index_with_final_state() if predicted else self.source._index

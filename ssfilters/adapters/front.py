@@ -13,7 +13,6 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.arrays import Array
-from ssfilters.core.count_distribution import CountPredictive
 from ssfilters.core.distribution import Predictive
 from ssfilters.kernels.workspace import MATRICES
 
@@ -78,7 +77,7 @@ def on_arrays(test: Callable[..., Any], results: MLEResults, *arguments: Any, **
     return test(plain, *arguments, **options)
 
 
-class _Prediction(mlemodel.PredictionResults):
+class Prediction(mlemodel.PredictionResults):
     """statsmodels' prediction results, with the limits of the filter's own predictive distribution."""
 
     def __init__(self, results: MLEResults, predictive: Predictive, labels: pd.Index | None) -> None:
@@ -92,6 +91,10 @@ class _Prediction(mlemodel.PredictionResults):
         self.model.data = copy.copy(results.data)
         self.model.data.predict_dates = labels
 
+    def review(self) -> None:
+        """Give a notice of anything that makes these predictions mislead."""
+        self._predictive.review()
+
     def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **kwds: Any) -> Array | pd.DataFrame:
         """Return the lower limits of all the series, and then their upper limits."""
         figures = np.hstack(list(self._predictive.limits(alpha)))
@@ -100,7 +103,7 @@ class _Prediction(mlemodel.PredictionResults):
         (limits.iloc if isinstance(limits, pd.DataFrame) else limits)[:] = figures
         return limits
 
-    def _by_date(self, figures: Array, columns: Array) -> pd.DataFrame:
+    def by_date(self, figures: Array, columns: Array) -> pd.DataFrame:
         """Label figures (column × date × series), under each series' name if there are several."""
         names = np.atleast_1d(self.model.data.ynames)
         table = figures.transpose(1, 2, 0).reshape(figures.shape[1], -1)
@@ -112,30 +115,11 @@ class _Prediction(mlemodel.PredictionResults):
         levels = np.array(probabilities, dtype=float, ndmin=1)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"Probabilities must lie between 0 and 1, not {levels}.")
-        return self._by_date(self._predictive.quantiles(levels.tolist()), levels)
-
-
-class _CountPrediction(_Prediction):
-    """Predictions of counts, which also give their probabilities."""
-
-    _predictive: CountPredictive
-
-    def _of_each(self, figure: Callable[[Array], Array], counts: ArrayLike) -> pd.DataFrame:
-        given = np.array(counts, ndmin=1)
-        if given.ndim > 1 or not np.isfinite(given).all():
-            raise ValueError(f"counts must be a finite number or a list of them, not {counts!r}.")
-        return self._by_date(figure(given[:, None, None].astype(float)), given)
-
-    def pmf(self, counts: ArrayLike) -> pd.DataFrame:
-        """Return the probability of each of these counts, with a row for each date."""
-        return self._of_each(lambda values: np.exp(self._predictive.log_density(values)), counts)
-
-    def cdf(self, counts: ArrayLike) -> pd.DataFrame:
-        """Return the probability of at most each of these counts, with a row for each date."""
-        return self._of_each(lambda values: self._predictive.tails(values)[0], counts)
+        return self.by_date(self._predictive.quantiles(levels.tolist()), levels)
 
 
 def prediction_results(
+    kind: type[Prediction],
     results: MLEResults,
     predictive: Predictive,
     labels: pd.Index | None,
@@ -143,7 +127,6 @@ def prediction_results(
     signal_only: bool,
 ) -> mlemodel.PredictionResultsWrapper:
     """Return predictions as statsmodels does."""
-    kind = _CountPrediction if isinstance(predictive, CountPredictive) else _Prediction
     prediction = kind(results, predictive, labels)
     prediction.information_set, prediction.signal_only = information_set, signal_only
     return mlemodel.PredictionResultsWrapper(prediction)

@@ -7,11 +7,9 @@ import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.adapters import cloning
-from ssfilters.adapters.counts import CountModel
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
-from ssfilters.core.count_sizes import SizedFuture
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import (
     COVARIANCES,
@@ -32,9 +30,7 @@ def future_of(model: StatsmodelsModel, values: Array, scale: float) -> Future:
     """Return how a model goes on at these parameters, with this factor on its covariances."""
     declared = model.source._future(values, scale) if isinstance(model.source, NativeModel) else None
     future = declared or _Extension(model=model, values=values, scale=scale)
-    if isinstance(model, CountModel) and model.sizes is not None:
-        return SizedFuture.around(future, model.sizes)
-    return future
+    return model.around(future)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,6 +18,7 @@ from ssfilters.adapters import cloning, starts
 from ssfilters.adapters.data import Data
 from ssfilters.adapters.native import MixedStart, NativeModel
 from ssfilters.arrays import Array, Mask, Positions
+from ssfilters.core.future import Future
 from ssfilters.core.model import DIFFUSE_STATE, Dynamics, SystemValues
 from ssfilters.fitting.parameters import Mapping, Space
 from ssfilters.kernels.workspace import MATRICES, check_dense
@@ -267,6 +268,10 @@ class StatsmodelsModel:
     def dynamics(self, values: Array) -> Dynamics | None:
         """Return a nonlinear model's way to predict, or None for a linear one."""
         return self._native._dynamics(values) if self._native else None
+
+    def around(self, future: Future) -> Future:
+        """Return how the system goes on, with whatever else the next dates need."""
+        return future
 
     def check_can_fix(self, names: set[str]) -> None:
         """Refuse to hold these parameters if the model's constraints cannot."""

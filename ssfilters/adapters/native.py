@@ -27,8 +27,8 @@ class NativeModel(MLEModel):
     _linear = True
     # The observations' times, if they are uneven. New data then bring theirs.
     _times: pd.Index | None = None
-    # The sensors, and which of them each row is from, if the data are their logs.
-    _schedule: Schedule | None = None
+    # How the rows lie in time.
+    _schedule = Schedule()
     # The full turn of each series that is an angle, and else zero. A model that takes no angles has none.
     _periods: Array = np.zeros(0)
     # The constructor's arguments, but for the data.
@@ -65,5 +65,5 @@ class NativeModel(MLEModel):
         return self
 
     def _with_log(self, log: Any, options: dict[str, Any], joined: bool) -> Self:
-        """Return the model of the sensors' next readings, or if `joined`, of the logs with those."""
+        """Return the model of the next interleaved rows, or if `joined`, of its own with those."""
         raise NotImplementedError

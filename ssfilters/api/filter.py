@@ -18,6 +18,7 @@ from ssfilters._numba.plugins import Plugin
 from ssfilters.adapters.data import ByDate, Date
 from ssfilters.adapters.front import MatricesOnly, bind_model, set_burn
 from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.api.reports import Reports
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array, Seed
 from ssfilters.bayes.priors import Priors
@@ -33,7 +34,6 @@ from ssfilters.inference.fit import Fit, FitSettings, estimate
 from ssfilters.inference.information import Information, general_score
 from ssfilters.inference.problem import Problem
 from ssfilters.inference.search import MAXITER
-from ssfilters.inference.tracking import sensor_notes
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import Fault, System
 from ssfilters.notices import notify
@@ -106,9 +106,13 @@ class Filter(MLEModel):
     _results_class: ClassVar[type[FilterResults]] = FilterResults
     _adapter: ClassVar[type[StatsmodelsModel]] = StatsmodelsModel
     _scales_by_state = False
-    _own_are_variances = _takes_counts = False
+    _own_are_variances = _linked = False
     # Why the rule can come after no other, or before none.
     _must_be_first = _must_be_last = ""
+    # Why the rule needs data that are a signal plus noise.
+    _needs_additive = ""
+    # As `Declaration.weighted`.
+    _weighted: ClassVar[Any] = None
     _fixed_params: dict[str, float] | None
 
     def __init__(
@@ -138,6 +142,9 @@ class Filter(MLEModel):
     def _check_order(self, inner: "Filter") -> None:
         plain = all(d.constant_scale and not d.parameters for d in inner.__problem__().stages.declarations)
         last = inner._must_be_last  # noqa: SLF001 (it is of this class)
+        for stage in inner.stages if self._linked else ():
+            if why := stage._needs_additive:  # noqa: SLF001
+                raise TypeError(f"{type(self).__name__} cannot take {type(stage).__name__}: {why}.")
         if reason := last or (not plain and self._must_be_first):
             raise TypeError(f"{type(self).__name__} cannot take {type(inner).__name__}: {reason}.")
 
@@ -156,7 +163,8 @@ class Filter(MLEModel):
             self._own_are_variances,
             self._scales_by_state,
             self._pinned,
-            self._takes_counts,
+            self._linked,
+            self._weighted,
         )
         self._problem = replace(problem, stages=Stages([*earlier, own]), fixed={})
         bind_model(self, problem.model, dict(problem.fixed))
@@ -719,7 +727,7 @@ class Filter(MLEModel):
         fit = self._estimate(start, settings, cov_type, estimate_scale, callback)
         if fit.failure:
             notify(ConvergenceWarning(fit.failure))
-        for note in sensor_notes(fit):
+        for note in Reports.of(fit).notes():
             notify(DataNotice(note))
         if return_params:
             return fit.params

@@ -9,21 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ssfilters._numba.compilation import resolved
-from ssfilters.api.live import LiveFilter
 from ssfilters.arrays import Array
 from ssfilters.core.angles import Dials
 from ssfilters.core.columns import Columns
-from ssfilters.core.count_distribution import CountPredictive
-from ssfilters.core.count_sizes import check_counts, sizes_of, with_bare_sizes
-from ssfilters.core.counts import last_innovations
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.future import COVARIANCES, Future, Horizon, Position
-from ssfilters.inference.count_forecast import warn_of_far_tail
 from ssfilters.inference.forecast import band_frame
-from ssfilters.inference.live import SavedRing
-from ssfilters.inference.look_ahead import look_ahead
-from ssfilters.inference.snapshot import UPDATE, Snapshot, read_snapshot, write_snapshot
+from ssfilters.inference.observation import Observation, look_ahead
+from ssfilters.inference.snapshot import UPDATE, Snapshot, write_snapshot
 from ssfilters.io.dates import advanced, date_text, following, index_from_text, index_to_text
 from ssfilters.kernels.general_loop import run_filter
 
@@ -63,7 +57,8 @@ class OnlineFilter:
             Columns(tuple(self._facts[key]), named)
             for key, named in zip(("series", "regressors"), self._facts["named"], strict=True)
         )
-        self._constant, self._counts = type(self._future) is Future, self._fixed.family.discrete
+        self._constant, self._additive = type(self._future) is Future, self._fixed.family.additive
+        self._observation = Observation.of(self._fixed, self._labels._replace(date=self._name_next_date))
         # The last label, and the count of dates when it was set.
         self._last, self._last_nobs = index_from_text(self._facts["last"]), self.nobs
         # The last update's figures, or None while the pass holds them, and the volatility that they had.
@@ -107,7 +102,7 @@ class OnlineFilter:
             raise ValueError(f"{name} was given, but the model {cause}.")
         if "exog" in self._future.needs:
             given["exog"] = self._regressors.read_regressors(given.get("exog"), steps, self._next_dates)
-        given = with_bare_sizes(given, steps, self._next_dates, self._series)
+        given = self._future.read(given, steps, self._next_dates, self._series)
         last = self._last[0] if "times" in self._future.needs else math.nan
         return self._future.ahead(
             self._fixed, steps, Position(self.nobs - self._facts["fitted"], last), given
@@ -172,9 +167,8 @@ class OnlineFilter:
     def _take(self, values: Array | float) -> Array:
         opened = self._pass
         self._values[:], self._backup[:] = values, self._moments
-        if self._counts:
-            labels = self._labels._replace(date=self._name_next_date)
-            check_counts(opened.endog[:1], sizes_of(self._fixed.family, opened.arguments.steps), labels)
+        if not self._additive:
+            self._observation.check(opened.endog[:1], opened.arguments.steps)
         # Only a rule's own state needs the slower full copy.
         before = opened.state() if opened.memory.size else None
         density = self._run(opened.arguments, 0, 1)
@@ -192,14 +186,12 @@ class OnlineFilter:
         if self._update is not None:
             return self._update
         opened, step = self._pass, self._pass.step
-        # A robust stage has already put the covariance on the next date's volatility.
+        # A stage that widens has already put the covariance on the next date's volatility.
         cov = step.filtered_cov * (self._factor or 1.0) / (step.loop.noise_factors[0] or 1.0)
         errors = opened.history.values[0] - opened.arguments.forecast
         figures = dict(zip(UPDATE, (step.filtered_state, cov, errors, step.innovation_cov), strict=True))
-        if self._counts:
-            reports, values = opened.arguments.reports, opened.history.values[0]
-            figures |= last_innovations(self._fixed, reports, step.innovation_cov, values)
-        return figures
+        reports, values = opened.arguments.reports, opened.history.values[0]
+        return figures | self._observation.innovation(reports, step.innovation_cov, values)
 
     def _figure(self, name: str) -> Array:
         if name not in (figures := self._last_update()):
@@ -288,9 +280,8 @@ class OnlineFilter:
         horizon = self._horizon(steps, {"exog": exog, "times": times, **dated})
         predictive = look_ahead(horizon.applied(self._snapshot().fixed), steps, self._labels)
         dates = self._dates(steps) if horizon.times is None else horizon.times
-        if isinstance(predictive, CountPredictive):
-            warn_of_far_tail(predictive.means, predictive.errors)
-        elif "dials" in self._facts:
+        predictive.review()
+        if "dials" in self._facts:
             predictive = predictive.rescaled(Dials(*np.array(self._facts["dials"])).turns(predictive.means))
         figures = predictive.means, predictive.errors, *predictive.limits(alpha)
         return band_frame(figures, dates, self._labels.series, squeeze=True)
@@ -324,9 +315,3 @@ class OnlineFilter:
             The file. An old one is replaced only once the new one is complete.
         """
         write_snapshot(path, self._snapshot())
-
-
-def read_online(path: str | os.PathLike[str], model: object) -> Any:
-    """Restore a saved filter. See `ssfilters.load`."""
-    snapshot = read_snapshot(path, getattr(model, "model", model))
-    return LiveFilter(snapshot) if isinstance(snapshot.future, SavedRing) else OnlineFilter(snapshot)

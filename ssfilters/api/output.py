@@ -158,12 +158,12 @@ class FilterOutput:
     @property
     def smoothed_state_disturbance(self) -> Array:
         """The smoothed shocks to the state."""
-        return (self._passes.shock_loadings @ self._passes.smoothed.scores[..., None])[..., 0].T
+        return (self._passes.observation.shock_loadings() @ self._passes.smoothed.scores[..., None])[..., 0].T
 
     @property
     def smoothed_state_disturbance_cov(self) -> Array:
         """Their covariances."""
-        loadings = self._passes.shock_loadings
+        loadings = self._passes.observation.shock_loadings()
         return time_last(
             self._passes.fixed.matrices["state_cov"] - loadings @ self._passes.smoothed.weights @ loadings.mT
         )

@@ -17,28 +17,24 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults, Prediction
 from statsmodels.tsa.statespace.news import NewsResults
 
 from ssfilters.adapters.data import ByDate, Date
-from ssfilters.adapters.front import bind_results, on_arrays, prediction_results
+from ssfilters.adapters.front import Prediction, bind_results, on_arrays, prediction_results
 from ssfilters.adapters.members import own_member, own_members
 from ssfilters.adapters.residuals import Residuals
 from ssfilters.api.labelled import ByParameter, States, by_parameter
-from ssfilters.api.online import OnlineFilter
 from ssfilters.api.output import FilterOutput
-from ssfilters.api.tracking import live_filter, plot_track, seconds
+from ssfilters.api.reports import Reports, plot_track
 from ssfilters.arrays import Array, Seed
 from ssfilters.diagnostics.export import Export
 from ssfilters.diagnostics.gain_test import GainTest
 from ssfilters.diagnostics.profile import JointProfile, Profile
 from ssfilters.diagnostics.reduced import ReducedStability
-from ssfilters.diagnostics.sensors import SensorTuning
 from ssfilters.diagnostics.stability import Stability
 from ssfilters.diagnostics.truth import TruthComparison
-from ssfilters.diagnostics.tuning import Tuning
 from ssfilters.inference import continuation, diagnosis, forecast, tracking
 from ssfilters.inference.checks import check_finite
 from ssfilters.inference.equivalent import equivalent_results, impulse_responses
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.problem import Problem
-from ssfilters.inference.snapshot import snapshot_of
 from ssfilters.inference.summary import build_summary
 from ssfilters.inference.uncertainty import COVARIANCE_TYPES
 from ssfilters.kernels.workspace import UNRESOLVED
@@ -97,6 +93,7 @@ class FilterResults(MLEResults):
     normalized_cov_params = None
     use_t = False
     _output_class = FilterOutput
+    _prediction_class = Prediction
     # The stage whose `explain` has these results, and sees its own reports alone.
     _explaining: int | None = None
 
@@ -274,7 +271,7 @@ class FilterResults(MLEResults):
             view = object.__new__(type(self))
             view.__dict__ = {**vars(self), "_explaining": k}
             notes += stage.explain(own, view)
-        return notes + tracking.sensor_notes(self._fit)
+        return notes + Reports.of(self._fit).notes()
 
     def summary(
         self,
@@ -442,7 +439,7 @@ class FilterResults(MLEResults):
         """
         inputs = options | {"exog": exog}
         found = forecast.predict(self._fit, start, end, dynamic, information_set, signal_only, index, inputs)
-        return prediction_results(self, *found, information_set, signal_only)
+        return prediction_results(self._prediction_class, self, *found, information_set, signal_only)
 
     def get_forecast(
         self, steps: Date = 1, signal_only: bool = False, **options: Any
@@ -700,9 +697,7 @@ class FilterResults(MLEResults):
         OnlineFilter or LiveFilter
             The latter for a `SensorModel`. It holds the last state and the parameters, and not the data.
         """
-        if self._data.schedule is None and window is None:
-            return OnlineFilter(snapshot_of(self._fit))
-        return live_filter(self._fit, window)
+        return Reports.of(self._fit).online(window)
 
     def track(self, which: str = "filtered") -> pd.DataFrame:
         """Return the states by time and name, each after all the readings of its time.
@@ -732,7 +727,7 @@ class FilterResults(MLEResults):
         Export
             With `state_cov`, `obs_cov`, `gain`, `transition` and `design`.
         """
-        return tracking.export(self._fit, seconds("dt", dt))
+        return Reports.of(self._fit).export(dt)
 
     def compare_truth(self, truth: Any) -> TruthComparison:
         """Set the filtered states against known ones: see `rmse`, `nees`, `summary()` and `plot()`.
@@ -839,7 +834,7 @@ class FilterResults(MLEResults):
         """
         return diagnosis.test_gain(self._fit, reps, seed, progress)
 
-    def tuning(self, lags: int | None = None) -> Tuning | SensorTuning:
+    def tuning(self, lags: int | None = None) -> Any:
         """Judge the filter by its innovations: see `verdict`, `summary()` and `plot()`.
 
         Parameters
@@ -853,11 +848,7 @@ class FilterResults(MLEResults):
         Tuning or SensorTuning
             The verdict, and the tests behind it. A `SensorModel` has them for each sensor.
         """
-        return (
-            diagnosis.tuning(self._fit, lags)
-            if self._data.schedule is None
-            else tracking.sensor_tuning(self._fit, lags)
-        )
+        return Reports.of(self._fit).tuning(lags)
 
     def stability(self) -> Stability | ReducedStability:
         """Report the closed loop's spectral radius, detectability, and the stable range of κ.
@@ -943,7 +934,7 @@ class FilterResults(MLEResults):
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        return self.tuning(lags).plot()
+        return cast("Figure", self.tuning(lags).plot())
 
     def _observed(self, number: int) -> pd.Series:
         return self._data.frame(self._fit.passes.endog, self._data.series.names).iloc[:, number]

@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from ssfilters.api.filter import Filter
 from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.kalman import Kalman
-from ssfilters.filters.named import named_filter
+from ssfilters.named import named_filter
 
 
 def _value(text: str) -> object:

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import pandas as pd
 from typer import Argument, Option, Typer
 
-from ssfilters.api.live import LiveFilter
 from ssfilters.api.online import OnlineFilter
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
@@ -19,7 +18,6 @@ from ssfilters.cli.updates import fit_notes, sized_of, take_rows
 from ssfilters.evaluation import comparison
 from ssfilters.evaluation.many import fit_many
 from ssfilters.evaluation.panels import SizeColumn, split_regressors
-from ssfilters.filters.named import named_filter
 from ssfilters.forecasting import choice
 from ssfilters.forecasting.online import AutoOnline
 from ssfilters.inference.criteria import CRITERIA
@@ -28,7 +26,9 @@ from ssfilters.io.dates import date_text
 from ssfilters.io.saved import locked
 from ssfilters.loading import load
 from ssfilters.models.named import named_model
+from ssfilters.named import named_filter
 from ssfilters.report import render_report
+from ssfilters.sensors.live import LiveFilter
 
 app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _USUAL_STEPS = 8

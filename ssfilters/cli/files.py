@@ -11,9 +11,9 @@ from typing import Annotated
 import pandas as pd
 from typer import BadParameter, Option
 
-from ssfilters.filters.named import COUNT_FILTERS, FILTERS
 from ssfilters.io.dates import date_text
 from ssfilters.models.named import FORMS
+from ssfilters.named import COUNT_FILTERS, FILTERS
 
 
 def _ending(form: str, pattern: str) -> Callable[[Path | None], Path | None]:

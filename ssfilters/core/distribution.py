@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from ssfilters.arrays import Array, Mask
+from ssfilters.arrays import Array, Mask, Positions
 from ssfilters.options import check_alpha
 
 # The midpoints over which the pinball loss is integrated.
@@ -34,7 +34,9 @@ class Family:
     # By the `name` in a saved file, which must never change.
     known: ClassVar[dict[str, type["Family"]]] = {}
     name: ClassVar[str] = "normal"
-    # Whether the values are counts. Their innovations then have no family: see `core.counts`.
+    # Whether a value is its signal plus a noise. If not, its innovation has no family of its own.
+    additive: ClassVar[bool] = True
+    # Whether the values are whole numbers.
     discrete: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str) -> None:
@@ -65,48 +67,6 @@ class Family:
 NORMAL = Family()
 
 
-@dataclass(frozen=True)
-class StudentT(Family, name="student"):
-    """Student's t with 1/`tail` degrees of freedom. Series with the same entry in `groups` are jointly t."""
-
-    tail: float
-    groups: Sequence[int]
-
-    @property
-    def _freedom(self) -> float:
-        return 1 / self.tail if self.tail else math.inf
-
-    @property
-    def variance(self) -> float:
-        """The variance over the squared scale."""
-        return 1 / (1 - 2 * self.tail)
-
-    def log_density(self, z: Array) -> Array:
-        """Return the log density."""
-        return np.asarray(stats.t.logpdf(z, self._freedom))
-
-    def quantile(self, probabilities: Array) -> Array:
-        """Return the quantiles."""
-        return np.asarray(special.stdtrit(self._freedom, probabilities))
-
-    def draw(self, rng: np.random.Generator | np.random.RandomState, shape: tuple[int, ...]) -> Array:
-        """Draw standardised innovations. The last axis is that of the series."""
-        normal = rng.standard_normal(shape)
-        if not self.tail:
-            return normal
-        divisors = self.tail * rng.chisquare(self._freedom, (*shape[:-1], max(self.groups) + 1))
-        return np.asarray(normal / np.sqrt(divisors[..., list(self.groups)]))
-
-    def standardize(self, z: Array) -> Array:
-        """Return the normal quantile of each value, given the earlier series of its group and date."""
-        groups = np.array(self.groups if z.shape[1] == len(self.groups) else range(z.shape[1]))
-        earlier = np.triu(groups[:, None] == groups, 1).astype(float)
-        counts, squares = np.isfinite(z) @ earlier, np.nan_to_num(z * z) @ earlier
-        alone = np.abs(z) * np.sqrt((1 + self.tail * counts) / (1 + self.tail * squares))
-        tails = stats.t.logsf(alone, self._freedom + counts)
-        return np.asarray(-np.sign(z) * special.ndtri_exp(tails)) if self.tail else z
-
-
 def _drawn_quantiles(blocks: Iterator[Array], probabilities: Sequence[float], smooth: bool) -> Array:
     """Return quantiles by probability, date and series.
 
@@ -135,6 +95,9 @@ class Predictive:
     of consecutive dates (draw × date × series), always the same. They hold for each date and series alone.
     """
 
+    # The fields that have a row for each date.
+    _dated: ClassVar[tuple[str, ...]] = ("means", "covs")
+
     means: Array
     covs: Array
     family: Family = NORMAL
@@ -162,6 +125,25 @@ class Predictive:
                 found[:, self.simulated] = drawn[:, -int(self.simulated.sum()) :]
             self._quantiles[key] = found
         return self._quantiles[key]
+
+    def joined(self, dates: slice, earlier: "Predictive | None") -> "Predictive":
+        """Return these dates, after any `earlier` ones, which are not simulated."""
+        own = self.at(dates)
+        if earlier is None:
+            return own
+        parts: dict[str, Any] = {
+            name: np.concatenate([getattr(earlier, name), getattr(own, name)]) for name in self._dated
+        }
+        simulated = None if own.simulated is None else np.pad(own.simulated, (len(earlier.means), 0))
+        return replace(own, **parts, simulated=simulated)
+
+    def at(self, dates: slice | Positions) -> Self:
+        """Return some of the dates. If any is simulated, they must end at the last."""
+        parts = {name: getattr(self, name)[dates] for name in self._dated}
+        return replace(self, **parts, simulated=None if self.simulated is None else self.simulated[dates])
+
+    def review(self) -> None:
+        """Give a notice of anything that makes a forecast mislead."""
 
     def rescaled(self, shifts: Array, factors: Array | float = 1.0) -> "Predictive":
         """Return that of the values times a factor for each series, plus a shift for each date and series."""

@@ -116,13 +116,13 @@ class FixedFilter:
     @property
     def constant(self) -> bool:
         """Whether the model is linear, and all that the gain depends on is the same at every date."""
-        linear = self.dynamics is None and not self.family.discrete
+        linear = self.dynamics is None and self.family.additive
         return linear and set(self.varying) <= {"obs_intercept", "state_intercept"}
 
     @property
     def is_kalman(self) -> bool:
         """Whether every stage leaves the Kalman update, and the data that it takes, as they are."""
-        return all(rule.is_kalman for rule in self.rules) and not self.family.discrete
+        return all(rule.is_kalman for rule in self.rules) and self.family.additive
 
     @property
     def keeps_cov(self) -> bool:

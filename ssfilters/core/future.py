@@ -1,7 +1,7 @@
 """How a system goes on after its sample. Forecasts, simulations, `extend` and online filters all ask this."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Positions
+from ssfilters.core.columns import Columns
 from ssfilters.core.fixed import FixedFilter
-from ssfilters.core.model import input_steps
+from ssfilters.core.model import Dynamics, input_steps
 from ssfilters.core.state import FilterState
 from ssfilters.kernels.step import INPUTS
 
@@ -96,13 +97,39 @@ class Future:
         return ()
 
     @property
-    def unsized(self) -> "Future":
-        """The same future without the exposures or trials of counts."""
+    def system(self) -> "Future":
+        """The part that gives the next dates' matrices and times."""
         return self
+
+    def own_dynamics(self, series: int) -> Dynamics | None:
+        """Return the dynamics of a saved filter that needs no model for them."""
+        return None
+
+    def read(
+        self, inputs: dict[str, Any], steps: int, dates: Callable[[int], pd.Index | None], series: Columns
+    ) -> dict[str, Any]:
+        """Return the user's inputs as `ahead` takes them, with any labels matched."""
+        return inputs
 
     def ahead(self, now: FixedFilter, steps: int, position: Position, inputs: Inputs) -> Horizon:
         """Return the next dates."""
         return Horizon({})
+
+    def between(
+        self,
+        fixed: Callable[[], FixedFilter],
+        endog: Array,
+        rows: Positions,
+        lengths: Array,
+        inputs: Array,
+        means: Array,
+        covariances: bool,
+    ) -> tuple[Array, Array]:
+        """Return the state's moments so many seconds after these rows of the sample, from their `means`."""
+        raise ValueError(
+            "This filter has a state only at the times of its rows, and truth has values between them. Keep "
+            "those at the times of results.track()."
+        )
 
     def portable(self, now: FixedFilter) -> tuple["Future", dict[str, Array]]:
         """Return the same future as plain data, and the matrices of one date that it goes on from."""

@@ -1,118 +1,53 @@
-"""The rows of sensors' logs: one for each reading, in the order of time and then of the sensors."""
+"""How the data's rows lie in time."""
 
-import itertools
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Mask, Positions
-from ssfilters.core.times import step_lengths
 
 
-class Channel(NamedTuple):
-    """A sensor's place among the series, and its `columns` in a log.
-
-    Its noise changes by reading if it has columns of `accuracy`, or if it was given `dated`.
-    """
-
-    name: str
-    first: int
-    stop: int
-    columns: tuple[str, ...]
-    accuracy: tuple[str, ...] = ()
-    dated: bool = False
-
-    @property
-    def span(self) -> slice:
-        """Its series."""
-        return slice(self.first, self.stop)
-
-    @property
-    def series(self) -> list[str]:
-        """Their names."""
-        return [f"{self.name}.{column}" for column in self.columns] if len(self.columns) > 1 else [self.name]
-
-
-def clock_times(what: str, given: Any) -> pd.Index:
-    """Return finite times as floats in seconds, or as timestamps."""
-    times = pd.Index(given)
-    if isinstance(times, pd.PeriodIndex):
-        times = times.to_timestamp()
-    if isinstance(times, pd.TimedeltaIndex):
-        times = pd.Index(times / pd.Timedelta(seconds=1))
-    if isinstance(times, pd.DatetimeIndex):
-        times = pd.DatetimeIndex(times.as_unit("ns"), freq=None)
-    elif pd.api.types.is_numeric_dtype(times) or not len(times):
-        times = times.astype(float)
-    else:
-        raise ValueError(
-            f"{what} must be indexed by seconds or timestamps, not by values such as {times[0]!r}. "
-            "Use set_index, and pd.to_datetime for text."
-        )
-    if times.hasnans or (times.dtype == float and np.isinf(times).any()):
-        raise ValueError(f"{what} has a time that is missing or infinite. Drop that row.")
-    return times.rename("time")
-
-
-def on_clock(what: str, times: pd.Index, like: pd.Index) -> pd.Index:
-    """Return times in the zone of others, and refuse those of another kind."""
-    if not len(times):
-        return like[:0]
-    kinds = [
-        "seconds" if index.dtype == float else f"timestamps {'with' if index.tz else 'without'} a time zone"
-        for index in (times, like)
-    ]
-    if kinds[0] != kinds[1]:
-        raise ValueError(f"{what} has {kinds[0]}, but the readings have {kinds[1]}. Use one clock for all.")
-    return times.tz_convert(like.tz) if getattr(like, "tz", None) else times
-
-
-@dataclass(frozen=True, eq=False)
 class Schedule:
-    """Each row's time, log, sensor and the inputs in force from it on.
+    """One row for each date. Data that come otherwise, as sensors' logs do, have a subclass."""
 
-    A row without a reading has the count of sensors as its own. `renewed` marks the rows that bring inputs.
-    `state_periods` has the full turn of each state that is an angle, else zero.
-    """
-
-    channels: tuple[Channel, ...]
-    times: pd.Index
-    logs: Positions
-    sensors: Positions
-    inputs: Array
-    renewed: Mask
-    input_names: tuple[str, ...]
-    state_periods: Array
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        """The rows of each log."""
-        edges = np.searchsorted(self.logs, np.arange(self.logs[-1] + 2)).tolist()
-        return [slice(*pair) for pair in itertools.pairwise(edges)]
-
-    @cached_property
-    def lengths(self) -> Array:
-        """The seconds from each row to the next: infinite between logs, and zero after the last."""
-        parts = [np.append(step_lengths(self.times[span], ties=True), np.inf) for span in self.spans]
-        return np.append(np.concatenate(parts)[:-1], 0.0)
-
-    @cached_property
-    def usual(self) -> float:
-        """The median of the steps in which time passes, or NaN if there is none."""
-        steps = self.lengths[(self.lengths > 0) & np.isfinite(self.lengths)]
-        return float(np.median(steps)) if steps.size else np.nan
+    # Whether each series has rows of its own, so that rows may share a time and have no calendar.
+    interleaved: ClassVar[bool] = False
 
     @property
-    def last_of_time(self) -> Mask:
-        """The rows after which the state is that of their time."""
-        return np.append(self.lengths[:-1] > 0, True)
+    def runs(self) -> int:
+        """The count of stretches that each start anew."""
+        return 1
 
-    def channel(self, name: object) -> Channel:
-        """Return a sensor's, by its name."""
-        for channel in self.channels:
-            if channel.name == name:
-                return channel
-        raise ValueError(f"There is no sensor {name!r}. The sensors are {[c.name for c in self.channels]}.")
+    @property
+    def groups(self) -> Mapping[str, Sequence[int]]:
+        """By name, the series that always share a row, if not all do."""
+        return {}
+
+    def turns(self, states: Positions) -> Array:
+        """Return the full turn of each of these states that is an angle, and else zero."""
+        return np.zeros(states.size)
+
+    def final_rows(self, count: int) -> Mask:
+        """Say which of so many rows leave the state of their time."""
+        return np.ones(count, bool)
+
+    def labelled(self, times: pd.Index, rows: Any) -> pd.Index:
+        """Return the labels of times at or just after these rows."""
+        return times
+
+    def locate(self, frames: list[pd.DataFrame], dates: pd.Index) -> tuple[pd.Index, Positions, Array, Array]:
+        """Place the rows of each run's frame among the `dates`.
+
+        Returns their times, the last row up to each or −1 outside the data, the seconds since that row, and
+        the inputs in force.
+        """
+        given = frames[0].index
+        if isinstance(dates, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
+            given = given.to_period(dates.freq)
+        rows = np.asarray(dates.get_indexer(given))
+        if (rows >= 0).any():
+            for label in given[(rows < 0) & (given > dates[0]) & (given < dates[-1])][:1]:
+                raise ValueError(f"truth has a value at {label}, which is none of the model's dates.")
+        return dates[rows], rows, np.zeros(rows.size), np.zeros((rows.size, 0))

@@ -14,7 +14,9 @@ import numpy as np
 from ssfilters._numba.plugins import Plugin
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.distribution import NORMAL, Family
+from ssfilters.core.model import Model
 from ssfilters.fitting.parameters import Parameter, Space
+from ssfilters.kernels.fast_pass import AffineMap
 from ssfilters.kernels.step import Step, constant_gain
 from ssfilters.kernels.workspace import System
 
@@ -166,8 +168,10 @@ class Declaration:
     scales_by_state: bool = False
     # Each user's correction, as it was when this stage first used it.
     pinned: dict[Plugin, Plugin] = field(default_factory=dict)
-    # Whether the data are counts, and the model that of their signal.
-    counts: bool = False
+    # Whether the model is that of a signal, on which the data depend through a link.
+    linked: bool = False
+    # Returns the map to the settings of the fast loop's weighted update, if that can run the stages.
+    weighted: Callable[[Model, Stages], AffineMap | None] | None = None
 
     @cached_property
     def estimated(self) -> Mask:
@@ -249,7 +253,7 @@ class Stages:
         ends = itertools.accumulate((int(d.estimated.sum()) for d in declarations), initial=0)
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.constant_scale = all(d.constant_scale for d in declarations)
-        self.counts = any(d.counts for d in declarations)
+        self.linked = any(d.linked for d in declarations)
         self._scaling = [(d, span) for d, span in zip(declarations, self.spans, strict=True) if d.parameters]
 
     def switched_off(self) -> Stages:
@@ -312,7 +316,7 @@ class Stages:
         searches = [declaration.search() for declaration in self.declarations]
         rest = [p.start for p in self.parameters.values()]
         units, rough, grids = [0.0] * self.count, [False] * self.count, {}
-        nests, kalman = self.count > 0, not self.counts
+        nests, kalman = self.count > 0, not self.linked
         for stage, search, span in zip(self.declarations, searches, self.spans, strict=True):
             held = ~stage.estimated
             if search.nested is not None:

@@ -2,6 +2,7 @@
 
 import itertools
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ from scipy import stats
 from ssfilters.arrays import Array, Mask
 from ssfilters.diagnostics import innovations as tests
 from ssfilters.diagnostics.text import Text, paragraphs, three_digits
-from ssfilters.io.dates import date_text, seasonal_period
+from ssfilters.io.dates import date_text
 from ssfilters.plots.series import draw_gain
 from ssfilters.plots.style import BLUE, GUIDE, RED, annotate, panels, plain, positions, shade
 
@@ -53,26 +54,11 @@ _ADVICE = {
         "of variance."
     ),
 }
-# In their place for counts, whose noise is set by their family.
-_ADVICE_FOR_COUNTS = _ADVICE | {
-    "too sluggish": _ADVICE["too sluggish"].replace(", lower R,", ","),
-    "too jumpy": "Surprises are followed by reversals, so the filter chases noise. Lower Q or κ.",
-    "too confident": "The counts vary more than their family allows, so the intervals are too narrow.",
-    "too cautious": "The counts vary less than their family has it, so the intervals are too wide.",
-}
-_WIDER_COUNTS = "A negative binomial family allows for more spread, as does a noise in the signal."
-# For either of the next two faults, by whether the filter is already robust.
+# For a changing variance, and for that or outliers. An `Observation` may give other advice, by these keys.
 _CURES = {
-    False: "The Robust filter allows for outliers, shifts and a changing variance.",
-    True: (
-        "That remains although the filter is robust. Free any of its parameters that are held, give each "
-        "sensor its own group, or treat wrong values as missing."
-    ),
-}
-# For a changing variance, by whether the rows are sensors' readings.
-_STEADIERS = {
-    False: "If they grow with the level, take logarithms.",
-    True: "If the sensor states its accuracy, pass that column as accuracy=.",
+    "cure for variance": "If they grow with the level, take logarithms.",
+    "cure": "The Robust filter allows for outliers, shifts and a changing variance.",
+    "cure for confidence": "",
 }
 _SHAPES = ("outliers", "changing variance")
 _LISTED = 3
@@ -106,12 +92,11 @@ class Tuning:
     scales: pd.DataFrame
     effective: pd.DataFrame
     lags: int
-    marginal: pd.DataFrame | None = None
-    _robust: bool = False
-    _period: int = 1
-    # The count of sensors' logs, if the rows are their readings.
-    _logs: int = 0
-    _counts: bool = False
+    marginal: pd.DataFrame
+    _period: int
+    _advice: Mapping[str, str]
+    # Whether the rows are drawn one after another, as their times may overlap or lie years apart.
+    _in_turn: bool = False
 
     @classmethod
     def __build__(
@@ -119,21 +104,18 @@ class Tuning:
         innovations: pd.DataFrame,
         scales: pd.DataFrame,
         effective: pd.DataFrame,
-        *,
         lags: int | None,
+        marginal: pd.DataFrame,
         period: int,
-        marginal: pd.DataFrame | None = None,
-        robust: bool = False,
-        logs: int = 0,
+        advice: Mapping[str, str],
     ) -> "Tuning":
-        """Build it from its three frames. By default the lags span two seasons. `logs` have no season."""
+        """Build it from its frames. By default the lags span two seasons."""
         dates = int((innovations.count(axis=1) > 0).sum())
-        period = 1 if logs else period if period > 1 else seasonal_period(innovations.index)
         if lags is None:
             lags = max(min(max(12, 2 * period), dates // 4), period if dates >= 2.5 * period else 1)
         if dates < LEAST_DATES or not 1 <= lags < dates:
             raise ValueError(f"{dates} innovations are too few to judge a filter, or to test {lags} lags.")
-        return cls(innovations, scales, effective, lags, marginal, robust, period, logs)
+        return cls(innovations, scales, effective, lags, marginal, period, advice)
 
     @property
     def _count(self) -> int:
@@ -150,10 +132,6 @@ class Tuning:
         return tests.autocorrelations(self.innovations.to_numpy(float), self.lags)
 
     @property
-    def _own(self) -> pd.DataFrame:
-        return self.innovations if self.marginal is None else self.marginal
-
-    @property
     def _level(self) -> float:
         """The level for one series. With several, half of `LEVEL` goes to the tests that pool them."""
         series = self.innovations.shape[1]
@@ -162,7 +140,7 @@ class Tuning:
     @cached_property
     def _marked(self) -> tuple[Mask, Mask]:
         """The outliers, and the dates that none disturbs."""
-        own = self._own.to_numpy(float)
+        own = self.marginal.to_numpy(float)
         marked = np.hstack([tests.outliers(column[:, None], self._level) for column in own.T])
         if own.shape[1] > 1:
             # A value can be usual alone, and impossible beside the other series'.
@@ -175,9 +153,9 @@ class Tuning:
         """Each outlier's `date`, `series` and `size` in predicted standard deviations, the largest first."""
         dates, series = np.nonzero(self._marked[0])
         columns = {
-            "date": self._own.index[dates],
-            "series": self._own.columns[series],
-            "size": self._own.to_numpy()[dates, series],
+            "date": self.marginal.index[dates],
+            "series": self.marginal.columns[series],
+            "size": self.marginal.to_numpy()[dates, series],
         }
         return pd.DataFrame(columns).sort_values("size", key=np.abs, ascending=False, ignore_index=True)
 
@@ -185,7 +163,7 @@ class Tuning:
     def by_series(self) -> dict[str, list[str]]:
         """The faults of each series, by its name."""
         (marked, calm), faults = self._marked, {}
-        for i, (name, column) in enumerate(self._own.items()):
+        for i, (name, column) in enumerate(self.marginal.items()):
             values = column.to_numpy(float)
             found = _gain_and_size(values[:, None], calm, self.lags, self._period, self._level)
             correlated = tests.drift(values[:, None], self.lags, self._level) != 0
@@ -230,13 +208,9 @@ class Tuning:
             f"{date_text(date)} ({size:+.1f})"
             for date, size in zip(largest["date"], largest["size"], strict=True)
         )
-        advice = _ADVICE_FOR_COUNTS if self._counts else _ADVICE
-        cures = [
-            _STEADIERS[self._logs > 0] if "changing variance" in self.findings else "",
-            _CURES[self._robust] if of_data else "",
-        ]
-        if self._counts:
-            cures = [_WIDER_COUNTS] * bool(of_data or "too confident" in self.findings)
+        advice = {**_ADVICE, **_CURES, **self._advice}
+        due = "changing variance" in self.findings, of_data, "too confident" in self.findings
+        cures = dict.fromkeys(advice[key] for key in itertools.compress(_CURES, due))
         sentences = [
             f"The filter is {of_filter or self.verdict}." if of_filter or not of_data else "",
             f"The innovations show {of_data}." if of_data else "",
@@ -256,9 +230,8 @@ class Tuning:
     def plot(self, columns: int = 2) -> "Figure":
         """Draw the normalised innovations, their autocorrelation, their running variance and the gain."""
         figure, (sizes, correlations, running, gain) = panels(4 // columns, columns, height=3.3)
-        # Several logs may overlap in time, or lie years apart, so their readings are drawn in turn.
         innovations, scales, effective = (
-            frame.reset_index(drop=True) if self._logs > 1 else frame
+            frame.reset_index(drop=True) if self._in_turn else frame
             for frame in (self.innovations, self.scales, self.effective)
         )
         counts = innovations.count(axis=1)

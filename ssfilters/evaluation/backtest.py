@@ -22,7 +22,7 @@ from ssfilters.filters.kalman import Kalman
 from ssfilters.forecasting.choice import auto
 from ssfilters.forecasting.count_combination import CountForecast
 from ssfilters.forecasting.results import AutoResults
-from ssfilters.inference.look_ahead import look_ahead
+from ssfilters.inference.observation import look_ahead
 from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
 from ssfilters.notices import notify
@@ -264,8 +264,8 @@ def backtest(
     )
     period = lag if lag < first else 1
     changes = endog[period:first] - endog[: first - period]
-    if data.schedule is not None:
-        # A sensor's last reading lies some rows back.
+    if data.schedule.interleaved:
+        # A series' last value lies some rows back.
         changes = endog[1:first] - pd.DataFrame(endog[: first - 1]).ffill().to_numpy()
     naive = np.nanmean(np.abs(changes), axis=0)
     naive[naive == 0] = np.nan

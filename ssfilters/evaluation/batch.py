@@ -12,13 +12,13 @@ from ssfilters.evaluation.blocks import Block
 from ssfilters.evaluation.outcomes import BlockOutcome, notice_text
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
-from ssfilters.filters.robust import Robust
 from ssfilters.inference.fit import Fit, FitSettings, estimate
 from ssfilters.inference.level import LocalLevel
-from ssfilters.inference.look_ahead import look_ahead
+from ssfilters.inference.observation import look_ahead
 from ssfilters.inference.problem import Problem
 from ssfilters.kernels.level import LOGLIKE
 from ssfilters.notices import collecting
+from ssfilters.robust.filter import Robust
 
 # These take nothing from the data when they are built.
 PLAIN_FILTERS = (Kalman, GainScaled, Robust)

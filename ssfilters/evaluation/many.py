@@ -25,13 +25,13 @@ from ssfilters.evaluation.cluster import Cluster, NoWorkersError
 from ssfilters.evaluation.outcomes import BlockOutcome, Outcome, Tables, notice_text
 from ssfilters.evaluation.panels import SizeColumn, split, split_regressors
 from ssfilters.evaluation.pooling import fit_pooled
-from ssfilters.filters.named import named_filter
 from ssfilters.forecasting.choice import auto
 from ssfilters.forecasting.results import AutoResults
 from ssfilters.io.dates import fill_gaps
 from ssfilters.io.frames import indexed_by_date
 from ssfilters.io.progress import track
 from ssfilters.models.named import named_model
+from ssfilters.named import named_filter
 from ssfilters.notices import collecting
 from ssfilters.options import check_alpha
 from ssfilters.workers import Workers, worker_count

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.evaluation.blocks import Batch, BlockSize, Rows, long_blocks, named_blocks, wide_blocks
-from ssfilters.filters.named import COUNT_FILTERS
 from ssfilters.io.dates import date_text
 from ssfilters.io.frames import as_pandas, dated_like, indexed_by_date
 from ssfilters.io.moments import as_dates
+from ssfilters.named import COUNT_FILTERS
 
 
 class Panel(NamedTuple):

@@ -70,10 +70,10 @@ def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) ->
     if shared is None:
         # A noise on the link's scale has no units, so counts share that too.
         shared = [
-            n for n in names if first.stages.counts or not re.search("irregular|obs_cov|measurement", n)
+            n for n in names if first.stages.linked or not re.search("irregular|obs_cov|measurement", n)
         ]
     common = free & [name in shared for name in names]
-    if first.stages.counts and not (free & ~common).any():
+    if first.stages.linked and not (free & ~common).any():
         return _fit_counts(filters)
     alone, failures = {}, {}
     for name, filter_ in filters.items():

@@ -119,7 +119,7 @@ def _plant(given: GivenSystem, role: str) -> tuple[Plant, Array]:
             )
         given = Filter(given.model).filter(given.params) if fitted else Filter(given).filter()
     fixed = given.__fit__().passes.fixed
-    if fixed.family.discrete:
+    if not fixed.family.additive:
         raise ValueError(
             f"The {role} model must be of normal data, as the error of counts has no steady state."
         )

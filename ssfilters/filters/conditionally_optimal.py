@@ -154,9 +154,9 @@ class _Tabulated(Model):
     def __init__(self, system: MLEModel, params: Any, *recipe: Any) -> None:
         self._system, self._params, self._recipe = system, params, recipe
         with hiding(ValueWarning):
-            if (schedule := schedule_of(system)) is not None:
-                # Sensors' times are no grid to fill or to continue.
-                self._schedule, self._times = schedule, schedule.times
+            if (schedule := schedule_of(system)).interleaved:
+                # Such times are no grid to fill or to continue.
+                self._schedule, self._times = schedule, system.data.orig_endog.index
             super().__init__(system.data.orig_endog, k_states=system.k_states, exog=system.data.orig_exog)
         self.k_exog, self.varies = getattr(system, "k_exog", 0), False
         self._state_names = list(system.state_names)

@@ -103,6 +103,7 @@ class ReducedOrder(Filter):
     """
 
     _results_class = ReducedResults
+    _needs_additive = "its gain does not depend on a value's variance, which changes with the mean"
     _must_be_first = "its gain replaces the gain so far. Put ReducedOrder innermost"
 
     def __init__(

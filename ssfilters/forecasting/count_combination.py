@@ -8,14 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ssfilters.arrays import Positions, Seed
-from ssfilters.core.count_distribution import CountPredictive
-from ssfilters.core.count_sizes import Sizes, check_counts
-from ssfilters.core.counts import count_family
 from ssfilters.core.fixed import Labels
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.spread import AutoForecast, Spread
-from ssfilters.inference.look_ahead import look_ahead
+from ssfilters.inference.observation import look_ahead
 from ssfilters.io.dates import date_text
+from ssfilters.links.family import LinkPredictive
+from ssfilters.links.stage import link_family
 
 # Counts have their own distribution, so no measured width is trusted. They are never negative.
 UNMEASURED = Spread(1.0, 0.0, 0.0, np.inf, sizes=np.zeros(1), trust=np.zeros(1), profile=np.ones(1))
@@ -25,15 +24,15 @@ UNMEASURED = Spread(1.0, 0.0, 0.0, np.inf, sizes=np.zeros(1), trust=np.zeros(1),
 class CountForecast(AutoForecast):
     """A forecast of counts. Its centre is its mean, and its quantiles are whole numbers."""
 
-    _counts: CountPredictive
+    _counts: LinkPredictive
 
     @classmethod
-    def __build__(cls, dates: pd.Index, counts: CountPredictive, steps: Positions) -> Self:
+    def __build__(cls, dates: pd.Index, counts: LinkPredictive, steps: Positions) -> Self:
         """Return the forecast of these dates, which are those steps of the distribution."""
         own = counts.at(steps)
         return cls(dates, own.means[:, 0], own.errors[:, 0], UNMEASURED, own)
 
-    def __counts__(self) -> CountPredictive:
+    def __counts__(self) -> LinkPredictive:
         """Return the distribution."""
         return self._counts
 
@@ -66,7 +65,7 @@ class CountCombination(Combination):
         """Return the distribution at each of the next dates."""
         dates, steps = self._ahead(count, exog)
         counts = look_ahead(self.members[0].fixed, int(steps.max()) + 1, Labels())
-        assert isinstance(counts, CountPredictive)
+        assert isinstance(counts, LinkPredictive)
         return CountForecast.__build__(dates, counts, steps)
 
     def simulate(self, count: int, paths: int, exog: Any, seed: Seed) -> pd.DataFrame:
@@ -78,9 +77,8 @@ class CountCombination(Combination):
     def updated(self, value: float, exog: Any) -> Self:
         """Return the combination after the next date's count."""
         labels = Labels(lambda t: date_text(self.steps.ahead(1)[0][0]), ("y",))
-        sizes = Sizes("trials", np.ones((1, 1))) if count_family(self.members[0].fixed).binomial else None
         try:
-            check_counts(np.array([[value]]), sizes, labels)
+            link_family(self.members[0].fixed).check(np.array([[value]]), np.ones((1, 1)), labels)
         except ValueError as error:
             raise ValueError(f"{error} If the series has such values, call auto on it anew.") from None
         return super().updated(value, exog)

@@ -17,11 +17,10 @@ import pandas as pd
 from scipy import special
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.count_distribution import CountFamily, CountPredictive
-from ssfilters.core.counts import count_stage, one_step
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, run_checked
 from ssfilters.core.state import FilterState
+from ssfilters.counts.family import CountFamily
 from ssfilters.diagnostics.tuning import Tuning
 from ssfilters.forecasting.calendar import Steps
 from ssfilters.forecasting.count_combination import UNMEASURED, CountCombination, CountForecast
@@ -29,12 +28,13 @@ from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.results import AutoResults, AutoSettings, OneStep, Past
 from ssfilters.forecasting.selection import is_intermittent
-from ssfilters.inference.count_forecast import counts_in_sample
 from ssfilters.inference.diffuse import DiffuseStart
-from ssfilters.inference.look_ahead import look_ahead
+from ssfilters.inference.observation import look_ahead
 from ssfilters.inference.passes import Passes
 from ssfilters.kernels.start import begin
 from ssfilters.kernels.workspace import UNRESOLVED, Moments, Shape, allocate_workspace
+from ssfilters.links.family import LinkPredictive
+from ssfilters.links.stage import link_stage, one_step
 
 _VARIANCES, _DISPERSIONS = 0.25 / 4.0 ** np.arange(5), 16 / 3.0 ** np.arange(6)
 # A longer series can show a steadier rate. It gets one more variance for each doubling past this length.
@@ -83,7 +83,7 @@ def _filter(variance: float, family: CountFamily) -> FixedFilter:
     }
     start = Moments.of(flat, 1)
     start.diffuse[:], start.reach[:], start.counters[UNRESOLVED] = 1.0, 1.0, 1
-    stage = count_stage(family, 1.0, 1, ("y",))
+    stage = link_stage(family, 1.0, 1, ("y",))
     return FixedFilter(matrices, (stage,), None, FilterState.first(flat, np.zeros(0), 1, 1))
 
 
@@ -96,7 +96,7 @@ def _posterior_means(y: Array, kind: str) -> tuple[float, CountFamily]:
     for variance, dispersion in grid:
         family, system = CountFamily(kind, dispersion), opened.work.system
         system.state_cov[:], system.state_intercept[:] = variance, _drift(variance, family)
-        opened.load([count_stage(family, 1.0, 1, ("y",))], None)
+        opened.load([link_stage(family, 1.0, 1, ("y",))], None)
         begin(opened.work, first.start.flat)
         loglikes.append(run_checked(opened, Labels()))
     weights = special.softmax(loglikes)
@@ -104,7 +104,7 @@ def _posterior_means(y: Array, kind: str) -> tuple[float, CountFamily]:
     return float(weights @ grid[:, 0]), CountFamily(kind, dispersion)
 
 
-def _is_lumpy(predicted: CountPredictive, y: Array) -> bool:
+def _is_lumpy(predicted: LinkPredictive, y: Array) -> bool:
     """Test whether the counts above zero are more alike than predicted, which makes upper quantiles too high.
 
     Sales that come in packs have many zeros and a short tail, and no negative binomial has both.
@@ -154,12 +154,12 @@ class CountAutoResults(AutoResults):
     @cached_property
     def components(self) -> pd.DataFrame:
         """The smoothed expected count as the `trend`, and the `remainder`."""
-        trend = self._by_date(counts_in_sample(self._passes, "smoothed", False).means[:, 0])[0]
+        trend = self._by_date(self._passes.in_sample("smoothed", False).means[:, 0])[0]
         return pd.DataFrame({"trend": trend, "remainder": self.data.to_numpy() - trend}, self.data.index)
 
     def tuning(self, lags: int | None = None) -> Tuning:
         """Judge the filter by its randomised quantile residuals."""
-        return replace(super().tuning(lags), _counts=True)
+        return replace(super().tuning(lags), _advice=self._passes.observation.advice)
 
 
 def count_results(

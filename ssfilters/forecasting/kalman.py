@@ -14,7 +14,6 @@ import numpy as np
 
 from ssfilters.arrays import Array
 from ssfilters.core.model import DIFFUSE_STATE, SystemValues
-from ssfilters.core.robust import robust_stage
 from ssfilters.core.stage import KALMAN, Declaration, Rule, Stages
 from ssfilters.core.structure import Structure, default_harmonics
 from ssfilters.filters.adaptive import plain_adaptive_rule
@@ -27,6 +26,7 @@ from ssfilters.inference.search import likelihood_objective
 from ssfilters.kernels.step import constant_scale
 from ssfilters.kernels.update import REGULAR
 from ssfilters.kernels.workspace import Shape, System, split_system
+from ssfilters.robust.stage import robust_stage
 
 
 class Trend(NamedTuple):

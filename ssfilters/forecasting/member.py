@@ -15,7 +15,7 @@ from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.reuse import borrowed_run
 from ssfilters.inference.criteria import mean_squared_changes
 from ssfilters.inference.horizon import reach
-from ssfilters.inference.look_ahead import look_ahead
+from ssfilters.inference.observation import look_ahead
 
 # The logarithm of a forecast is cut off here, in place of an overflow.
 _LARGEST_LOG = 680.0

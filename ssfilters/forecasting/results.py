@@ -22,6 +22,7 @@ from ssfilters.forecasting.reasons import season_shares, share
 from ssfilters.forecasting.spread import AutoForecast
 from ssfilters.inference.diffuse import DiffuseStart
 from ssfilters.inference.passes import Passes
+from ssfilters.io.dates import seasonal_period
 from ssfilters.plots.series import plot_components, plot_prediction
 
 if TYPE_CHECKING:
@@ -296,7 +297,9 @@ class AutoResults:
 
         Its gain is the members' weighted mean.
         """
-        return Tuning.__build__(*self._one_step[1:], lags=lags, period=self.period)
+        _, innovations, scales, effective = self._one_step
+        period = self.period if self.period > 1 else seasonal_period(innovations.index)
+        return Tuning.__build__(innovations, scales, effective, lags, innovations, period, {})
 
     def plot_tuning(self, lags: int | None = None) -> Figure:
         """Return the figure of `tuning`."""

@@ -43,7 +43,7 @@ def _next_rows(
         if options.setdefault("times", endog.index if labelled else None) is None:
             raise ValueError("New data need their times: as their index, or as times=.")
         position = Position(0, data.times[-1])
-        options["times"] = fit.future.unsized.ahead(fit.passes.fixed, len(values), position, options).times
+        options["times"] = fit.future.system.ahead(fit.passes.fixed, len(values), position, options).times
         index = options["times"] if data.pandas else None
     elif index is not None and labelled and not isinstance(endog.index[0], str):
         check_dates("New data", endog.index, index)
@@ -69,7 +69,7 @@ def appended(fit: Fit, endog: Any, exog: Any, copy_initialization: bool, options
     """Return the problem of the sample and the data that follow it."""
     problem, data, old = fit.problem, fit.problem.data, fit.passes.endog
     resume = fit.passes.fixed.start if copy_initialization else problem.resume
-    if data.schedule is not None:
+    if data.schedule.interleaved:
         model = problem.model.derived(cloning.with_log, endog, options | {"exog": exog}, joined=True)
         return replace(problem, model=model, resume=resume)
     values, exog, index = _next_rows(fit, endog, exog, options)
@@ -90,7 +90,7 @@ def appended(fit: Fit, endog: Any, exog: Any, copy_initialization: bool, options
 def extended(fit: Fit, endog: Any, exog: Any, options: dict[str, Any]) -> Problem:
     """Return the problem of the data after the sample alone, from the state that the filter reached."""
     problem, data = fit.problem, fit.problem.data
-    if data.schedule is not None:
+    if data.schedule.interleaved:
         model = problem.model.derived(cloning.with_log, endog, options | {"exog": exog}, joined=False)
         steps, options = 1, {"times": model.data.dates[:1]}
     else:

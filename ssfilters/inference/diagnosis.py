@@ -17,6 +17,7 @@ from ssfilters.diagnostics.tuning import Tuning
 from ssfilters.inference.bootstrap import gain_ratios
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.search import ROUGH, Search, natural_scales
+from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
 from ssfilters.kernels.update import MISSING
 from ssfilters.theory.stability import stable_scales, undetected_roots
@@ -124,15 +125,9 @@ def gain_scales(fit: Fit) -> tuple[Array, list[str]]:
 
 
 def effective_gains(fit: Fit) -> Array:
-    """Return the diagonal of Z G by date, with NaN for a missing value. One series' includes any shift."""
+    """Return the share of each innovation that is taken up, with NaN for a missing value."""
     history = fit.passes.history
-    shares = np.einsum(
-        "tij,tji->ti", np.broadcast_to(fit.passes.designs, history.gains.mT.shape), history.gains
-    )
-    if fit.passes.robust is not None and shares.shape[1] == 1:
-        moves = fit.passes.designs @ (history.filtered_states - history.predicted_states)[..., None]
-        clear = np.abs(history.errors) > 1e-3 * np.sqrt(history.error_covs[:, 0])
-        np.divide(moves[..., 0], history.errors, out=shares, where=clear)
+    shares = fit.passes.observation.effective_gains(history, fit.passes.designs)
     return np.where(history.kinds == MISSING, np.nan, shares)
 
 
@@ -142,17 +137,14 @@ def gain_frames(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
     return data.frame(*gain_scales(fit)), data.frame(effective_gains(fit), data.series.names)
 
 
-def tuning(fit: Fit, lags: int | None) -> Tuning:
+def tuning(fit: Fit, lags: int | None, seasonal: bool = True) -> Tuning:
     """Judge the filter by its innovations."""
-    passes, data, history = fit.passes, fit.problem.data, fit.passes.history
-    spreads = np.sqrt(np.where(passes.counted, np.diagonal(history.error_covs, axis1=1, axis2=2), np.nan))
-    alone = passes.fixed.family.standardize((history.errors / spreads).reshape(-1, 1)).reshape(spreads.shape)
+    passes, data = fit.passes, fit.problem.data
+    alone = passes.observation.residuals(passes.history, passes.counted, in_turn=False)
     innovations, marginal = (data.frame(values, data.series.names) for values in (passes.residuals, alone))
-    period, robust = fit.problem.model.period, passes.robust is not None
-    logs = len(data.schedule.spans) if data.schedule else 0
-    return Tuning.__build__(
-        innovations, *gain_frames(fit), lags=lags, period=period, marginal=marginal, robust=robust, logs=logs
-    )
+    period = fit.problem.model.period
+    period = period if period > 1 else seasonal_period(data.dates) if seasonal else 1
+    return Tuning.__build__(innovations, *gain_frames(fit), lags, marginal, period, passes.observation.advice)
 
 
 def stability(fit: Fit) -> Stability:

@@ -20,7 +20,7 @@ from ssfilters.fitting.compiled import MOST_PARAMETERS, CompiledSearch
 from ssfilters.fitting.parameters import Space
 from ssfilters.inference.derivatives import MatrixDerivatives
 from ssfilters.inference.diffuse import DiffuseStart, diffuse_start
-from ssfilters.inference.shortcuts import is_diagonal, is_wide, robust_settings
+from ssfilters.inference.shortcuts import is_diagonal, is_wide
 from ssfilters.kernels.affine import AffineLikelihood, affine_loglike
 from ssfilters.kernels.fast_loop import Tape
 from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates
@@ -60,7 +60,7 @@ class _Known:
 
     derivatives: MatrixDerivatives | None = None
     starts: dict[bytes, DiffuseStart] = field(default_factory=dict)
-    robust: dict[Stages, AffineMap | None] = field(default_factory=dict)
+    weighted: dict[Stages, AffineMap | None] = field(default_factory=dict)
 
 
 def _covariances(system: System) -> tuple[Array, Array, Array]:
@@ -137,18 +137,19 @@ class Engine(threading.local):
         )
 
     @property
-    def _robust(self) -> AffineMap | None:
-        """The map to a robust stage's settings, if the fast loop can run it."""
+    def _weighted(self) -> AffineMap | None:
+        """The map to the settings of the fast loop's weighted update, if that can run the stages."""
         if self.fast_loop or self.resume:
             return None
-        if self.stages not in self._known.robust:
-            self._known.robust[self.stages] = robust_settings(self.model, self.stages)
-        return self._known.robust[self.stages]
+        if self.stages not in self._known.weighted:
+            maps = (d.weighted(self.model, self.stages) for d in self.stages.declarations if d.weighted)
+            self._known.weighted[self.stages] = next(maps, None)
+        return self._known.weighted[self.stages]
 
     @property
     def exact(self) -> bool:
         """Whether the fast loop gives the likelihood, with its exact gradient."""
-        return self.fast_loop or self._robust is not None
+        return self.fast_loop or self._weighted is not None
 
     @property
     def _polynomial(self) -> MatrixDerivatives | None:
@@ -194,7 +195,7 @@ class Engine(threading.local):
         assert self.params is not None and self.shape is not None
         system = self.work.system
         if not (self.fast_loop and self.model.analytic and is_wide(system, self.endog)):
-            return Updates(weighted=self._robust is not None)
+            return Updates(weighted=self._weighted is not None)
         other = split_system(self.shape, self.model.system(0.99 * self.params[: self.count] + 1e-3).flat)
         diffuse = Moments.of(self.start.flat, self.work.states).unresolved
         return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), False, diffuse)
@@ -219,7 +220,7 @@ class Engine(threading.local):
             )
             if any(entries.any() for entries in moved):
                 system.flat[:] = self.model.system(self.model.start_params).flat
-        return diffuse_start(self.work, diffuse, self.endog, self.burn, self.stages.counts)
+        return diffuse_start(self.work, diffuse, self.endog, self.burn, self.stages.linked)
 
     @property
     def _covariance_mask(self) -> Array:
@@ -261,8 +262,8 @@ class Engine(threading.local):
             cov *= params[-1]
         if self.fast_loop:
             self.fast.settings[:] = self.stages.scales(params[self.own])
-        elif (robust := self._robust) is not None:
-            self.fast.settings[:] = robust.base + robust.matrix @ params[self.own]
+        elif (weighted := self._weighted) is not None:
+            self.fast.settings[:] = weighted.base + weighted.matrix @ params[self.own]
         return system
 
     def _first_state(self, rules: Sequence[Rule]) -> FilterState:
@@ -372,19 +373,21 @@ class Engine(threading.local):
         return only
 
     def _setting_jacobian(self, params: Array) -> Array:
-        robust = self._robust
-        return robust.matrix if robust else self.stages.scale_jacobian(params[self.own], self.work.states)
+        weighted = self._weighted
+        return weighted.matrix if weighted else self.stages.scale_jacobian(params[self.own], self.work.states)
 
     def affine(self, params: Array, free: Mask) -> AffineLikelihood | None:
         """Return the free parameters' likelihood as one compiled record, if the system is affine."""
-        stages, robust = self.stages, self._robust
+        stages, weighted = self.stages, self._weighted
         if not (self.exact and self.model.analytic and stages.linear_scales) or self.scaled or self.resume:
             return None
         self.load(params)
         if not (known := self.differentiate(params)).affine or not isinstance(known.constant, np.ndarray):
             return None
         self._watch(known)
-        base = robust.base if robust else stages.scales(np.zeros(stages.count)) * np.ones(self.work.states)
+        base = (
+            weighted.base if weighted else stages.scales(np.zeros(stages.count)) * np.ones(self.work.states)
+        )
         system, settings = np.zeros((known.base.size, params.size)), np.zeros((base.size, params.size))
         system[:, : self.count] = known.constant
         if stages.count:

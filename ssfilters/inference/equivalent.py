@@ -17,9 +17,9 @@ def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEMod
     """Return that model and its parameters, or say why `what` cannot be had."""
     fixed = problem.engine.fixed(params)
     problem.check()
-    if fixed.family.discrete:
+    if not fixed.family.additive:
         raise NotImplementedError(
-            f"{what} rests on normal data that are linear in the states, not on counts."
+            f"{what} rests on normal data that are linear in the states, not on a link."
         )
     if not fixed.is_kalman or fixed.dynamics is not None or problem.scaled:
         raise NotImplementedError(

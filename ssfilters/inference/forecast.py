@@ -10,15 +10,12 @@ import pandas as pd
 
 from ssfilters.adapters.data import ByDate, Date
 from ssfilters.arrays import Array
-from ssfilters.core.count_distribution import CountPredictive
-from ssfilters.core.count_sizes import with_bare_sizes
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import COVARIANCES, Horizon, Inputs, Position, dated_matrix
-from ssfilters.inference.count_forecast import counts_in_sample
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.look_ahead import look_ahead, widened
-from ssfilters.inference.passes import Passes
+from ssfilters.inference.look_ahead import widened
+from ssfilters.inference.observation import look_ahead
 from ssfilters.kernels.workspace import MATRICES, UNRESOLVED
 from ssfilters.options import choose
 
@@ -32,22 +29,6 @@ def band_frame(
     return frame.droplevel(0, axis=1) if squeeze and len(names) == 1 else frame
 
 
-def _in_sample(passes: Passes, information_set: str, signal: bool) -> Predictive:
-    """Return the series' distribution at each date of the sample."""
-    if passes.fixed.family.discrete:
-        return counts_in_sample(passes, information_set, signal)
-    intercepts, family = passes.fixed.matrices["obs_intercept"], passes.fixed.family
-    if information_set == "predicted" and not signal:
-        return Predictive(passes.history.forecasts, passes.history.error_covs * family.variance, family)
-    if information_set == "predicted":
-        means, covs = passes.history.forecasts, passes.history.error_covs - passes.obs_noise
-    elif information_set == "filtered":
-        means, covs = passes.signal(passes.full.filtered_states, passes.full.filtered_covs)
-    else:
-        means, covs = passes.smoother.signal(passes.smoothed.states, passes.smoothed.covs)
-    return Predictive(means - intercepts, covs) if signal else Predictive(means, covs + passes.obs_noise)
-
-
 def horizon_of(fit: Fit, steps: int, inputs: Inputs) -> Horizon:
     """Return the dates after the sample, from the user's `exog`, `times`, `inputs` and matrices."""
     data, future, now = fit.problem.data, fit.future, fit.passes.fixed
@@ -55,7 +36,7 @@ def horizon_of(fit: Fit, steps: int, inputs: Inputs) -> Horizon:
     if unknown := set(given) - {*MATRICES, *future.needs, "exog"}:
         raise TypeError(f"Unknown keyword arguments: {sorted(unknown)}.")
     given["exog"] = data.regressors.read_regressors(given.get("exog"), steps, data.following)
-    given = with_bare_sizes(given, steps, data.following, data.series)
+    given = future.read(given, steps, data.following, data.series)
     horizon = future.ahead(now, steps, Position(0, data.last[0]), given)
     replaced = {
         name: dated_matrix(name, given[name], steps, now.matrices[name].shape[1:])
@@ -120,22 +101,16 @@ def predict(
     split = min(split, data.nobs, stop)
     if information_set == "smoothed" and split < min(stop, data.nobs):
         raise ValueError("Smoothed predictions use all the data, so they cannot be dynamic.")
-    parts = [(_in_sample(fit.passes, information_set, signal), slice(first, split))] if first < split else []
+    found = earlier = (
+        fit.passes.in_sample(information_set, signal).at(slice(first, split)) if first < split else None
+    )
     if stop > split:
         fixed, times = span(fit, split, stop, inputs)
         ahead = look_ahead(fixed, stop - split, data.labels_from(split), signal)
-        parts.append((ahead, slice(max(first - split, 0), None)))
+        found = ahead.joined(slice(max(first - split, 0), None), earlier)
         labels = span_labels(fit, first, stop, times) if times is not None and index is None else labels
-    if isinstance(parts[-1][0], CountPredictive):
-        return CountPredictive.joined(parts), labels
-    means, covs = (
-        np.concatenate([getattr(part, name)[dates] for part, dates in parts]) for name in ("means", "covs")
-    )
-    later, dates = parts[-1]
-    simulated = (
-        None if later.simulated is None else np.pad(later.simulated[dates], (max(split - first, 0), 0))
-    )
-    found = replace(later, means=means, covs=covs, simulated=simulated)
+    assert found is not None
+    means = found.means
     if scaling is not None:
         return found.rescaled(0 * means - (not signal) * scaling[0] / scaling[1], 1 / scaling[1]), labels
     return found.rescaled(data.dials.turns(means)), labels

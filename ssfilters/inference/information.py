@@ -59,9 +59,9 @@ class Information:
 
     def expected(self) -> Array:
         """Return Harvey's information, Σ v̇'F⁻¹v̇ + ½ tr(F⁻¹ḞF⁻¹Ḟ), past the diffuse dates."""
-        if self.engine.stages.counts:
+        if self.engine.stages.linked:
             raise NotImplementedError(
-                "Harvey's information matrix is that of normal data. For counts use 'opg', 'approx' or "
+                "Harvey's information matrix is that of normal data. With a link use 'opg', 'approx' or "
                 "'robust_approx'."
             )
         history = self.engine.history(self.params)

@@ -1,4 +1,4 @@
-"""The predictive distribution of the dates after a filter's state."""
+"""The predictive distribution of the dates after a filter's state, if the data are a signal plus noise."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,7 +10,6 @@ from ssfilters.arrays import Array
 from ssfilters.core.distribution import Family, Predictive
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
-from ssfilters.inference.count_forecast import counts_ahead
 from ssfilters.inference.horizon import reach
 from ssfilters.kernels.update import DIFFUSE
 
@@ -79,10 +78,8 @@ def widened(paths: Array, centre: Array, widths: Array, first: int) -> Array:
     return np.asarray(centre + (paths - centre) * _by_step(widths, first, paths.shape[1]))
 
 
-def look_ahead(fixed: FixedFilter, steps: int, labels: Labels, signal: bool = False) -> Predictive:
+def additive_ahead(fixed: FixedFilter, steps: int, labels: Labels, signal: bool) -> Predictive:
     """Predict `steps` dates from the filter's start, with its `widths` if it has any."""
-    if fixed.family.discrete:
-        return counts_ahead(fixed, steps, labels, signal)
     own, widths = _own_predictive(fixed, steps, labels, signal), fixed.widths
     if widths is None:
         return own

@@ -6,15 +6,12 @@ from typing import Self
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.core.count_distribution import quantile_residuals
-from ssfilters.core.counts import one_step
-from ssfilters.core.distribution import NORMAL
+from ssfilters.core.distribution import Predictive
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, Run
 from ssfilters.core.state import FilterState
-from ssfilters.inference.count_smoothing import settled_stand_ins
 from ssfilters.inference.diffuse import DiffuseStart
-from ssfilters.inference.hindsight import Hindsight, RobustFigures, judge, obs_noise, robust_figures
+from ssfilters.inference.observation import Observation
 from ssfilters.inference.plain_smoothing import PlainSmoother
 from ssfilters.inference.smoothing import Smoothed, smooth
 from ssfilters.kernels.general_loop import History
@@ -35,7 +32,7 @@ class Passes:
         return {
             name: value
             for name, value in vars(self).items()
-            if not (isinstance(value, Run | Smoothed | Hindsight | Passes) or name == "smoothed_covs")
+            if not (isinstance(value, Run | Smoothed | Observation | Passes) or name == "smoothed_covs")
         }
 
     def without_data(self) -> Self:
@@ -116,13 +113,7 @@ class Passes:
     @cached_property
     def residuals(self) -> Array:
         """The innovations as standard normal values, with NaN where they do not count."""
-        history = self.history
-        if self.fixed.family.discrete:
-            counts = np.where(self.counted, self.endog, np.nan)
-            return quantile_residuals(one_step(self.fixed, history, in_turn=True), counts)
-        return self.fixed.family.standardize(
-            history.innovations / np.sqrt(np.where(self.counted, history.variances, np.nan))
-        )
+        return self.observation.residuals(self.history, self.counted)
 
     @property
     def designs(self) -> Array:
@@ -137,46 +128,25 @@ class Passes:
                 "alone."
             )
 
-    @property
-    def shock_loadings(self) -> Array:
-        """Q R'."""
-        if not self.fixed.family.discrete and self.smoother is not self:
-            raise NotImplementedError(
-                "A robust filter's shifts are not among the model's shocks. Use outliers, or the changes of "
-                "smoothed_state."
-            )
-        return np.asarray(self.fixed.matrices["state_cov"] @ self.fixed.matrices["selection"].mT)
-
     @cached_property
-    def robust(self) -> RobustFigures | None:
-        """A robust stage's volatility and weights, if there is one."""
-        return robust_figures(self.fixed, self.history)
+    def observation(self) -> Observation:
+        """How the data are distributed about the signal."""
+        return Observation.of(self.fixed, self.labels)
 
     @property
     def obs_noise(self) -> Array:
         """H, at any volatility that a stage has put on it."""
-        return self.fixed.matrices["obs_cov"] if self.robust is None else obs_noise(self.fixed, self.robust)
+        return self.observation.noise(self.history)
 
     @cached_property
-    def hindsight(self) -> Hindsight:
-        """A robust filter's outliers and shifts."""
-        assert self.robust is not None
-        return judge(self.fixed, self.endog, self.full, self.robust, self.labels)
-
-    @cached_property
-    def _gaussian(self) -> "Passes":
-        if self.fixed.family.discrete:
-            self._check_room(10)
-            normal = settled_stand_ins(self.fixed, self.endog, self.history, self.labels)
-            return Passes(*normal, self.labels, self.start)
-        return Passes(self.hindsight.fixed, self.endog, self.labels, self.start)
+    def _stand_in(self) -> "Passes | None":
+        normal = self.observation.normal_stand_in(self.endog, lambda: self.full)
+        return normal and Passes(*normal, self.labels, self.start)
 
     @property
     def smoother(self) -> "Passes":
         """The passes behind the smoothed moments: these, or normal ones that stand in with hindsight."""
-        other_gain = self.fixed.family.discrete and not all(rule.is_kalman for rule in self.fixed.rules)
-        plain = self.fixed.family is NORMAL or other_gain
-        return self if plain or not self.fixed.keeps_cov else self._gaussian
+        return self._stand_in or self
 
     def _smooth(self, covariances: bool) -> Smoothed:
         self.require_linearization()
@@ -185,7 +155,7 @@ class Passes:
             states = self.history.filtered_states
             zeros = np.broadcast_to(0.0, (*states.shape, states.shape[1]))
             return Smoothed(states, zeros, 0 * states, zeros, zeros)
-        noise = self.fixed.matrices["selection"] @ self.shock_loadings
+        noise = self.fixed.matrices["selection"] @ self.observation.shock_loadings()
         return smooth(self.full, self.last.cov, noise, self.fixed.is_kalman, covariances)
 
     @cached_property
@@ -218,3 +188,13 @@ class Passes:
         history = self.full
         shift = history.designs @ (states - history.predicted_states)[..., None]
         return history.forecasts + shift[..., 0], history.designs @ covs @ history.designs.mT
+
+    def in_sample(self, information_set: str, signal: bool) -> Predictive:
+        """Return the series' distribution at each date, given the earlier data, those up to it, or all."""
+        if information_set == "predicted":
+            return self.observation.predicted(self.history, signal)
+        if filtered := information_set == "filtered":
+            moments = self.signal(self.full.filtered_states, self.full.filtered_covs)
+        else:
+            moments = self.smoother.signal(self.smoothed.states, self.smoothed.covs)
+        return self.observation.given(self.history, *moments, filtered or self.last.unresolved, signal)

@@ -51,7 +51,7 @@ class PlainSmoother:
     def of(cls, fixed: FixedFilter, endog: Array, labels: Labels, with_covs: bool) -> Self | None:
         """Run the forward pass, if the gain is Kalman's or there is one series with one scale."""
         rules, shape = [rule for rule in fixed.rules if not rule.is_kalman], fixed.shape
-        if fixed.family.discrete:
+        if not fixed.family.additive:
             return None
         if fixed.dynamics is not None or any(r.correct is not constant_scale or r.prepare for r in rules):
             return None

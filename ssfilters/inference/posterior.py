@@ -16,10 +16,10 @@ from ssfilters.bayes.priors import ModeAndScales, Priors, quantiles, unbundle
 from ssfilters.core.distribution import NORMAL
 from ssfilters.fitting.parameters import Prior
 from ssfilters.inference import tangents
-from ssfilters.inference.count_forecast import redraw_counts
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.forecast import band_frame, simulate, span, span_labels
 from ssfilters.inference.information import general_score
+from ssfilters.inference.observation import Observation
 from ssfilters.inference.problem import Problem
 from ssfilters.inference.search import Search, natural_scales
 from ssfilters.inference.sizes import plausible_sizes
@@ -123,12 +123,13 @@ class Posterior:
         # No parameter moves a gap's term or a diffuse date's, and ArviZ cannot fit a tail to equal weights.
         densities[:, np.ptp(densities, axis=0) < _TIED] += _TIED * np.linspace(-1, 1, len(points))[:, None]
         if engine.fast_loop:
-            shocks = NORMAL.draw(rng, variances.shape)
+            shocks = np.sqrt(variances) * NORMAL.draw(rng, variances.shape)
+            draws = endog + np.where(kinds == REGULAR, shocks - innovations, 0.0)
         else:
-            shocks = np.array([engine.family(point).draw(rng, endog.shape) for point in points])
-        draws = endog + np.where(kinds == REGULAR, np.sqrt(variances) * shocks - innovations, 0.0)
-        if engine.stages.counts:
-            draws = np.array([redraw_counts(engine, point, rng) for point in points])
+            labels = self.problem.data.labels
+            draws = np.array(
+                [Observation.of(engine.fixed(at), labels).redrawn(engine.history(at), rng) for at in points]
+            )
         return {
             "log_likelihood": {"y": ((*_DRAW, "date"), densities.reshape(*lead, -1))},
             "posterior_predictive": self.by_series(
@@ -240,7 +241,7 @@ def posterior_forecast(
     labels = span_labels(fit, data.nobs, data.nobs + steps, times)
     labels = range(data.nobs, data.nobs + steps) if labels is None else labels
     drawn = np.concatenate(paths)
-    bands = _bands(drawn + data.dials.turns(drawn.mean(axis=0)), alpha, problem.stages.counts)
+    bands = _bands(drawn + data.dials.turns(drawn.mean(axis=0)), alpha, ahead.family.discrete)
     return band_frame(bands, labels, data.series.names, squeeze=True)
 
 

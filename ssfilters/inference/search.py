@@ -134,8 +134,8 @@ class Search:
         self.own[engine.own] = True
         self.variances = free & space.variance & ~self.own
         self.sizes = np.ones(free.size)
-        # Sensors' logs are long, and their likelihood has no exact gradient unless the fast loop serves.
-        logs = isinstance(engine.model, StatsmodelsModel) and engine.model.data.schedule is not None
+        # Interleaved rows are many, and their likelihood has no exact gradient unless the fast loop serves.
+        logs = isinstance(engine.model, StatsmodelsModel) and engine.model.data.schedule.interleaved
         self._scores = logs and criterion is None and self.plan.smooth and not engine.exact
         self.sizes[self.own] = [unit or 1.0 for unit in self.plan.units]
 
@@ -162,9 +162,9 @@ class Search:
             raise ValueError(too_few(errors.size, diffuse, int(self.free.sum())))
         if not (self.variances.any() and errors.size):
             return params
-        # The innovations of counts are on the link's scale, and their noise never vanishes.
+        # On a link's scale the innovations are not the data's, and their noise never vanishes.
         exact = strict and np.abs(errors).max() <= 1e-13 * np.nanmax(np.abs(self.engine.endog))
-        if exact and not self.engine.stages.counts:
+        if exact and not self.engine.stages.linked:
             raise ValueError("The model predicts the data exactly, so there is no variance to estimate.")
         other = np.where(self.variances, params * np.mean(errors**2 / variances), params)
         return other if self.objective.value(other) < self.objective.value(params) else params

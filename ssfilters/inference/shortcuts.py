@@ -1,13 +1,9 @@
-"""Which of the fast loop's special updates a model and its stages can take."""
+"""Whether a model can take the fast loop's update for many series."""
 
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.core.model import Model
-from ssfilters.core.robust import PARAMETERS, robust_score
-from ssfilters.core.stage import Stage, Stages
-from ssfilters.kernels.fast_pass import AffineMap
-from ssfilters.kernels.workspace import System, split_system
+from ssfilters.kernels.workspace import System
 
 # From so many series, taking them one by one beats the joint update: without its steady state, and with it.
 _WIDE, _WIDE_WHEN_STEADY = 12, 48
@@ -25,28 +21,3 @@ def is_wide(system: System, endog: Array) -> bool:
 def is_diagonal(covs: Array) -> bool:
     """Say whether a stack of matrices has zeros off its diagonals."""
     return bool(np.count_nonzero(covs) == np.count_nonzero(np.diagonal(covs, axis1=1, axis2=2)))
-
-
-def robust_settings(model: Model, stages: Stages) -> AffineMap | None:
-    """Return the map from the stages' parameters to those of `kernels/weights.py`, if that can run them.
-
-    It takes `Robust` alone, with one group, on constant matrices with one series or one shock.
-    """
-    active = [stage for stage in stages.declarations if stage.parameters or not stage.constant_scale]
-    if not model.linear or len(active) != 1 or tuple(active[0].parameters) != PARAMETERS:
-        return None
-    stage, start = active[0], model.start_params
-    system, other = (split_system(*model.system(at)[:2]) for at in (start, 0.99 * start + 1e-3))
-    own = np.array([0.99 * parameter.start for parameter in stages.parameters.values()])
-    rule, shown = stage.build(own, system), system.design[0] @ system.selection[0]
-    if not (isinstance(rule, Stage) and rule.score is robust_score and rule.prepare is None):
-        return None
-    constant = all(
-        len(m) == 1 for m in (system.design, system.transition, system.selection, system.state_cov)
-    )
-    # With a variance of zero, the shock's direction would have to come from P.
-    one_shock = shown.shape[1] == 1 and shown.all() and (system.state_cov == other.state_cov).all()
-    simple = len(shown) == 1 or (shown.all() and system.initial_state.size == 1) or one_shock
-    if not (constant and simple and np.array_equal(rule.settings[: len(PARAMETERS)], stage.values(own))):
-        return None
-    return AffineMap(stage.values(0.0 * own), np.eye(len(PARAMETERS))[:, stage.estimated])

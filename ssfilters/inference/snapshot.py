@@ -11,8 +11,6 @@ from ssfilters._numba.plugins import Plugin
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
-from ssfilters.core.count_sizes import SizedFuture, size_dynamics
-from ssfilters.core.counts import last_innovations
 from ssfilters.core.distribution import Family
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter
@@ -49,8 +47,7 @@ def _last_update(fit: Fit) -> dict[str, Any]:
     history = last.run(passes.endog[t:], Detail.COVARIANCES, passes.labels).history
     parts = history.filtered_states, history.filtered_covs, history.errors, history.error_covs
     figures = {name: part[0] for name, part in zip(UPDATE, parts, strict=True)}
-    if last.family.discrete:
-        figures |= last_innovations(last, history.reports[0], history.error_covs[0], history.values[0])
+    figures |= passes.observation.innovation(history.reports[0], history.error_covs[0], history.values[0])
     return {name: figure.tolist() for name, figure in figures.items()}
 
 
@@ -111,7 +108,7 @@ def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     """Write the filter as arrays and JSON."""
     now, future, facts = snapshot
     stages, arrays = pack_filter(now)
-    nonlinear = now.dynamics is not None and not isinstance(future, SizedFuture)
+    nonlinear = now.dynamics is not None and future.own_dynamics(now.shape.series) is None
     facts = facts | {"stages": stages, "nonlinear": nonlinear, "course": future.name}
     arrays |= {_FUTURE + name: array for name, array in future.arrays.items()}
     write_arrays(path, _KIND, _FORMAT, arrays | {"facts": json.dumps(facts)})
@@ -175,14 +172,11 @@ def read_snapshot(path: Path, model: object) -> Snapshot:
         if "stages" not in facts:
             _upgrade(facts, arrays)
         now = unpack_filter(path, facts["stages"], arrays)
-        dynamics = _dynamics(path, facts, model) if facts["nonlinear"] else None
-        if facts["course"] == SizedFuture.name:
-            dynamics = size_dynamics(np.ones((1, now.shape.series)))
-        own = {
-            name.removeprefix(_FUTURE): array for name, array in arrays.items() if name.startswith(_FUTURE)
-        }
-        return Snapshot(
-            dataclasses.replace(now, dynamics=dynamics), Future.known[facts["course"]](own), facts
+        own = {name.removeprefix(_FUTURE): part for name, part in arrays.items() if name.startswith(_FUTURE)}
+        future = Future.known[facts["course"]](own)
+        dynamics = (
+            _dynamics(path, facts, model) if facts["nonlinear"] else future.own_dynamics(now.shape.series)
         )
+        return Snapshot(dataclasses.replace(now, dynamics=dynamics), future, facts)
     except (KeyError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged, or is not of this model: it lacks {error}.") from None

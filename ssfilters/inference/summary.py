@@ -67,12 +67,12 @@ def _steady_figures(reference: weakref.ref[Fit]) -> list[SteadyFigure]:
     """Return the gains of the first four series, and then their variances."""
     fit = reference()
     assert fit is not None
-    if fit.problem.stages.counts:
-        # Both depend on the count's size, so neither is steady.
+    if fit.problem.stages.linked:
+        # Both depend on the value's size, so neither is steady.
         return []
     problem, uncertainty, series = fit.problem, fit.uncertainty, fit.problem.data.series.names[:4]
     values = last_gain(fit.passes.history, fit.passes.designs)
-    if fit.passes.robust is not None and len(series) == 1:
+    if len(series) == 1:
         values[0] = effective_gains(fit)[fit.passes.history.kinds == REGULAR][-1:].sum()
     errors = np.full(values.shape, np.nan)
     if fit.cov_type != "none" and not fit.applied and problem.model.linear and uncertainty.varied.any():
@@ -233,7 +233,7 @@ def build_summary(
         options["extra_top_right"] = status + (options.get("extra_top_right") or [])
     options.setdefault("display_diagnostics", bool(fit.passes.counted.sum(axis=0).min() >= 6))
     summary = MLEResults.summary(results, alpha, display_params=False, **options)
-    if display_params and (fit.problem.names or not fit.problem.stages.counts):
+    if display_params and (fit.problem.names or not fit.problem.stages.linked):
         summary.tables.insert(1, _parameter_table(fit, alpha))
     notes = enumerate(findings(fit, explanations), start=1)
     lines = [textwrap.fill(f"[{i}] {note}", _WIDTH, subsequent_indent="    ") for i, note in notes]

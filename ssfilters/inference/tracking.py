@@ -1,48 +1,35 @@
-"""What a fit says of a track and of each sensor: its tuning, its errors, and its matrices."""
+"""What a fit says of a track: its states, their errors, and its matrices."""
 
-import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Mask, Positions
+from ssfilters.core.distribution import NORMAL
 from ssfilters.core.filter_pass import Detail
-from ssfilters.core.rig import Rig
-from ssfilters.core.schedule import Channel
 from ssfilters.diagnostics.export import Export
-from ssfilters.diagnostics.sensors import SensorTuning, smoothed_note
 from ssfilters.diagnostics.truth import TruthComparison
-from ssfilters.diagnostics.tuning import LEAST_DATES, Tuning
-from ssfilters.inference import between
-from ssfilters.inference.diagnosis import tuning
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.truth import Truth, align, motion_of
+from ssfilters.inference.truth import Truth, align
 from ssfilters.kernels.update import REGULAR
 from ssfilters.options import choose
 from ssfilters.theory.covariances import generalized_inverse
 
-# A noise below this share of its innovation's variance changes the gain by less than a fit can tell.
-_VANISHED = 0.01
 # The share of a state's size that rounding may leave in its error or its spread.
 _ROUNDING = 1e-12
 # Where a filter has no matrices to say how long its errors last, they count as this many independent ones.
 _FEW = 10
 
 
-def _index(fit: Fit, rows: Any, times: pd.Index | None = None) -> pd.Index:
-    """Return the labels of these rows, or else `times`, with their log's number if there are several."""
+def row_labels(fit: Fit, rows: Any, times: pd.Index | None = None) -> pd.Index:
+    """Return the labels of these rows, or else of `times` just after them."""
     data = fit.problem.data
-    times = data.dates[rows] if times is None else times
-    if data.schedule is None or len(data.schedule.spans) == 1:
-        return times
-    return pd.MultiIndex.from_arrays([data.schedule.logs[rows], times], names=["log", "time"])
+    return data.schedule.labelled(data.dates[rows] if times is None else times, rows)
 
 
 def _final_rows(fit: Fit) -> Mask:
-    data = fit.problem.data
-    return data.schedule.last_of_time if data.schedule else np.ones(data.nobs, bool)
+    return fit.problem.data.schedule.final_rows(fit.problem.data.nobs)
 
 
 def track(fit: Fit, which: str) -> pd.DataFrame:
@@ -50,7 +37,7 @@ def track(fit: Fit, which: str) -> pd.DataFrame:
     choose("which", which, ("filtered", "smoothed"))
     states = fit.passes.history.filtered_states if which == "filtered" else fit.passes.smoothed_states
     rows = _final_rows(fit)
-    return pd.DataFrame(states[rows], _index(fit, rows), fit.problem.model.source.state_names)
+    return pd.DataFrame(states[rows], row_labels(fit, rows), fit.problem.model.source.state_names)
 
 
 def track_covs(fit: Fit, which: str) -> Array:
@@ -61,26 +48,13 @@ def track_covs(fit: Fit, which: str) -> Array:
     return np.asarray(covs[_final_rows(fit)])
 
 
-def direct_readings(fit: Fit, states: list[int]) -> dict[str, pd.DataFrame]:
-    """Return the readings of each sensor that reads these states themselves."""
-    schedule, design, found = fit.problem.data.schedule, fit.passes.fixed.matrices["design"][0], {}
-    for channel in schedule.channels if schedule else ():
-        matches = [
-            np.flatnonzero((design[channel.span] == np.eye(design.shape[1])[j]).all(axis=1)) for j in states
-        ]
-        if all(map(len, matches)):
-            values = fit.passes.endog[:, [channel.first + match[0] for match in matches]]
-            found[channel.name] = pd.DataFrame(values, _index(fit, slice(None))).dropna()
-    return found
-
-
 def _moments(fit: Fit, truth: Truth) -> tuple[Array, Array]:
     """Return the state's mean and covariance at the true times. The filter runs as it would without them."""
     passes = fit.passes
     means, covs = passes.full.filtered_states[truth.rows], passes.full.filtered_covs[truth.rows]
     if (off := truth.ahead > 0).any():
         steps = truth.rows[off], truth.ahead[off], truth.inputs[off], means[off]
-        means[off], covs[off] = between.predicted(passes.fixed, motion_of(fit.future), passes.endog, *steps)
+        means[off], covs[off] = fit.future.between(lambda: passes.fixed, passes.endog, *steps, True)
     return means, covs
 
 
@@ -131,7 +105,7 @@ def compare_truth(fit: Fit, truth: Any) -> TruthComparison:
         raise ValueError("truth has no value after the filter's diffuse start.")
     errors, rows, covs = errors[used], aligned.rows[used], covs[used][:, states[:, None], states]
     nees, ranks = _nees(errors, covs, np.abs(means[used][:, states]).max(axis=0))
-    index = _index(fit, rows, aligned.times[used])
+    index = row_labels(fit, rows, aligned.times[used])
     names = np.array(fit.problem.model.source.state_names)[states]
     return TruthComparison(
         pd.DataFrame(errors, index, names),
@@ -142,66 +116,18 @@ def compare_truth(fit: Fit, truth: Any) -> TruthComparison:
     )
 
 
-def _vanished(fit: Fit, channel: Channel) -> bool:
-    """Say whether any of a sensor's noise was estimated, and came out as good as zero."""
-    problem, passes, prefix = fit.problem, fit.passes, f"obs_cov.{channel.name}"
-    own = {prefix, *(f"{prefix}.{column}" for column in channel.columns)}
-    if not any(name in own and free for name, free in zip(problem.names, problem.free, strict=True)):
-        return False
-    noises = np.broadcast_to(passes.obs_noise, passes.history.error_covs.shape)
-    shares = [
-        noises[counted, i, i] / passes.history.error_covs[counted, i, i]
-        for i, counted in zip(
-            range(channel.first, channel.stop), passes.counted[:, channel.span].T, strict=True
-        )
-    ]
-    return any(share.size and np.median(share) < _VANISHED for share in shares)
-
-
-def sensor_notes(fit: Fit) -> list[str]:
-    """Return what must be said of the sensors whose fitted noise is zero, if there are any."""
-    schedule = fit.problem.data.schedule
-    if schedule is None or fit.outcome is None or fit.options.get("criterion") == "truth":
-        return []
-    names = [channel.name for channel in schedule.channels if _vanished(fit, channel)]
-    return [smoothed_note(names)] if names else []
-
-
-def sensor_tuning(fit: Fit, lags: int | None) -> SensorTuning:
-    """Judge each sensor by its own innovations, reading by reading."""
-    schedule, whole, found = fit.problem.data.schedule, tuning(fit, 1), dict[str, Tuning]()
-    assert schedule is not None
-    assert whole.marginal is not None
-    for channel in schedule.channels:
-        rows = fit.passes.counted[:, channel.span].any(axis=1)
-        if (count := int(rows.sum())) >= LEAST_DATES:
-            own = {
-                name: getattr(whole, name).iloc[rows, channel.span]
-                for name in ("innovations", "effective", "marginal")
-            }
-            if lags is not None and not 1 <= lags < count:
-                raise ValueError(f"{channel.name!r} has {count} innovations, too few to test {lags} lags.")
-            found[channel.name] = replace(
-                whole, scales=whole.scales[rows], lags=lags or min(12, count // 4), **own
-            )
-    if not found:
-        raise ValueError(f"No sensor has the {LEAST_DATES} innovations that it takes to judge a filter.")
-    unjudged = [channel.name for channel in schedule.channels if channel.name not in found]
-    return SensorTuning(found, unjudged, sensor_notes(fit), len(schedule.spans))
-
-
 def _last_full_row(fit: Fit, span: slice) -> int | None:
     rows = np.flatnonzero((fit.passes.history.kinds[:, span] == REGULAR).all(axis=1))
     return int(rows[-1]) if rows.size else None
 
 
-def _last_gain(fit: Fit, span: slice) -> Array | None:
-    """Return the gain of these series at their last complete reading, with a robust weight of one."""
+def last_gain(fit: Fit, span: slice) -> Array | None:
+    """Return the gain of these series at their last complete reading, if that had brought no surprise."""
     passes, row = fit.passes, _last_full_row(fit, span)
     if row is None:
         return None
     history = passes.history
-    if passes.robust is not None:
+    if passes.fixed.family is not NORMAL:
         # A reading that brings no surprise gets the whole weight.
         endog = passes.endog[: row + 1].copy()
         endog[row, span] = history.forecasts[row, span]
@@ -213,40 +139,15 @@ def _last_gain(fit: Fit, span: slice) -> Array | None:
     return np.array(history.gains[row][:, span])
 
 
-def _sensor_export(fit: Fit, rig: Rig, dt: float | None, common: dict[str, Any]) -> Export:
-    schedule, arrays = fit.problem.data.schedule, rig.arrays
-    assert schedule is not None
-    if not 0 < (dt := schedule.usual if dt is None else float(dt)) < math.inf:
-        raise ValueError(f"dt must be a positive number of seconds, not {dt}.")
-    count, linear = len(schedule.input_names), bool(arrays["moves_linearly"])
-    transitions, controls, noises = rig.steps(np.full(count + 1, dt), np.eye(count + 1, count))
-    sensors: dict[str, Any] = {"design": {}, "obs_cov": {}, "gain": {}}
-    for channel in schedule.channels:
-        span, design = channel.span, fit.passes.fixed.matrices["design"][0, channel.span]
-        sensors["obs_cov"][channel.name] = arrays["obs_cov"][span, span].copy()
-        sensors["design"][channel.name] = design.copy() if design.any() else None
-        sensors["gain"][channel.name] = _last_gain(fit, span)
-    return Export(
-        **common,
-        **sensors,
-        transition=transitions[0] if linear else None,
-        state_cov=noises[0],
-        dt=dt,
-        input_matrix=controls[:count].T if linear and count else None,
-        drift=arrays["drift"].copy() if linear else None,
-        diffusion_cov=arrays["diffusion_cov"].copy(),
-    )
+def described(fit: Fit) -> dict[str, Any]:
+    """Return the names and parameters that every `Export` has."""
+    params = dict(zip(fit.problem.names, fit.params.tolist(), strict=True))
+    return {"state_names": list(fit.problem.model.source.state_names), "params": params}
 
 
-def export(fit: Fit, dt: float | None) -> Export:
-    """Return the tuned matrices."""
+def export(fit: Fit) -> Export:
+    """Return the tuned matrices of the last step."""
     problem, fixed = fit.problem, fit.passes.fixed
-    params = dict(zip(problem.names, fit.params.tolist(), strict=True))
-    common: dict[str, Any] = {"state_names": list(problem.model.source.state_names), "params": params}
-    if problem.data.schedule is not None and isinstance(fit.future, Rig):
-        return _sensor_export(fit, fit.future, dt, common)
-    if dt is not None:
-        raise ValueError("dt is for a SensorModel. This model's matrices are those of its own last step.")
     fit.passes.require_linearization()
     row, linear = _last_full_row(fit, slice(None)), fixed.dynamics is None
     t = problem.data.nobs - 1 if row is None else row
@@ -254,10 +155,10 @@ def export(fit: Fit, dt: float | None) -> Export:
     step = {name: matrix[max(t - 1, 0) % len(matrix)].copy() for name, matrix in fixed.matrices.items()}
     now = {name: matrix[t % len(matrix)].copy() for name, matrix in fixed.matrices.items()}
     return Export(
-        **common,
+        **described(fit),
         transition=step["transition"] if linear else None,
         state_cov=step["selection"] @ step["state_cov"] @ step["selection"].T,
         design=now["design"] if linear else None,
         obs_cov=now["obs_cov"],
-        gain=_last_gain(fit, slice(None)),
+        gain=last_gain(fit, slice(None)),
     )

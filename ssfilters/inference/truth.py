@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,8 @@ from ssfilters.adapters.future import future_of
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.arrays import Array, Positions, as_floats
 from ssfilters.core.fixed import FilterError
-from ssfilters.core.rig import Rig
-from ssfilters.core.schedule import Schedule, clock_times, on_clock
 from ssfilters.fitting.optimizer import Objective
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference import between
 from ssfilters.inference.criteria import Criterion, long_run_cov
 from ssfilters.inference.engine import Engine
 from ssfilters.inference.problem import Problem
@@ -67,52 +65,12 @@ def truth_frames(truth: Any, logs: int, states: list[str]) -> list[pd.DataFrame]
     return [frame.reindex(columns=names) for frame in frames]
 
 
-def _snapped(times: pd.Index, rows: pd.Index) -> pd.Index:
-    """Return times, with those that differ from a row's by rounding alone replaced by it."""
-    if times.dtype != float:
-        return times
-    known, given = np.asarray(rows.unique()), np.asarray(times)
-    nearest = known[pd.Index(known).get_indexer(given, method="nearest")]
-    slack = max(4e-16 * np.abs(known).max(), 1e-11 * np.ptp(known))
-    return pd.Index(np.where(np.abs(nearest - given) <= slack, nearest, given))
-
-
-def _in_logs(schedule: Schedule, frames: list[pd.DataFrame]) -> tuple[pd.Index, Positions, Array]:
-    """Return the true times, the last row up to each or −1 outside its log, and the seconds since that."""
-    wanted, places = [], []
-    for frame, span in zip(frames, schedule.spans, strict=True):
-        rows = schedule.times[span]
-        times = _snapped(on_clock("truth", clock_times("truth", frame.index), rows), rows)
-        inside = (times >= rows[0]) & (times <= rows[-1])
-        wanted.append(times)
-        places.append(np.where(inside, span.start + rows.searchsorted(times, side="right") - 1, -1))
-    times, found = schedule.times[:0].append(wanted).rename("time"), np.concatenate(places)
-    ahead = times - schedule.times[found]
-    return times, found, np.asarray(ahead if times.dtype == float else ahead / pd.Timedelta(seconds=1))
-
-
-def _at_dates(problem: Problem, frame: pd.DataFrame) -> Positions:
-    data = problem.data
-    dates = data.dates if data.times is None else data.times
-    given = frame.index
-    if isinstance(dates, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
-        given = given.to_period(dates.freq)
-    places = np.asarray(dates.get_indexer(given))
-    if (places >= 0).any():
-        for label in given[(places < 0) & (given > dates[0]) & (given < dates[-1])][:1]:
-            raise ValueError(f"truth has a value at {label}, which is none of the model's dates.")
-    return places
-
-
 def align(problem: Problem, truth: Any) -> Truth:
     """Match known states to the filter's rows. Those outside the data are left out."""
     schedule, names = problem.data.schedule, list(problem.model.source.state_names)
-    frames = truth_frames(truth, len(schedule.spans) if schedule else 1, names)
-    if schedule:
-        times, rows, ahead = _in_logs(schedule, frames)
-    else:
-        rows = _at_dates(problem, frames[0])
-        times, ahead = problem.data.dates[rows], np.zeros(rows.size)
+    frames, data = truth_frames(truth, schedule.runs, names), problem.data
+    times, rows, ahead, inputs = schedule.locate(frames, data.dates if data.times is None else data.times)
+    times = times if schedule.interleaved else data.dates[rows]
     values = np.vstack([as_floats("truth", frame) for frame in frames])
     if np.isinf(values).any():
         raise ValueError("truth holds an infinite value. Mark an unknown one with NaN.")
@@ -123,19 +81,8 @@ def align(problem: Problem, truth: Any) -> Truth:
         raise ValueError(f"truth has no value within the data, which run from {dates[0]} to {dates[-1]}.")
     known = ~np.isnan(values[used]).all(axis=0)
     states = np.array([names.index(name) for name in frames[0].columns[known]])
-    periods = schedule.state_periods[states] if schedule else np.zeros(states.size)
-    inputs = schedule.inputs[rows[used]] if schedule else np.zeros((used.size, 0))
-    return Truth(times[used], rows[used], ahead[used], inputs, states, values[used][:, known], periods)
-
-
-def motion_of(future: object) -> Rig:
-    """Return the motion that predicts between readings, or refuse a filter that has none."""
-    if not isinstance(future, Rig):
-        raise ValueError(
-            "This filter has a state only at the times of its rows, and truth has values between them. Keep "
-            "those at the times of results.track()."
-        )
-    return future
+    figures = ahead[used], inputs[used], states, values[used][:, known], schedule.turns(states)
+    return Truth(times[used], rows[used], *figures)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,16 +104,10 @@ class TruthCriterion(Criterion):
         if (off := truth.ahead > 0).any():
             scale = float(params[-1]) if engine.scaled else 1.0
             assert isinstance(engine.model, StatsmodelsModel)
-            rig = motion_of(future_of(engine.model, params[: engine.count], scale))
-            steps = truth.ahead[off], truth.inputs[off], means[off]
+            future = future_of(engine.model, params[: engine.count], scale)
+            steps = truth.rows[off], truth.ahead[off], truth.inputs[off], means[off]
             try:
-                means[off] = (
-                    between.predicted_means(rig, *steps)
-                    if rig.arrays["moves_linearly"]
-                    else between.predicted(engine.fixed(params), rig, engine.endog, truth.rows[off], *steps)[
-                        0
-                    ]
-                )
+                means[off] = future.between(partial(engine.fixed, params), engine.endog, *steps, False)[0]
             except FilterError:
                 return None
         return truth.errors(history, means), history.densities.copy()

@@ -6,7 +6,7 @@ from scipy import special
 from ssfilters.arrays import Array
 from ssfilters.core.distribution import NORMAL
 from ssfilters.inference.horizon import horizon_errors
-from ssfilters.inference.look_ahead import look_ahead
+from ssfilters.inference.observation import look_ahead
 from ssfilters.inference.passes import Passes
 
 # Heavy tails leave a mean square to a few values, so their intervals are matched at this coverage.

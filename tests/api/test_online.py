@@ -15,8 +15,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 import ssfilters as ssf
-from ssfilters.filters.named import FILTERS
 from ssfilters.io.saved import write_arrays
+from ssfilters.named import FILTERS
 
 NILE = ssf.datasets.load("nile")
 SAMPLE = Path(__file__).parents[1] / "release" / "saved" / "online_v1.npz"

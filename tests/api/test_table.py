@@ -153,6 +153,7 @@ FILTERS = {
     "Robust": ssf.Robust,
     "robust and scaled": lambda model: ssf.Robust(ssf.GainScaled(model), 0.1, 3, 0.3, 0.05, 0.9, "series"),
     "Counts": lambda model: ssf.Counts(model, kappa=None),
+    "Gamma": lambda model: ssf.Gamma(model, 0.2, kappa=None),
     "BoundOptimal": None,
 }
 PAST, NEXT, ALL = slice(DATES), slice(DATES, None), slice(None)
@@ -162,8 +163,8 @@ class Cell:
     """One filter on one model. Each public method is a verb, and checks what it gets."""
 
     def __init__(self, name, kind, folder):
-        self._kind, self._folder, self._counts = kind, folder, name == "Counts"
-        self._data = np.round(3 * np.exp(kind.data / 3)) if self._counts else kind.data
+        self._kind, self._folder, self._linked = kind, folder, name in ("Counts", "Gamma")
+        self._data = np.ceil(3 * np.exp(kind.data / 3)) if self._linked else kind.data
         self._make = lambda rows: self._filter_on(name, self._rows(rows), kind.extras(rows))
         self._filter, self._later = self._make(PAST), times(NEXT) if kind.logs else kind.extras(NEXT)
         self._held = {key: value for key, value in kind.held.items() if key in self._filter.param_names}
@@ -218,7 +219,7 @@ class Cell:
 
     def smooth(self):
         smoothed, filtered = self._results.smoothed_state[:, -1], self._results.filtered_state[:, -1]
-        if hasattr(self._results, "outliers") or self._counts:
+        if hasattr(self._results, "outliers") or self._linked:
             # Hindsight judges the earlier values anew, which moves the last state too.
             covs = self._results.smoothed_state_cov[..., -1] + self._results.filtered_state_cov[..., -1]
             assert (np.abs(smoothed - filtered) <= 3 * np.sqrt(np.diag(covs))).all()
@@ -327,8 +328,8 @@ REFUSALS = [
     ("ConstantGain", "subclass|dated|continuous|nonlinear|simulated|.*sensor", "fit", "never change"),
     ("BoundOptimal", "(?!diffusion).*", "fit", "takes increments and a Diffusion"),
     ("(?!BoundOptimal).*", "diffusion", "fit", "A Diffusion goes to BoundOptimal"),
-    ("Counts", "nonlinear|simulated|.*sensor", "fit", "takes a linear model of the signal"),
-    ("Counts", ".*", "criteria|horizon", "fitted by their likelihood"),
+    ("Counts|Gamma", "nonlinear|simulated|.*sensor", "fit", "takes a linear model of the signal"),
+    ("Counts|Gamma", ".*", "criteria|horizon", "fitted by their likelihood"),
     ("(?!Conditionally).*", "simulated", "fit", "Use ssfilters.ConditionallyOptimal"),
     ("Conditionally.*", ".*structural|continuous", "fit", "A diffuse start cannot be simulated"),
     ("Conditionally.*", ".*", "smooth|stability", "no transition or design matrix"),

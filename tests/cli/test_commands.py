@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import ssfilters as ssf
 from ssfilters.cli import main
-from ssfilters.filters.named import FILTERS
+from ssfilters.named import FILTERS
 
 MACRO = list(ssf.datasets.load("us_macro"))
 

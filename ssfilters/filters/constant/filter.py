@@ -38,6 +38,7 @@ class ConstantGain(Filter):
     """
 
     _adapter = InnovationsForm
+    _needs_additive = "its gain does not depend on a value's variance, which changes with the mean"
 
     def __init__(self, model: MLEModel) -> None:
         if isinstance(model, Filter):

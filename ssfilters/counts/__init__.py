@@ -1,0 +1,1 @@
+"""Counts and proportions: the Poisson, negative binomial and binomial families."""

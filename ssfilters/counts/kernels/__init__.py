@@ -1,0 +1,1 @@
+"""Compiled quadrature and draws of counts."""

@@ -1,0 +1,52 @@
+"""Filters by short names, as the command and `fit_many` take them."""
+
+import importlib
+from collections.abc import Callable
+from functools import partial
+
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+from ssfilters.api.filter import Filter
+from ssfilters.counts.family import FAMILIES
+from ssfilters.counts.filter import Counts
+from ssfilters.filters.adaptive import AdaptiveGain
+from ssfilters.filters.constant.filter import ConstantGain
+from ssfilters.filters.gain_scaled import GainScaled
+from ssfilters.filters.kalman import Kalman
+from ssfilters.filters.lyapunov import LyapunovStable
+from ssfilters.filters.reduced_order import ReducedOrder
+from ssfilters.filters.regularized import Regularized
+from ssfilters.filters.suboptimal import Suboptimal
+from ssfilters.options import choose
+from ssfilters.robust.filter import Robust
+
+# Those that take whole numbers alone, and those that take any data.
+COUNT_FILTERS: dict[str, Callable[..., Filter]] = {
+    "counts": Counts,
+    **{family: partial(Counts, family=family) for family in FAMILIES},
+}
+FILTERS: dict[str, Callable[..., Filter]] = {
+    "scaled": GainScaled,
+    "kalman": Kalman,
+    "robust": Robust,
+    "constant": ConstantGain,
+    "adaptive": AdaptiveGain,
+    "regularized": Regularized,
+    "lyapunov": LyapunovStable,
+    "suboptimal": Suboptimal,
+    "score": partial(Suboptimal, trigger="score"),
+    "reduced": ReducedOrder,
+}
+
+
+def named_filter(name: str) -> Callable[..., Filter]:
+    """Return the function that makes this filter of a model. "module:Class" names one of the user's own."""
+    module, colon, member = name.partition(":")
+    if not colon:
+        choose("filter", name.lower(), known := FILTERS | COUNT_FILTERS)
+        return known[name.lower()]
+    try:
+        found: Callable[[MLEModel], Filter] = getattr(importlib.import_module(module), member)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"The filter {name!r} cannot be imported: {error}. Is it on PYTHONPATH?") from None
+    return found

@@ -1,0 +1,1 @@
+"""The robust filter: its stage, its density, and its smoother."""

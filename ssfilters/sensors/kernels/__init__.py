@@ -1,0 +1,1 @@
+"""Compiled predictions of several sensors, and the live filter."""

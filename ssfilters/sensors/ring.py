@@ -1,0 +1,251 @@
+"""A live filter's memory: how it begins from a fit, grows, and is saved."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ssfilters._numba.compilation import resolved
+from ssfilters.arrays import Array
+from ssfilters.core.filter_pass import Detail, first_memory
+from ssfilters.core.fixed import FilterError, FixedFilter, Labels, explain_fault
+from ssfilters.core.future import Future
+from ssfilters.core.model import Dynamics
+from ssfilters.core.state import FilterState
+from ssfilters.inference.fit import Fit
+from ssfilters.inference.snapshot import Snapshot
+from ssfilters.io.dates import index_to_text
+from ssfilters.kernels.discretization import discretization
+from ssfilters.kernels.step import INPUTS
+from ssfilters.kernels.workspace import UNRESOLVED
+from ssfilters.sensors.future import SensorFuture
+from ssfilters.sensors.kernels import live
+from ssfilters.sensors.schedule import Channel, LogSchedule
+
+# The parts of a `SensorFuture` that a live filter keeps.
+_KEPT = ("drift", "input_matrix", "diffusion_cov", "obs_cov", "initial_state", "initial_cov", "diffuse")
+
+
+class SavedRing(Future, name="Live"):
+    """A live filter's motion and noises, and its recent `readings.*` with the `states.*` after them."""
+
+
+def _columns(sizes: dict[str, int]) -> dict[str, slice]:
+    ends = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
+    return {name: slice(*pair) for name, pair in zip(sizes, ends, strict=True)}
+
+
+class LiveMemory:
+    """The `ring` that the kernel works on. `take` and `ahead` are its two entries."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.fixed, future, self.facts = snapshot
+        self.arrays = arrays = {name: future.arrays[name] for name in (*_KEPT, "periods")}
+        self.channels = [
+            Channel(name, first, stop, tuple(columns), tuple(accuracy), dated)
+            for name, first, stop, columns, accuracy, dated in self.facts["sensors"]
+        ]
+        self.labels = Labels(lambda t: "this update", tuple(s for c in self.channels for s in c.series))
+        (p, m, _, _), count = self.fixed.shape, len(self.facts["inputs"])
+        steps = np.zeros((1, INPUTS + count))
+        dynamics = self.fixed.dynamics or Dynamics(periods=arrays["periods"], steps=steps)
+        if (dynamics.periods.size, dynamics.steps.shape[1]) != (p, steps.size):
+            raise ValueError("The saved filter is not of this model: their sensors or inputs differ.")
+        self.fixed = replace(self.fixed, dynamics=self.fixed.dynamics and dynamics.at(steps))
+        self.width = width = max(channel.stop - channel.first for channel in self.channels)
+        self.reading = _columns(
+            {"time": 1, "sensor": 1, "has_inputs": 1, "values": width, "obs_cov": width**2, "inputs": count}
+        )
+        moments = {"mean": m, "cov": m * m, "diffuse": m * m, "reach": m, "counters": 2}
+        stages = {"memory": self.fixed.start.memory.size, "noise_factors": 1 + p}
+        self.state = _columns({**moments, **stages, "step": INPUTS, "inputs": count, "loglike": 1})
+        now = replace(self.fixed, dynamics=dynamics.at(steps))
+        self.opened = now.open(np.full((1, p), np.nan), Detail.NOTHING, self.labels)
+        incoming = np.zeros((len(self.channels) + 1, self.reading["inputs"].stop))
+        incoming[:, live.SENSOR] = range(len(incoming))
+        report = np.full(live.INNOVATION + width + width**2, np.nan)
+        self.ring = live.Ring(
+            run=self.opened.arguments,
+            motion=discretization(arrays["drift"], arrays["input_matrix"], arrays["diffusion_cov"]),
+            spans=np.array([*((c.first, c.stop - c.first) for c in self.channels), (0, 0)], np.int64),
+            width=width,
+            limits=np.array([self.facts["window"], -math.inf]),
+            counts=np.zeros(3, np.int64),
+            readings=np.zeros((4, incoming.shape[1])),
+            states=np.zeros((4, self.state["loglike"].stop)),
+            before=np.zeros((3, m, m)),
+            incoming=incoming,
+            loglike=np.zeros(1),
+            report=report,
+            draft=report.copy(),
+            ahead=np.zeros((m + 2, m)),
+        )
+        self.take = resolved(live.take_reading, self.ring, 0, 0.0)
+        for number in range(len(self.channels)):
+            self.set_noise(number, None)
+        if "before" in future.arrays:
+            self._resume(future.arrays)
+
+    def _resume(self, saved: dict[str, Array]) -> None:
+        readings = np.hstack([saved[f"readings.{name}"] for name in self.reading])
+        self._hold(readings, np.hstack([saved[f"states.{name}"] for name in self.state]))
+        ring = self.ring
+        ring.before[:], ring.report[:] = saved["before"], saved["report"]
+        ring.limits[live.FLOOR], ring.counts[live.ROWS] = saved["floor"], self.facts["nobs"]
+        live.resume(ring)
+
+    def _hold(self, readings: Array, states: Array) -> None:
+        """Put these places in a ring with room for as many again."""
+        spare = ((0, 2 ** max(2, math.ceil(math.log2(2 * len(readings)))) - len(readings)), (0, 0))
+        self.ring = replace(self.ring, readings=np.pad(readings, spare), states=np.pad(states, spare))
+        self.ring.counts[[live.HEAD, live.COUNT]] = 0, len(readings)
+
+    def _places(self) -> tuple[Array, Array]:
+        ring = self.ring
+        places = (ring.counts[live.HEAD] + np.arange(ring.counts[live.COUNT])) % len(ring.readings)
+        return ring.readings[places], ring.states[places]
+
+    @property
+    def newest(self) -> float:
+        """The time of the latest reading, or NaN before the first."""
+        ring = self.ring
+        last = (ring.counts[live.HEAD] + ring.counts[live.COUNT] - 1) % len(ring.readings)
+        return float(ring.readings[last, live.WHEN])
+
+    def noise(self, number: int) -> Array:
+        """Return a sensor's block of `SensorFuture`'s obs_cov."""
+        span = self.channels[number].span
+        return self.arrays["obs_cov"][span, span]
+
+    def set_noise(self, number: int, cov: Array | None) -> None:
+        """Give a sensor's next reading this covariance, or its own."""
+        cov = self.noise(number) if cov is None else cov
+        self.ring.incoming[number, self.reading["obs_cov"]][: cov.size] = cov.ravel()
+
+    def enter(self, number: int, time: float, values: Any, cov: Array | None, inputs: Array | None) -> int:
+        """Take a reading with all that may come with it, and return the kernel's verdict."""
+        incoming = self.ring.incoming[number]
+        incoming[self.reading["values"]][: np.size(values)] = values
+        try:
+            if inputs is not None:
+                incoming[live.HAS_INPUTS], incoming[self.reading["inputs"]] = 1.0, inputs
+            if cov is not None:
+                self.set_noise(number, cov)
+            if (status := self.take(self.ring, number, time)) == live.FULL:
+                self._hold(*self._places())
+                status = self.take(self.ring, number, time)
+            return status
+        finally:
+            incoming[live.HAS_INPUTS] = 0.0
+            if cov is not None:
+                self.set_noise(number, None)
+
+    def error(self) -> BaseException:
+        """Return the cause of the last fault."""
+        errors = self.opened.errors
+        if errors and not isinstance(errors[0], Exception):
+            return errors.pop()
+        error: FilterError = explain_fault(self.opened.work, self.labels, errors)
+        return error
+
+    def begin(
+        self, prior: FilterState, inputs: Array, floor: float = -math.inf, loglike: float = 0.0
+    ) -> None:
+        """Forget all readings. The next one finds this state, and none may come before `floor`."""
+        moments, row = prior.moments, np.zeros((1, self.ring.states.shape[1]))
+        parts = moments._asdict() | {
+            "counters": moments.counters[:2],
+            "inputs": inputs,
+            "loglike": np.array(loglike),
+        }
+        for name, values in (parts | {"memory": prior.memory, "noise_factors": prior.noise_factors}).items():
+            row[0, self.state[name]] = values.ravel()
+        reading = np.zeros((1, self.ring.readings.shape[1]))
+        reading[0, [live.WHEN, live.SENSOR]] = math.nan, live.PRIOR
+        self._hold(reading, row)
+        ring = self.ring
+        ring.before[:], ring.report[:] = [prior.previous_cov, prior.transition, prior.last_noise], np.nan
+        ring.limits[live.FLOOR], ring.counts[live.ROWS] = floor, 0
+        live.resume(ring)
+
+    def prior(self, mean: Array | None, cov: Array | None) -> FilterState:
+        """Return the state at a log's start, with the model's mean and covariance where none is given."""
+        p, m, _, _ = self.fixed.shape
+        state = FilterState.first(0 * self.fixed.start.flat, first_memory(self.fixed.rules), m, p)
+        state.memory[:], moments = self.facts["first_memory"], state.moments
+        moments.mean[:] = self.arrays["initial_state"] if mean is None else mean
+        moments.cov[:] = self.arrays["initial_cov"] if cov is None else cov
+        if cov is None and self.arrays["diffuse"]:
+            if mean is not None:
+                raise ValueError("The model's start is diffuse, so a state needs its state_cov.")
+            moments.diffuse[:], moments.reach[:], moments.counters[UNRESOLVED] = np.eye(m), 1.0, m
+        return state
+
+    def snapshot(self, notes: dict[str, Any]) -> Snapshot:
+        """Return all of the filter as plain data."""
+        (readings, states), ring = self._places(), self.ring
+        arrays = {
+            **self.arrays,
+            **{f"readings.{name}": readings[:, part] for name, part in self.reading.items()},
+            **{f"states.{name}": states[:, part] for name, part in self.state.items()},
+            "before": ring.before.copy(),
+            "report": ring.report.copy(),
+            "floor": np.array(ring.limits[live.FLOOR]),
+        }
+        facts = self.facts | {"nobs": int(ring.counts[live.ROWS]), "notes": notes}
+        return Snapshot(self.fixed, SavedRing(arrays), facts)
+
+    @classmethod
+    def after(cls, fit: Fit, window: float) -> Self:
+        """Return the memory at the end of a fit's last log, with that log's last `window` of readings."""
+        schedule, fixed, endog = fit.problem.data.schedule, fit.passes.fixed, fit.passes.endog
+        assert isinstance(schedule, LogSchedule)
+        memory, last = cls(_blank_snapshot(fit, window)), schedule.spans[-1]
+        times = schedule.times
+        seconds = np.asarray(times if times.dtype == float else (times - times[-1]) / pd.Timedelta(seconds=1))
+        early = np.flatnonzero(seconds[last] < seconds[-1] - window * (1 + 1e-9) - 1e-12 * abs(seconds[-1]))
+        first = last.start + int(early.max(initial=0))
+        floor = seconds[first] if first > last.start or (fit.problem.resume and not first) else -math.inf
+        prior, noises, earlier = fit.state_before(first), fixed.matrices["obs_cov"], 0.0
+        # The first round finds how much of the log-likelihood came before these rows.
+        for _ in range(2):
+            memory.begin(prior, schedule.inputs[first], floor, earlier)
+            for t in range(first, len(times)):
+                number, inputs = int(schedule.sensors[t]), schedule.inputs[t] if schedule.renewed[t] else None
+                span = schedule.channels[number].span if number < len(schedule.channels) else slice(0)
+                cov = noises[t % len(noises), span, span] if span.stop else None
+                if memory.enter(number, float(seconds[t]), endog[t, span], cov, inputs):
+                    raise memory.error()
+            earlier = fit.llf - float(memory.ring.loglike[0])
+        memory.ring.counts[live.ROWS] = np.sum(schedule.sensors < len(schedule.channels))
+        return memory
+
+
+def _blank_snapshot(fit: Fit, window: float) -> Snapshot:
+    """Return the live filter of a fit, without any state."""
+    schedule, fixed, future = fit.problem.data.schedule, fit.passes.fixed, fit.future
+    assert isinstance(schedule, LogSchedule)
+    assert isinstance(future, SensorFuture)
+    dynamics = fixed.dynamics
+    periods = dynamics.periods if dynamics else np.zeros(fixed.shape.series)
+    # Without functions, a saved filter needs no model.
+    dynamics = dynamics if future.arrays["has_functions"] else None
+    facts = {
+        "sensors": [list(channel) for channel in schedule.channels],
+        "inputs": list(schedule.input_names),
+        "states": list(fit.problem.model.source.state_names),
+        "params": dict(zip(fit.problem.names, fit.params.tolist(), strict=True)),
+        "origin": None if schedule.times.dtype == float else index_to_text(schedule.times[-1:]),
+        "window": window,
+        "first_memory": first_memory(fixed.rules).tolist(),
+        "notes": {},
+    }
+    now = FixedFilter(
+        {name: m[-1:] for name, m in fixed.matrices.items()}, fixed.rules, dynamics, fixed.start
+    )
+    return Snapshot(
+        now, SavedRing({name: future.arrays[name] for name in _KEPT} | {"periods": periods}), facts
+    )
