@@ -12,7 +12,7 @@ from pandas.tseries.frequencies import to_offset
 
 from ssfilters.arrays import Array
 from ssfilters.io.dates import advanced, date_text, following, index_from_text, index_to_text, regular_grid
-from ssfilters.io.frames import as_dates
+from ssfilters.io.moments import as_dates
 
 Window: TypeAlias = "str | float | pd.Timedelta | pd.DateOffset | None"
 # A time may be off its cycle's by this share of a window, as a late report or a month's length puts it.
