@@ -46,7 +46,7 @@ _FORMS = [
 # The World Bank repeats a date as a code, and a star marks a footnote.
 _REMARK = re.compile(r" \[yr\w+\]$| ?\*+$")
 # An interval between two days or times counts at its start.
-_INTERVAL = re.compile(r"(\d+[-./]\d+[-./]\d+(?:[ T]\d\d?:.*?)?) ?[-–/] ?\d+[-./]\d+[-./]\d")
+_INTERVAL = re.compile(r"(\d+[-./]\d+[-./]\d+(?:[ T]\d\d?:.*?)?) ?[-–/] ?\d+[-./]\d+[-./]\d[^,;|\t]*$")
 # The year before the first of each Japanese era, by its name or its letter.
 _ERAS = {"明治": 1867, "大正": 1911, "昭和": 1925, "平成": 1988, "令和": 2018}
 _ERAS |= dict(zip("mtshr", _ERAS.values(), strict=True))

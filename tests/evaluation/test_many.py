@@ -2,6 +2,7 @@
 
 import itertools
 
+import dask
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -12,6 +13,13 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
 
 import ssfilters as ssf
+
+
+@pytest.fixture(autouse=True)
+def without_profiler():
+    """On Python 3.11 it can freeze the whole process, as the manual says."""
+    with dask.config.set({"distributed.worker.profile.enabled": False}):
+        yield
 
 
 def test_a_cancelled_task_costs_its_batch_alone():

@@ -40,7 +40,7 @@ def test_years_across_and_their_parts_down_are_a_series_for_each_label(saved, he
     rows, count = [["Port", header, 2011, 2012, 2013]], len(parts)
     for port, first in (("Hull", 0.5), ("Cork", 100.5)):
         rows += [[port, part, *(first + k + count * np.arange(3))] for k, part in enumerate(parts)]
-        rows.append([port, "Total", 1000, 2000, 3000])
+        rows.append([port, "Total" * (port == "Hull"), 1000, 2000, 3000])
     with pytest.warns(ssf.DataNotice, match="2 rows of totals"):
         found = ssf.read_frame(saved(*rows))
     dates = pd.date_range("2011", periods=3 * count, freq=freq)
@@ -165,3 +165,9 @@ def test_hours_that_run_on_across_midnight_show_which_number_is_the_day(saved, f
     assert counts_through(ssf.read_series(saved("time,y", *rows)), hours)
     with pytest.raises(ssf.ReadError, match="day or the month first"):
         ssf.read_series(saved("time,y", *rows[:24]))
+
+
+def test_quoted_intervals_beside_remarks_keep_their_commas(saved):
+    rows = (f'"13.05.2024 0{k}:00 - 13.05.2024 0{k + 1}:00","{k}.5","checked"' for k in range(6))
+    found = ssf.read_series(saved('"time","load","remark"', *rows))
+    assert counts_through(found, pd.date_range("2024-05-13", periods=6, freq="h"))

@@ -124,7 +124,7 @@ def turned(grid: Grid, options: Options, account: Account) -> Table | None:
     preamble = tuple(row.text for row in grid.head[:top])
     table = Table(columns, body.index.to_numpy()[kept], mark, grid.separator, preamble)
     if part := _part_down(table := known_months(table), _period(dates[0])):
-        totals = cells.mapped(words.is_total, table.columns[part], bool)
+        totals = cells.mapped(lambda label: not label or words.is_total(label), table.columns[part], bool)
         if totals.any():
             account.leave(f"{totals.sum()} rows of totals, in the column {part!r}", "")
         return _melted(table[~totals], headers[0], dates, headers[-1], values[kept][~totals])
