@@ -29,6 +29,8 @@ BOUNDS = (0.02, 1.98)
 _PERTURBATION, _STRIDE = 0.05, 0.2
 # The steps shrink like this power of their count: slower than 1/t, as the curvature is only estimated.
 _DECAY = 0.7
+# Samples that fall below this share of the constant part's variance show a model that damps its errors.
+_FADED = 0.01
 
 
 class Assimilation(CycleFilter):
@@ -273,18 +275,19 @@ class Assimilation(CycleFilter):
                 trial._take(reading)
         return trial
 
-    def _knobs(self, readings: list[Reading]) -> dict[str, Knob]:
+    def _knobs(self, readings: list[Reading]) -> tuple[dict[str, Knob], str]:
         if self._evolving:
             # An adapting pass comes near the optimum from far off.
-            hints, (lows, highs) = self._learner({}, 1.0, readings).scales, limits(self._first)
-            knobs = map(Knob, self._first, lows + EXCESS, highs + EXCESS, EXCESS, hints, STRIDES)
-            return {name: knob for name, knob in zip(NAMES, knobs, strict=True) if knob.low < knob.high}
+            learner, (lows, highs) = self._learner({}, 1.0, readings), limits(self._first)
+            knobs = map(Knob, self._first, lows + EXCESS, highs + EXCESS, EXCESS, learner.scales, STRIDES)
+            free = {name: knob for name, knob in zip(NAMES, knobs, strict=True) if knob.low < knob.high}
+            return free, "log_score" if self._evolving._share(learner._errors) < _FADED else "squares"
         trial = self._trial({})
         for reading in readings if self._gain else ():
             trial._take(reading)
             if trial.scales.size:
                 break
-        return {f"theta.{k}": Knob(x, x / 50, x * 50) for k, x in enumerate(trial.scales)}
+        return {f"theta.{k}": Knob(x, x / 50, x * 50) for k, x in enumerate(trial.scales)}, "squares"
 
     def _tuned(self, params: Mapping[str, float], readings: list[Reading]) -> Self:
         tuned = self._trial(params)

@@ -308,8 +308,8 @@ class CycleFilter:
         tuned = self.tuning.summary() if self.tuning else ""
         return paragraphs(tuned, self.results.summary() if self.cycle or not tuned else "")
 
-    def _knobs(self, readings: list[Reading]) -> dict[str, Knob]:
-        """Return what tuning may move."""
+    def _knobs(self, readings: list[Reading]) -> tuple[dict[str, Knob], str]:
+        """Return what tuning may move, and the criterion that suits the filter."""
         raise NotImplementedError
 
     def _set(self, params: Mapping[str, float]) -> None:
@@ -334,7 +334,7 @@ class CycleFilter:
         passes: int = 70,
         progress: bool | None = None,
         *,
-        criterion: str = "squares",
+        criterion: str | None = None,
     ) -> Self:
         """Return a new filter at cycle 0 with the parameters that give the least mean squared innovation.
 
@@ -353,14 +353,15 @@ class CycleFilter:
             Whether to show a progress bar. By default one appears once the search has proved long.
         criterion
             `"squares"` judges the state alone. `"log_score"` judges the spread too, so it needs an
-            `EvolvingGain` or an ensemble.
+            `EvolvingGain` or an ensemble. By default the squares, or the log score for an `EvolvingGain`
+            whose samples die out: the model then forgets its corrections, and the squares tell little.
 
         Returns
         -------
         Assimilation or EnsembleFilter
             The tuned filter. Its `tuning` and `summary()` tell what was found.
         """
-        if criterion != "squares" and (criterion != "log_score" or self._spread is None):
+        if criterion not in (None, "squares") and (criterion != "log_score" or self._spread is None):
             raise ValueError(
                 "criterion must be 'squares', or 'log_score' for an EvolvingGain or an ensemble."
             )
@@ -382,18 +383,20 @@ class CycleFilter:
             raise ValueError(
                 f"Tuning needs a pass and 10 cycles with observations. There are {np.count_nonzero(counts)}."
             )
-        runs, knobs = self.simulator.runs, self._knobs(readings)
+        runs = self.simulator.runs
+        knobs, usual = self._knobs(readings)
+        by = criterion or usual
         if self._bias_model:
             knobs["bias_rate"] = Knob(self._bias_rate, min(1e-4, self._bias_rate), 1.0)
 
         def losses(params: Mapping[str, float]) -> Array:
             trial = self._trial(params)
-            return np.array([trial._take(reading, criterion) for reading in readings])[counts > 0]
+            return np.array([trial._take(reading, by) for reading in readings])[counts > 0]
 
         found = search(losses, counts[counts > 0], knobs, passes, progress)
         tuned = self._tuned(dict(found.params), readings)
         tuned.tuning = dataclasses.replace(
-            found, runs=self.simulator.runs - runs, _marks=marks, _by=criterion, _asked=passes
+            found, runs=self.simulator.runs - runs, _marks=marks, _by=by, _asked=passes
         )
         tuned._checkpoint = self._checkpoint
         if self._checkpoint is not None:

@@ -186,9 +186,9 @@ class EnsembleFilter(CycleFilter):
         self._inflation = params.get("inflation", self._inflation)
         self._radius = params.get("radius", self._radius)
 
-    def _knobs(self, readings: list[Reading]) -> dict[str, Knob]:
+    def _knobs(self, readings: list[Reading]) -> tuple[dict[str, Knob], str]:
         inflation = self._inflation if self._inflation > 1 else 1.05
         knobs = {"inflation": Knob(inflation, min(inflation, 1.001), max(inflation, 2.0), 1.0)}
         if np.isfinite(self._radius):
             knobs["radius"] = Knob(self._radius, *radius_range(self._radius))
-        return knobs
+        return knobs, "squares"

@@ -219,11 +219,15 @@ class EvolvingGain:
         flow = (1 - shares) * np.mean(errors.samples**2, axis=0) + shares * level * self._sizes
         return np.asarray(np.sqrt(flow + errors.constant.variances()))
 
+    def _share(self, errors: Errors) -> float:
+        """Return the samples' variance over the constant part's."""
+        steady = self._level(errors.constant.variances())
+        return self._level(np.mean(errors.samples**2, axis=0)) / steady if steady else np.inf
+
     def _perturbations(self, errors: Errors, rng: np.random.Generator) -> Array:
         """Return the errors for the model to move: the samples, or if those have died the constant part's."""
-        samples = errors.samples
-        dead = self._level(np.mean(samples**2, axis=0)) < _DEAD * self._level(errors.constant.variances())
-        return errors.constant.sample(len(samples), rng) if dead else samples
+        dead = self._share(errors) < _DEAD
+        return errors.constant.sample(len(errors.samples), rng) if dead else errors.samples
 
     def _advance(
         self, errors: Errors, before: Array, after: Array, params: Array, rng: np.random.Generator

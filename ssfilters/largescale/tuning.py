@@ -100,11 +100,11 @@ class Tuning:
             "The criterion flatters the tuned values a little: judge them by the log score of other cycles.",
         )
 
-    def _change(self, readings: list[Reading], marks: int, criterion: str, passes: int) -> str | None:
+    def _change(self, readings: list[Reading], marks: int, criterion: str | None, passes: int) -> str | None:
         """Say how this tuning differs from one that is asked for. Version 2 kept the values' `_digest`."""
         if self._marks != marks and self._digest != digest(reading.values for reading in readings):
             return "was not tuned on these observations"
-        if self._by != criterion:
+        if criterion not in (None, self._by):
             return f"was tuned by the criterion {self._by!r}"
         return None if self._asked in (None, passes) else f"was tuned with passes={self._asked}"
 

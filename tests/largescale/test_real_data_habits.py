@@ -150,7 +150,7 @@ def test_the_log_score_finds_a_spread_that_the_squares_cannot():
     observed = 2 * np.random.default_rng(0).standard_normal((40, 20))
     gain = ls.EvolvingGain(np.ones((1, 20)), np.arange(20), 1.0, inflation=1.0)
     filter_ = ls.Assimilation(ls.Simulator(lambda x, cycle: 0 * x), np.zeros(20), np.eye(20), gain)
-    tuned = filter_.tune(observed, criterion="log_score")
+    tuned = filter_.tune(observed)
     assert tuned.tuning.params["constant"] == pytest.approx(np.mean(observed[4:] ** 2) - 1, rel=0.1)
     assert "log score" in tuned.summary()
     with pytest.raises(ValueError, match="criterion must be"):
