@@ -8,6 +8,7 @@ import pandas as pd
 
 from ssfilters.arrays import Array, as_floats
 from ssfilters.io.dates import date_text, on_holiday_grid
+from ssfilters.io.moments import as_dates
 
 _DATED = pd.DatetimeIndex | pd.PeriodIndex
 
@@ -28,6 +29,8 @@ def _same_dates(given: pd.Index, expected: pd.Index) -> bool:
 
 def check_dates(what: str, given: pd.Index, expected: pd.Index) -> None:
     """Refuse labels that are not those expected."""
+    if isinstance(expected, _DATED) and (dates := as_dates(given)) is not None:
+        given = dates
     if not _same_dates(given, expected):
         raise ValueError(
             f"{what} must have the dates that follow the sample, {date_text(expected[0])} to "

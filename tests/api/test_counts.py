@@ -46,9 +46,10 @@ class CountCell(table.Cell):
             build=kind.build,
             data=COUNTS if kind.data.ndim > 1 else Y,
             extras=lambda rows: kind.extras(rows) | ({sized: TRIALS[rows]} if sized else {}),
+            logs=False,
             held=held,
         )
-        super().__init__("Counts", own, folder)
+        super().__init__("given counts", own, folder)
 
     def _filter_on(self, name, y, extras):
         sizes = {self._sized: extras.pop(self._sized).to_numpy()} if self._sized else {}

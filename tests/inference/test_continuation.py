@@ -312,3 +312,14 @@ def test_on_no_calendar_new_dates_must_still_be_later():
         results.append(y[:5])
     assert list(results.extend(y[30:31]).extend(y[31:35]).fittedvalues.index) == list(y.index[31:35])
     assert list(results.append(y[30:]).fittedvalues.index) == list(y.index)
+
+
+def test_new_data_may_be_labelled_by_whole_numbers_that_spell_months():
+    y = pd.Series(
+        np.random.default_rng(0).normal(size=15).cumsum(), [*range(202101, 202113), 202201, 202202, 202203]
+    )
+    level = {"design": 1, "transition": 1, "obs_cov": 1, "state_cov": 1}
+    early, whole = (ssf.LinearModel(part, **level).filter() for part in (y.iloc[:12], y))
+    assert_allclose(early.append(y.iloc[12:]).llf, whole.llf)
+    with pytest.raises(ValueError, match="must have the dates that follow"):
+        early.append(y.iloc[13:])
