@@ -47,7 +47,8 @@ def test_constant_coefficients_agree_with_the_glm(dispersion):
     results = ssf.Gamma(UC(y, "irregular", exog=x, mle_regression=False)).fit()
     assert (np.abs(results.smoothed_state[-3:, -1] - glm.params) < 0.1 * glm.bse).all()
     assert_allclose(np.sqrt(np.diag(results.smoothed_state_cov[-3:, -3:, -1])), glm.bse, rtol=0.1)
-    assert_allclose(results.params["dispersion"], glm.scale, rtol=0.1)
+    # The GLM's own scale is Pearson's estimate, not the likelihood's.
+    assert_allclose(results.params["dispersion"], 1 / stats.gamma.fit(y / glm.mu, floc=0)[0], rtol=0.02)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e12])

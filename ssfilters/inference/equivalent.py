@@ -19,7 +19,7 @@ def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEMod
     problem.check()
     if not fixed.family.additive:
         raise NotImplementedError(
-            f"{what} rests on normal data that are linear in the states, not on a link."
+            f"{what} rests on normal data that are linear in the states, not on a link, as for counts."
         )
     if not fixed.is_kalman or fixed.dynamics is not None or problem.scaled:
         raise NotImplementedError(
