@@ -230,5 +230,6 @@ class LinkResults(FilterResults):
     def export(self, dt: object = None) -> NoReturn:
         """Not available: such data have no R, and no steady gain."""
         raise NotImplementedError(
-            "The noise depends on its mean, so there is no R or steady gain to export. Use online()."
+            "Behind a link, as for counts, the noise depends on the mean. So there is no R or steady gain to "
+            "export. Use online()."
         )

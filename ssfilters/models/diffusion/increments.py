@@ -1,6 +1,5 @@
 """A diffusion's sampled increments, as a model that takes one Euler step for each."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,6 +19,7 @@ from ssfilters.kernels.workspace import Workspace
 from ssfilters.models.base import Model, as_endog
 from ssfilters.models.diffusion.diffusion import Diffusion
 from ssfilters.models.diffusion.equations import NAMES, Equations
+from ssfilters.notices import hiding
 from ssfilters.theory.bounds import check_times
 
 
@@ -96,9 +96,8 @@ class IncrementModel(Model):
             )
         self._diffusion, self._edges, self._step = diffusion, np.r_[start, ends], step
         self._times = pd.Index(ends)
-        with warnings.catch_warnings():
-            # statsmodels warns that it cannot forecast from such an index, which this model can.
-            warnings.simplefilter("ignore", ValueWarning)
+        # statsmodels warns that it cannot forecast from such an index, which this model can.
+        with hiding(ValueWarning):
             super().__init__(
                 endog.set_axis(pd.Index(ends, name="time")) if hasattr(endog, "index") else endog, k_states=1
             )
