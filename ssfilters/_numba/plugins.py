@@ -2,7 +2,6 @@
 
 import ctypes
 import threading
-import warnings
 from collections.abc import Callable
 from functools import cache, cached_property
 from types import FunctionType
@@ -14,6 +13,7 @@ from numba import types
 from ssfilters._numba.compilation import c_function, stamped
 from ssfilters._numba.records import Record, RecordType
 from ssfilters._numba.snapshots import Snapshot
+from ssfilters.notices import hiding
 
 Argument = TypeVar("Argument", bound=Record)
 
@@ -54,8 +54,7 @@ def compile_callback(
 ) -> Callback:
     """Compile a function of one record, and perhaps keep it on disk."""
     kind: Any = record if isinstance(record, RecordType) else record._numba_type_
-    with _COMPILING, warnings.catch_warnings():
-        warnings.simplefilter("ignore", numba.NumbaWarning)
+    with _COMPILING, hiding(numba.NumbaWarning):
         compiled = c_function(function, types.void(kind), cache)
     SOURCES[int(compiled.address)] = function, kind, cache
     return Callback(int(compiled.address), compiled)

@@ -9,7 +9,6 @@ import inspect
 import keyword
 import pickle
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -24,6 +23,7 @@ from ssfilters.arrays import Array
 from ssfilters.kernels.nonlinear import Evaluation, Linearized
 from ssfilters.kernels.step import INPUTS, LENGTH, TIME, Step
 from ssfilters.kernels.workspace import Fault
+from ssfilters.notices import notify
 
 _BAD_SHAPE, _RAISED = Fault.BAD_SHAPE.value, Fault.RAISED.value
 _KEPT = 256
@@ -253,7 +253,7 @@ class UserFunction:
             message = (
                 f"Numba cannot compile {self.name} ({cause.strip()}). It runs as Python, many times slower."
             )
-            warnings.warn(message, SlowFunctionNotice, stacklevel=2)
+            notify(SlowFunctionNotice(message))
             return None
 
     def _run(self, call: Evaluation) -> None:

@@ -5,7 +5,6 @@ import dataclasses
 import json
 import os
 import time
-import warnings
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -29,6 +28,7 @@ from ssfilters.largescale.settings import described, pattern
 from ssfilters.largescale.simulator import Operator, Simulator, View
 from ssfilters.largescale.timeline import Timeline, Window
 from ssfilters.largescale.tuning import Knob, Tuning, digest, search
+from ssfilters.notices import notify
 
 
 class Outcome(NamedTuple):
@@ -196,7 +196,7 @@ class CycleFilter:
             The filtered state.
         """
         schedule = Schedule([observed], (), self._window, self._timeline, self.cycle, self.cycle)
-        for entry in schedule.entries(2):
+        for entry in schedule.entries():
             self._enter(entry if entry.observed is None else entry._replace(operator=operator))
         return self.state.copy()
 
@@ -254,7 +254,7 @@ class CycleFilter:
         """
         taken, states, spreads, reached = self.cycle, [], [], 0
         schedule = Schedule(observations, self._reader.spatial, self._window, self._timeline, taken)
-        for entry in track(schedule.entries(3), "Cycles", schedule.end, progress):
+        for entry in track(schedule.entries(), "Cycles", schedule.end, progress):
             reached = entry.cycle + 1
             if entry.cycle < taken:
                 self._check_taken(entry)
@@ -271,11 +271,11 @@ class CycleFilter:
                 "all from cycle 0 on, or give new ones to step."
             )
         if keep and taken:
-            warnings.warn(
-                f"The states of the {taken} cycles already taken are not in these results. Do not write "
-                "them over a file that has those.",
-                DataNotice,
-                stacklevel=2,
+            notify(
+                DataNotice(
+                    f"The states of the {taken} cycles already taken are not in these results. Do not write "
+                    "them over a file that has those."
+                )
             )
         kept = [np.array(rows) if rows else None for rows in (states, spreads)]
         return dataclasses.replace(self.results, states=kept[0], spreads=kept[1], times=schedule.times)
@@ -365,7 +365,7 @@ class CycleFilter:
             raise ValueError(
                 "criterion must be 'squares', or 'log_score' for an EvolvingGain or an ensemble."
             )
-        entries = Schedule(observations, self._reader.spatial, self._window).entries(3)
+        entries = Schedule(observations, self._reader.spatial, self._window).entries()
         readings = [self._reader.read(entry.observed, entry.operator) for entry in entries]
         counts = np.array([0 if r.values is None else np.sum(~np.isnan(r.values)) for r in readings])
         marks = digest([np.array([self._mark(reading) for reading in readings], np.int64)])

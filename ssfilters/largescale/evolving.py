@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
@@ -20,6 +19,7 @@ from ssfilters.largescale.layout import Layout, Locations, Period, Rows, as_squa
 from ssfilters.largescale.settings import pattern
 from ssfilters.largescale.simulator import ObsVar, View, all_variances
 from ssfilters.largescale.taper import Indices, Taper, radius_range
+from ssfilters.notices import notify
 
 # The online step in the parameters' logs falls from the first to the last, halving in about 150 cycles.
 _FIRST_STEP, _LAST_STEP, _SETTLING = 0.05, 0.003, 50
@@ -145,10 +145,10 @@ class EvolvingGain:
                 "The samples are all zero. Give errors of the size that the first state may have."
             )
         if 0 < 10 * self._samples.std(axis=0).mean() < np.abs(self._samples.mean(axis=0)).mean():
-            warnings.warn(
-                "The samples are nearly alike, as states are. They must be errors: take off their mean.",
-                DataNotice,
-                stacklevel=2,
+            notify(
+                DataNotice(
+                    "The samples are nearly alike, as states are. They must be errors: take off their mean."
+                )
             )
         if not (1 <= inflation < np.inf and (radius is None or radius > 0) and 0 <= (constant or 0) < np.inf):
             raise ValueError("inflation must be at least 1, radius positive, and constant zero or more.")

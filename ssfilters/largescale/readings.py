@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -24,6 +23,7 @@ from ssfilters.largescale.layout import (
 )
 from ssfilters.largescale.simulator import Operator
 from ssfilters.largescale.taper import on_circles
+from ssfilters.notices import notify
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -209,7 +209,7 @@ class Reader:
     def _notice_once(self, topic: Hashable, text: str) -> None:
         if topic not in self._noticed:
             self._noticed.add(topic)
-            warnings.warn(text, DataNotice, stacklevel=3)
+            notify(DataNotice(text))
 
     def _interpolation(self, parts: Mapping[Hashable, xr.DataArray], values: Array) -> sparse.csr_array:
         layout = self._layout

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sized
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from ssfilters.io.dates import DataNotice, date_text
 from ssfilters.largescale.layout import is_dated, is_labelled, leading
 from ssfilters.largescale.simulator import Operator
 from ssfilters.largescale.timeline import Timeline, Window, as_times, place
+from ssfilters.notices import notify
 
 
 class Entry(NamedTuple):
@@ -117,17 +117,17 @@ class Schedule:
             yield Entry(cycle, observed, operator, timeline, None if times is None else times[0])
             cycle += 1
 
-    def entries(self, stacklevel: int) -> Iterator[Entry]:
+    def entries(self) -> Iterator[Entry]:
         """Yield the entries, and an empty one for each absent cycle. The first new gap gets a notice."""
         cycle, noticed = self._taken, False
         for entry in self._entries:
             if entry.cycle > max(cycle, self._taken) and not noticed:
                 noticed = True
-                warnings.warn(
-                    f"Times are absent before {entry.name}: {entry.cycle - cycle} of them. The model runs "
-                    "through each absent time with no observations. If its window is another, set `window`.",
-                    DataNotice,
-                    stacklevel=stacklevel + 1,
+                notify(
+                    DataNotice(
+                        f"Times are absent before {entry.name}: {entry.cycle - cycle} of them. The model runs "
+                        "through each absent time with no observations. If its window is another, set `window`."
+                    )
                 )
             yield from (Entry(absent, None, None, entry.timeline) for absent in range(cycle, entry.cycle))
             yield entry

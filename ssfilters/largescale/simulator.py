@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -20,6 +19,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.io.dates import DataNotice
 from ssfilters.largescale.layout import Labelled, Layout, Rows, as_state, is_labelled, variables
 from ssfilters.largescale.settings import pattern
+from ssfilters.notices import notify
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -139,11 +139,11 @@ class Simulator:
     def _check_precision(self, size: float | None) -> None:
         """Warn if the last run was too coarse for perturbations of the default size."""
         if self._single_precision and not size:
-            warnings.warn(
-                "The model works in single precision, whose rounding spoils perturbations of the default "
-                "size. Give a size of a thousandth of the state's norm or more.",
-                DataNotice,
-                stacklevel=3,
+            notify(
+                DataNotice(
+                    "The model works in single precision, whose rounding spoils perturbations of the default "
+                    "size. Give a size of a thousandth of the state's norm or more."
+                )
             )
 
     def _flat(self, state: Rows) -> Array:
