@@ -1,4 +1,4 @@
-"""The robust stage of one group inside the fast loop, with its reverse pass. `core/robust.py` has the method.
+"""The robust stage of one group inside the fast loop, with its reverse pass. `robust/stage.py` has the method.
 
 The loop's covariances leave out the volatility e^λ, so its Kalman update stands. With u = 1 − w, each
 series' gain k, innovation v and variance F, and x = u c s the rest of the surprise as a shock,

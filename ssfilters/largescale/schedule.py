@@ -125,8 +125,9 @@ class Schedule:
                 noticed = True
                 notify(
                     DataNotice(
-                        f"Times are absent before {entry.name}: {entry.cycle - cycle} of them. The model runs "
-                        "through each absent time with no observations. If its window is another, set `window`."
+                        f"Times are absent before {entry.name}: {entry.cycle - cycle} of them. The model "
+                        "runs through each absent time with no observations. If its window is another, set "
+                        "`window`."
                     )
                 )
             yield from (Entry(absent, None, None, entry.timeline) for absent in range(cycle, entry.cycle))
