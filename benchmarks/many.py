@@ -48,7 +48,7 @@ def run():
     )
     yield at_least("10,000 series", theirs / kalman, 4, detail=versus(kalman, theirs))
     yield at_least("with κ", theirs / scaled, 1, detail=versus(scaled, theirs))
-    with mock.patch("ssfilters.inference.level.LocalLevel.of", return_value=None):
+    with mock.patch("ssfilters.estimation.level.LocalLevel.of", return_value=None):
         single = [
             ssf.GainScaled(sm.tsa.UnobservedComponents(wide[k], "llevel")).fit().llf for k in range(100)
         ]

@@ -7,6 +7,7 @@ from ssfilters.core.fixed import FilterError
 from ssfilters.core.functions import SlowFunctionNotice
 from ssfilters.counts.filter import Counts
 from ssfilters.diagnostics.reduced import reduced_stability
+from ssfilters.estimation.criteria import IdentificationError
 from ssfilters.evaluation.backtest import backtest
 from ssfilters.evaluation.comparison import compare
 from ssfilters.evaluation.cramer_rao import cramer_rao_bound
@@ -27,7 +28,6 @@ from ssfilters.filters.suboptimal import Suboptimal
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.forecasting.choice import auto
 from ssfilters.gamma import Gamma
-from ssfilters.inference.criteria import IdentificationError
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
 from ssfilters.io.errors import ReadError

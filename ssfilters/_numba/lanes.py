@@ -209,13 +209,14 @@ def transpose_block(
                 _joined(builder, column)
                 for column in zip(*(_parts(builder, _DUAL_LANES, row) for row in rows), strict=True)
             ]
-        for half in (1, 2, 4) if source.dtype != DUAL else ():
-            low = [j + LANES - half if j & half else j for j in range(LANES)]
-            high = [j + LANES if j & half else j + half for j in range(LANES)]
-            rows = [
-                shuffle(builder, rows[i & ~half], rows[i | half], high if i & half else low)
-                for i in range(LANES)
-            ]
+        if source.dtype != DUAL:
+            for half in (1, 2, 4):
+                low = [j + LANES - half if j & half else j for j in range(LANES)]
+                high = [j + LANES if j & half else j + half for j in range(LANES)]
+                rows = [
+                    shuffle(builder, rows[i & ~half], rows[i | half], high if i & half else low)
+                    for i in range(LANES)
+                ]
         for i in range(LANES):
             builder.store(rows[i], line(args[1], left, top, i), align=8)
 

@@ -146,10 +146,11 @@ def _related(model: MLEModel, endog: Any, exog: Any, options: dict[str, Any]) ->
         other.ssm.initialization = copy.deepcopy(model.ssm.initialization)
     other.loglikelihood_burn = model.loglikelihood_burn
     other._loglikelihood_burn = getattr(model, "_loglikelihood_burn", None)
-    for name in set(MATRICES) - set(options) if model.nobs > 1 and other.nobs > 1 else ():
-        old, new = getattr(model.ssm, name), getattr(other.ssm, name)
-        if old.shape[-1] == new.shape[-1] == 1:
-            setattr(other.ssm, name, old.real.copy())
+    if model.nobs > 1 and other.nobs > 1:
+        for name in set(MATRICES) - set(options):
+            old, new = getattr(model.ssm, name), getattr(other.ssm, name)
+            if old.shape[-1] == new.shape[-1] == 1:
+                setattr(other.ssm, name, old.real.copy())
     return other
 
 

@@ -25,15 +25,15 @@ from ssfilters.bayes.priors import Priors
 from ssfilters.bayes.samplers import Plan
 from ssfilters.core.stage import KALMAN, Declaration, GainSearch, Rule, Stages
 from ssfilters.diagnostics.criteria import CriteriaTable
+from ssfilters.estimation.checks import check_finite
+from ssfilters.estimation.criteria import CRITERIA, IdentificationError
+from ssfilters.estimation.information import Information, general_score
+from ssfilters.estimation.problem import Problem
+from ssfilters.estimation.search import MAXITER
 from ssfilters.fitting.parameters import Parameter, Prior
 from ssfilters.inference import continuation, posterior
-from ssfilters.inference.checks import check_finite
-from ssfilters.inference.criteria import CRITERIA, IdentificationError
 from ssfilters.inference.equivalent import equivalent_model, impulse_responses
 from ssfilters.inference.fit import Fit, FitSettings, estimate
-from ssfilters.inference.information import Information, general_score
-from ssfilters.inference.problem import Problem
-from ssfilters.inference.search import MAXITER
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import Fault, System
 from ssfilters.notices import notify
@@ -142,9 +142,10 @@ class Filter(MLEModel):
     def _check_order(self, inner: "Filter") -> None:
         plain = all(d.constant_scale and not d.parameters for d in inner.__problem__().stages.declarations)
         last = inner._must_be_last  # noqa: SLF001 (it is of this class)
-        for stage in inner.stages if self._linked else ():
-            if why := stage._needs_additive:  # noqa: SLF001
-                raise TypeError(f"{type(self).__name__} cannot take {type(stage).__name__}: {why}.")
+        if self._linked:
+            for stage in inner.stages:
+                if why := stage._needs_additive:  # noqa: SLF001
+                    raise TypeError(f"{type(self).__name__} cannot take {type(stage).__name__}: {why}.")
         if reason := last or (not plain and self._must_be_first):
             raise TypeError(f"{type(self).__name__} cannot take {type(inner).__name__}: {reason}.")
 

@@ -8,7 +8,7 @@ import pandas as pd
 from ssfilters.adapters.data import Data
 from ssfilters.api.output import FilterOutput
 from ssfilters.arrays import Array
-from ssfilters.inference.problem import Problem
+from ssfilters.estimation.problem import Problem
 
 ByParameter: TypeAlias = Array | pd.Series | pd.DataFrame
 

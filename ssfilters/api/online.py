@@ -15,8 +15,8 @@ from ssfilters.core.columns import Columns
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.future import COVARIANCES, Future, Horizon, Position
+from ssfilters.gaussian.observation import Observation, look_ahead
 from ssfilters.inference.forecast import band_frame
-from ssfilters.inference.observation import Observation, look_ahead
 from ssfilters.inference.snapshot import UPDATE, Snapshot, write_snapshot
 from ssfilters.io.dates import advanced, date_text, following, index_from_text, index_to_text
 from ssfilters.kernels.general_loop import run_filter

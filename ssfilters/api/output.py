@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ssfilters.adapters.data import Data
 from ssfilters.arrays import Array
-from ssfilters.inference.passes import Passes
+from ssfilters.gaussian.passes import Passes
 from ssfilters.theory.covariances import generalized_inverse
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 from ssfilters.api.online import OnlineFilter
 from ssfilters.core.schedule import Schedule
 from ssfilters.diagnostics.export import Export
+from ssfilters.estimation.truth import truth_frames
 from ssfilters.inference import diagnosis, tracking
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.snapshot import snapshot_of
-from ssfilters.inference.truth import truth_frames
 from ssfilters.options import check_alpha
 from ssfilters.plots import series, track
 

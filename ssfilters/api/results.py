@@ -30,13 +30,13 @@ from ssfilters.diagnostics.profile import JointProfile, Profile
 from ssfilters.diagnostics.reduced import ReducedStability
 from ssfilters.diagnostics.stability import Stability
 from ssfilters.diagnostics.truth import TruthComparison
+from ssfilters.estimation.checks import check_finite
+from ssfilters.estimation.problem import Problem
+from ssfilters.estimation.uncertainty import COVARIANCE_TYPES
 from ssfilters.inference import continuation, diagnosis, forecast, tracking
-from ssfilters.inference.checks import check_finite
 from ssfilters.inference.equivalent import equivalent_results, impulse_responses
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.problem import Problem
 from ssfilters.inference.summary import build_summary
-from ssfilters.inference.uncertainty import COVARIANCE_TYPES
 from ssfilters.kernels.workspace import UNRESOLVED
 from ssfilters.options import check_alpha, choose
 from ssfilters.plots import series

@@ -214,11 +214,12 @@ class Density:
                 if mapping and self._coupled.size
                 else np.arange(0)
             )
-        for k in differenced if loglike > -math.inf else ():
-            step = 1e-5 if score is None and not self._coupled.size else 1e-3
-            other, other_prior = self.constrain(moved(point, int(k), step))
-            change = likelihood.value(other) - loglike if score is None else score @ (other - params)
-            gradient[k] = (other_prior - prior + change) / step
+        if loglike > -math.inf:
+            for k in differenced:
+                step = 1e-5 if score is None and not self._coupled.size else 1e-3
+                other, other_prior = self.constrain(moved(point, int(k), step))
+                change = likelihood.value(other) - loglike if score is None else score @ (other - params)
+                gradient[k] = (other_prior - prior + change) / step
         return prior + loglike if np.isfinite(gradient).all() else -math.inf, gradient
 
     def framed(self, centre: Array, root: Array) -> Framed | None:

@@ -15,12 +15,12 @@ from ssfilters.cli.files import check_targets, finish, forecast_table, numbers
 from ssfilters.cli.inputs import Table, reads_table
 from ssfilters.cli.preview import preview
 from ssfilters.cli.updates import fit_notes, sized_of, take_rows
+from ssfilters.estimation.criteria import CRITERIA
 from ssfilters.evaluation import comparison
 from ssfilters.evaluation.many import fit_many
 from ssfilters.evaluation.panels import SizeColumn, split_regressors
 from ssfilters.forecasting import choice
 from ssfilters.forecasting.online import AutoOnline
-from ssfilters.inference.criteria import CRITERIA
 from ssfilters.io import datasets
 from ssfilters.io.dates import date_text
 from ssfilters.io.saved import locked

@@ -22,7 +22,7 @@ from ssfilters.filters.kalman import Kalman
 from ssfilters.forecasting.choice import auto
 from ssfilters.forecasting.count_combination import CountForecast
 from ssfilters.forecasting.results import AutoResults
-from ssfilters.inference.observation import look_ahead
+from ssfilters.gaussian.observation import look_ahead
 from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
 from ssfilters.notices import notify

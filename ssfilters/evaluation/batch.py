@@ -8,14 +8,14 @@ import pandas as pd
 
 from ssfilters.api.filter import Filter
 from ssfilters.arrays import Array, Mask, Positions
+from ssfilters.estimation.level import LocalLevel
+from ssfilters.estimation.problem import Problem
 from ssfilters.evaluation.blocks import Block
 from ssfilters.evaluation.outcomes import BlockOutcome, notice_text
 from ssfilters.filters.gain_scaled import GainScaled
 from ssfilters.filters.kalman import Kalman
+from ssfilters.gaussian.observation import look_ahead
 from ssfilters.inference.fit import Fit, FitSettings, estimate
-from ssfilters.inference.level import LocalLevel
-from ssfilters.inference.observation import look_ahead
-from ssfilters.inference.problem import Problem
 from ssfilters.kernels.level import LOGLIKE
 from ssfilters.notices import collecting
 from ssfilters.robust.filter import Robust

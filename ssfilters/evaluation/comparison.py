@@ -12,11 +12,11 @@ from scipy import fft, stats
 from ssfilters.adapters.data import Date
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
+from ssfilters.estimation.checks import check_same_data
+from ssfilters.estimation.criteria import long_run_cov
 from ssfilters.evaluation.backtest import Backtest, Forecaster, as_filter, backtest
 from ssfilters.filters.kalman import Kalman
 from ssfilters.forecasting.results import AutoResults
-from ssfilters.inference.checks import check_same_data
-from ssfilters.inference.criteria import long_run_cov
 from ssfilters.plots.style import GUIDE, legend, panels, plain, positions
 
 if TYPE_CHECKING:

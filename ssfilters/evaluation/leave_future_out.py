@@ -17,10 +17,10 @@ from ssfilters.bayes.container import smoothed_weights
 from ssfilters.bayes.priors import Priors
 from ssfilters.bayes.samplers import Plan
 from ssfilters.diagnostics.text import Text, paragraphs
+from ssfilters.estimation.checks import check_same_data
+from ssfilters.estimation.criteria import long_run_cov
 from ssfilters.evaluation.backtest import before
 from ssfilters.fitting.parameters import Prior
-from ssfilters.inference.checks import check_same_data
-from ssfilters.inference.criteria import long_run_cov
 from ssfilters.io.progress import track
 from ssfilters.plots.style import GUIDE, annotate, panels, plain, positions
 

@@ -1,7 +1,6 @@
 """One fit of many series that share some parameters."""
 
 import math
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -10,12 +9,12 @@ import numpy as np
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
+from ssfilters.estimation.checks import check_fittable
+from ssfilters.estimation.problem import Problem
+from ssfilters.estimation.search import ROUGH, Search
 from ssfilters.evaluation.summed import SummedLikelihood
 from ssfilters.fitting.optimizer import Objective, Optimum, minimize
-from ssfilters.inference.checks import check_fittable
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.problem import Problem
-from ssfilters.inference.search import ROUGH, Search
 
 Pooled = tuple[dict[Hashable, FilterResults], dict[Hashable, str]]
 # About so many evenly spaced series give the start of a search over all of them.
@@ -55,6 +54,17 @@ def _fit_counts(filters: dict[Hashable, Filter]) -> Pooled:
     return {name: _results(filters[name], best.params, best.converged) for name in problems}, failures
 
 
+def _noise_names(problem: Problem) -> list[str]:
+    """Return the model's parameters that move the covariance of the observation noise."""
+    engine, start = problem.engine, problem.start_params
+    plain, nudged = engine.load(start).obs_cov.copy(), start + 1e-6 * np.diag(np.abs(start).clip(1))
+    return [
+        name
+        for name, params in zip(problem.names, nudged[: engine.count], strict=False)
+        if not np.allclose(engine.load(params).obs_cov, plain, rtol=1e-10, atol=0)
+    ]
+
+
 def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) -> Pooled:
     """Maximise the sum of the likelihoods. Returns each series' results, and why any was left out.
 
@@ -69,9 +79,8 @@ def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) ->
         raise ValueError(f"The shared parameters must be among {names}, not {list(shared)}.")
     if shared is None:
         # A noise on the link's scale has no units, so counts share that too.
-        shared = [
-            n for n in names if first.stages.linked or not re.search("irregular|obs_cov|measurement", n)
-        ]
+        own = [] if first.stages.linked else _noise_names(first)
+        shared = [name for name in names if name not in own]
     common = free & [name in shared for name in names]
     if first.stages.linked and not (free & ~common).any():
         return _fit_counts(filters)

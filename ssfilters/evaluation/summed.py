@@ -9,7 +9,7 @@ import numpy as np
 from ssfilters.arrays import Array
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import Labels
-from ssfilters.inference.problem import Problem
+from ssfilters.estimation.problem import Problem
 from ssfilters.kernels.workspace import split_system
 
 

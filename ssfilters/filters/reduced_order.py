@@ -19,7 +19,7 @@ from ssfilters.diagnostics.reduced import ReducedStability, check_options, repor
 from ssfilters.filters.adaptive import GRADIENTS, SCHEDULES, declare_rate, rate_grid
 from ssfilters.filters.reduced_rules import LaggedUpdate, ModeStructure, mode_gain
 from ssfilters.fitting.parameters import Parameter
-from ssfilters.inference.passes import Passes
+from ssfilters.gaussian.passes import Passes
 from ssfilters.kernels import adaptation
 from ssfilters.kernels.workspace import System
 from ssfilters.options import choose

@@ -6,8 +6,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.core.stage import KALMAN, GainSearch, Rule
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Parameter
-from ssfilters.inference.criteria import mean_squared_changes
 from ssfilters.kernels.step import Step, gain_change, invert_in_place, multiply_into, total
 from ssfilters.kernels.workspace import System
 

@@ -115,7 +115,7 @@ def _spread(sample: Sample, records: list[Record], weights: Array, period: float
 
 
 def _doubt(sample: Sample, records: list[Record], weights: Array, spread: Spread, shared: bool) -> float:
-    """Return the width at which the intervals hold a wild last value, and also what was expected instead.
+    """Return the width at which the intervals hold an outlier at the end, and also what was expected instead.
 
     If the members have `shared` the surprise, the centre lies between the two.
     """
@@ -127,7 +127,7 @@ def _doubt(sample: Sample, records: list[Record], weights: Array, spread: Spread
 def _describe_spikes(dates: pd.Index, last: object) -> list[str]:
     listed = ", ".join(map(date_text, dates[-3:])) + f", and {len(dates) - 3} earlier" * (len(dates) > 3)
     doubt = " It is too early to tell if the last will stay, so the intervals allow for it." * (last in dates)
-    return [f"Wild values are left out: {listed}.{doubt}"] * bool(len(dates))
+    return [f"Outliers are left out: {listed}.{doubt}"] * bool(len(dates))
 
 
 def _unseen_places(y: Array, periods: dict[float, float]) -> list[str]:
@@ -213,14 +213,16 @@ def auto(
         records = selection.records()
     records, weights = _weighted(sample, records)
     # A long season has no robust member, so its spikes are left out, and all is fitted again.
-    wild = spikes(sample, records[0]) if gain_rules and not is_short(records[0].member.periods) else ticks[:0]
-    if wild.size:
-        values = np.where(np.isin(np.arange(values.size), wild), np.nan, values)
+    outliers = (
+        spikes(sample, records[0]) if gain_rules and not is_short(records[0].member.periods) else ticks[:0]
+    )
+    if outliers.size:
+        values = np.where(np.isin(np.arange(values.size), outliers), np.nan, values)
         sample = Sample(values, x, sample.horizon, min(periods))
         records, weights = _weighted(sample, (selection := Selection(sample, tuple(periods), True)).records())
     spread = _spread(sample, records, weights, min(periods, default=1))
-    if selection.ends_wild or values.size - 1 in wild:
-        spread = spread._replace(doubt=_doubt(whole, records, weights, spread, selection.ends_wild))
+    if selection.ends_in_outlier or values.size - 1 in outliers:
+        spread = spread._replace(doubt=_doubt(whole, records, weights, spread, selection.ends_in_outlier))
     combination = Combination([record.last for record in records], weights, spread, steps, regressors)
 
     # A longer season that the dates only suggest is not missed.
@@ -228,7 +230,7 @@ def auto(
     reasons = (
         [why] if why else explain(combination, periods, short, sample.horizon, selection.remark, gain_rules)
     )
-    spiked = series.index[np.isin(steps.positions(ticks)[0], wild) & steps.positions(ticks)[1]]
+    spiked = series.index[np.isin(steps.positions(ticks)[0], outliers) & steps.positions(ticks)[1]]
     reasons += _describe_spikes(spiked, series.index[-1]) + _unseen_places(whole.y, periods)
     past = Past([r.member for r in records], values, x, ticks, max(r.first for r in records), periods)
     return AutoResults(series, reasons, combination, past, settings)

@@ -14,7 +14,7 @@ from ssfilters.core.structure import FirstCycle, Gains, Structure
 from ssfilters.fitting.compiled import CompiledSearch
 from ssfilters.fitting.parameters import Space
 from ssfilters.forecasting.member import Member, Transform
-from ssfilters.inference.horizon import constant_gain_errors
+from ssfilters.gaussian.horizon import constant_gain_errors
 from ssfilters.kernels.mean_loop import split_transition
 from ssfilters.kernels.structured_gain import (
     AR,

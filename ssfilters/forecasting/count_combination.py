@@ -11,7 +11,7 @@ from ssfilters.arrays import Positions, Seed
 from ssfilters.core.fixed import Labels
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.spread import AutoForecast, Spread
-from ssfilters.inference.observation import look_ahead
+from ssfilters.gaussian.observation import look_ahead
 from ssfilters.io.dates import date_text
 from ssfilters.links.family import LinkPredictive
 from ssfilters.links.stage import link_family

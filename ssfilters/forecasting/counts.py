@@ -28,9 +28,9 @@ from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.results import AutoResults, AutoSettings, OneStep, Past
 from ssfilters.forecasting.selection import is_intermittent
-from ssfilters.inference.diffuse import DiffuseStart
-from ssfilters.inference.observation import look_ahead
-from ssfilters.inference.passes import Passes
+from ssfilters.gaussian.diffuse import DiffuseStart
+from ssfilters.gaussian.observation import look_ahead
+from ssfilters.gaussian.passes import Passes
 from ssfilters.kernels.start import begin
 from ssfilters.kernels.workspace import UNRESOLVED, Moments, Shape, allocate_workspace
 from ssfilters.links.family import LinkPredictive

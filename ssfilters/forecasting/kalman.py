@@ -16,13 +16,13 @@ from ssfilters.arrays import Array
 from ssfilters.core.model import DIFFUSE_STATE, SystemValues
 from ssfilters.core.stage import KALMAN, Declaration, Rule, Stages
 from ssfilters.core.structure import Structure, default_harmonics
+from ssfilters.estimation.search import likelihood_objective
 from ssfilters.filters.adaptive import plain_adaptive_rule
 from ssfilters.fitting.optimizer import approach
 from ssfilters.fitting.parameters import Parameter, Space
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.reuse import ByThread, room_for
-from ssfilters.inference.engine import Engine
-from ssfilters.inference.search import likelihood_objective
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.step import constant_scale
 from ssfilters.kernels.update import REGULAR
 from ssfilters.kernels.workspace import Shape, System, split_system
@@ -197,7 +197,7 @@ class TrendSearch:
         return self._fitted(fitted.transform, engine, params, rate=rate)
 
     def _with_shift(self, variances: Array) -> Array:
-        """Append the robust gain's shift. The more of a usual surprise lasts, the more of a wild one may."""
+        """Append the robust gain's shift. The more of a usual surprise lasts, the more of a large one may."""
         system = self._engine.load(np.append(variances, 1.0))
         shock = system.state_cov[0].trace()
         return np.append(variances, 0.1 + 0.4 * shock / (shock + system.obs_cov[0, 0, 0]))

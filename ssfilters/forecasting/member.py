@@ -11,11 +11,11 @@ from ssfilters.arrays import Array, Positions
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, Run
 from ssfilters.core.stage import KALMAN
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.reuse import borrowed_run
-from ssfilters.inference.criteria import mean_squared_changes
-from ssfilters.inference.horizon import reach
-from ssfilters.inference.observation import look_ahead
+from ssfilters.gaussian.horizon import reach
+from ssfilters.gaussian.observation import look_ahead
 
 # The logarithm of a forecast is cut off here, in place of an overflow.
 _LARGEST_LOG = 680.0

@@ -20,8 +20,8 @@ from ssfilters.forecasting.member import Member
 from ssfilters.forecasting.online import AutoOnline
 from ssfilters.forecasting.reasons import season_shares, share
 from ssfilters.forecasting.spread import AutoForecast
-from ssfilters.inference.diffuse import DiffuseStart
-from ssfilters.inference.passes import Passes
+from ssfilters.gaussian.diffuse import DiffuseStart
+from ssfilters.gaussian.passes import Passes
 from ssfilters.io.dates import seasonal_period
 from ssfilters.plots.series import plot_components, plot_prediction
 

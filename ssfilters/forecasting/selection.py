@@ -25,8 +25,8 @@ _GAIN_MARGIN, _DECISIVE = 10.0, 100.0
 _HOPELESS = 3.5
 # Seasons are dropped if they lose so much in log score.
 _NO_SEASON = 5.0
-# A surprise of so many typical deviations is wild, and nothing can judge it among the last few dates.
-_WILD, _UNJUDGED = 6.0, 2
+# A surprise of so many typical deviations is an outlier, and nothing can judge it among the last few dates.
+_OUTLYING, _UNJUDGED = 6.0, 2
 # A level stands still if its forecasts' variance grows by less than this factor over so many steps.
 _STILL, _STILL_STEPS = 1.2, 6
 # From this share of zeros, a series takes these gains. The slowest needs a long series.
@@ -42,11 +42,11 @@ class _Group(NamedTuple):
     periods: Periods
 
 
-def _wild(fitted: Fitted) -> Mask:
-    """Say which surprises are wild. Where most are zero, none is."""
+def _outliers(fitted: Fitted) -> Mask:
+    """Say which innovations are outliers. Where most are zero, none is."""
     sizes = np.abs(fitted.surprises)
     typical = np.median(sizes) / 0.675 if sizes.size else 0.0
-    return np.asarray((sizes > _WILD * typical) & (typical > 1e-3))
+    return np.asarray((sizes > _OUTLYING * typical) & (typical > 1e-3))
 
 
 def is_intermittent(y: Array) -> bool:
@@ -65,8 +65,8 @@ class Selection:
         self._searches = functools.cache(self._search)
         self._numbers: dict[tuple[Periods, bool], Array] = {}
         self._drifts: dict[tuple[bool, Periods], Fitted] = {}
-        self._ends_wild: list[bool] = []
-        self.remark, self.ends_wild = "", False
+        self._ends_in_outlier: list[bool] = []
+        self.remark, self.ends_in_outlier = "", False
 
     def _has_covariance(self, periods: Periods) -> bool:
         return is_short(periods) or not self._gain_rules
@@ -147,11 +147,11 @@ class Selection:
         """Yield all the members of a group whose leader has a covariance."""
         z, drift = self._z(group.transform), self._drifts[group.transform.log, group.periods]
         # The drift has no variance of the slope to start from.
-        start, wild = (
+        start, outliers = (
             np.where([True, True, False, True], drift.variances, START),
-            _wild(drift) & self._gain_rules,
+            _outliers(drift) & self._gain_rules,
         )
-        self._ends_wild.append(bool(wild[-_UNJUDGED:].any()))
+        self._ends_in_outlier.append(bool(outliers[-_UNJUDGED:].any()))
         # A constant gain damps its slope too, and a season is seldom all that moves.
         spared = ("damped trend", *["level"] * bool(group.periods)) if self._gain_rules else ()
         for trend in (trend for trend in TRENDS if trend not in spared):
@@ -160,11 +160,12 @@ class Selection:
             # A gain below 1 would only give the walk its noise back, which is the drift.
             best = self._best_gain(search, z, fit) if self._gain_rules and trend != "walk" else fit
             yield best.member
-            if wild.any() and math.isfinite((wary := search.robust(z, fit)).llf):
+            if outliers.any() and math.isfinite((wary := search.robust(z, fit)).llf):
                 yield wary.member
-        for lagged in (False, True)[: 1 + (self._seen.sum() >= _DATES_FOR_LAG)] if self._gain_rules else ():
-            if self._seen.sum() - Structure(True, group.periods).start_dates >= self._sample.horizon + 2:
-                yield self._constant(group, lagged)
+        if self._gain_rules:
+            for lagged in (False, True)[: 1 + (self._seen.sum() >= _DATES_FOR_LAG)]:
+                if self._seen.sum() - Structure(True, group.periods).start_dates >= self._sample.horizon + 2:
+                    yield self._constant(group, lagged)
 
     def _slow_levels(self, transform: Transform) -> Iterator[Member]:
         """Yield levels with set gains. A few rare events cannot estimate one."""
@@ -234,11 +235,11 @@ class Selection:
                 self.remark = "The series stays about one level, so no slope is used."
                 return levels
         robust = [record for record in records if record.member.figures["robust"]]
-        if robust and all(self._ends_wild) and self._has_covariance(best.periods):
+        if robust and all(self._ends_in_outlier) and self._has_covariance(best.periods):
             self.remark = (
-                "A value at the end is wild, and it is too early to tell if it will last. Only robust gains "
-                "are used."
+                "A value at the end is far out, and it is too early to tell if it will last. Only robust "
+                "gains are used."
             )
-            self.ends_wild = True
+            self.ends_in_outlier = True
             return robust
         return records

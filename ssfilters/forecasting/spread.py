@@ -33,7 +33,7 @@ def _raised(values: Array, power: float, floor: float) -> Array:
 class Spread(NamedTuple):
     """`sizes` and `trust` are by step, and `profile` is a factor by place in the shortest season.
 
-    No power is taken of less than `floor`, and no value lies below `least`. After a wild last value, no
+    No power is taken of less than `floor`, and no value lies below `least`. After an outlier at the end, no
     width is less than `doubt`.
     """
 

@@ -1,1 +1,1 @@
-"""Fitting, sampling, forecasting, smoothing and continuing, as functions over a `Problem` or a `Fit`."""
+"""A `Fit`, and what follows from it: forecasts, posteriors, diagnoses, summaries and new data."""

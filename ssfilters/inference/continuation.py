@@ -11,8 +11,8 @@ from ssfilters.adapters.data import Data
 from ssfilters.arrays import Array
 from ssfilters.core.columns import Columns, check_dates
 from ssfilters.core.future import Position
+from ssfilters.estimation.problem import Problem
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.problem import Problem
 from ssfilters.io.dates import date_text
 
 _LABELLED = pd.Series | pd.DataFrame

@@ -14,9 +14,9 @@ from ssfilters.diagnostics.gain_test import GainTest
 from ssfilters.diagnostics.profile import Curve, JointProfile, Maximize, Profile, surface
 from ssfilters.diagnostics.stability import Stability
 from ssfilters.diagnostics.tuning import Tuning
-from ssfilters.inference.bootstrap import gain_ratios
+from ssfilters.estimation.bootstrap import gain_ratios
+from ssfilters.estimation.search import ROUGH, Search, natural_scales
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.search import ROUGH, Search, natural_scales
 from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
 from ssfilters.kernels.update import MISSING

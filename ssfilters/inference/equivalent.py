@@ -9,8 +9,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 from ssfilters.adapters.data import ByDate
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
+from ssfilters.estimation.problem import Problem
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.problem import Problem
 
 
 def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEModel, Array]:

@@ -13,16 +13,16 @@ from ssfilters.adapters.future import future_of
 from ssfilters.arrays import Array
 from ssfilters.core.future import Future
 from ssfilters.core.state import FilterState
-from ssfilters.inference.checks import check_fittable
-from ssfilters.inference.criteria import CRITERIA, Criterion, choose_criterion
-from ssfilters.inference.identification import absorbed_regressors
-from ssfilters.inference.passes import Passes
-from ssfilters.inference.problem import Problem
-from ssfilters.inference.repeats import held_normal, undo_rounding
-from ssfilters.inference.search import MAXITER, FitOutcome, Search
-from ssfilters.inference.truth import truth_criterion
-from ssfilters.inference.uncertainty import COVARIANCE_TYPES, Uncertainty
-from ssfilters.inference.widths import measure_widths
+from ssfilters.estimation.checks import check_fittable
+from ssfilters.estimation.criteria import CRITERIA, Criterion, choose_criterion
+from ssfilters.estimation.identification import absorbed_regressors
+from ssfilters.estimation.problem import Problem
+from ssfilters.estimation.repeats import held_normal, undo_rounding
+from ssfilters.estimation.search import MAXITER, FitOutcome, Search
+from ssfilters.estimation.truth import truth_criterion
+from ssfilters.estimation.uncertainty import COVARIANCE_TYPES, Uncertainty
+from ssfilters.estimation.widths import measure_widths
+from ssfilters.gaussian.passes import Passes
 from ssfilters.io.dates import DataNotice
 from ssfilters.notices import notify
 from ssfilters.options import choose

@@ -13,9 +13,9 @@ from ssfilters.arrays import Array
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import COVARIANCES, Horizon, Inputs, Position, dated_matrix
+from ssfilters.gaussian.look_ahead import widened
+from ssfilters.gaussian.observation import look_ahead
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.look_ahead import widened
-from ssfilters.inference.observation import look_ahead
 from ssfilters.kernels.workspace import MATRICES, UNRESOLVED
 from ssfilters.options import choose
 

@@ -14,16 +14,16 @@ from ssfilters.bayes.container import build_container, date_coordinate, variable
 from ssfilters.bayes.density import Density, Likelihood
 from ssfilters.bayes.priors import ModeAndScales, Priors, quantiles, unbundle
 from ssfilters.core.distribution import NORMAL
+from ssfilters.estimation.information import general_score
+from ssfilters.estimation.problem import Problem
+from ssfilters.estimation.search import Search, natural_scales
+from ssfilters.estimation.sizes import plausible_sizes
 from ssfilters.fitting.parameters import Prior
-from ssfilters.inference import tangents
+from ssfilters.gaussian import tangents
+from ssfilters.gaussian.observation import Observation
+from ssfilters.gaussian.smoothing import draw_path
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.forecast import band_frame, simulate, span, span_labels
-from ssfilters.inference.information import general_score
-from ssfilters.inference.observation import Observation
-from ssfilters.inference.problem import Problem
-from ssfilters.inference.search import Search, natural_scales
-from ssfilters.inference.sizes import plausible_sizes
-from ssfilters.inference.smoothing import draw_path
 from ssfilters.io.progress import track
 from ssfilters.kernels.update import REGULAR
 from ssfilters.notices import notify

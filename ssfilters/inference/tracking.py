@@ -10,8 +10,8 @@ from ssfilters.core.distribution import NORMAL
 from ssfilters.core.filter_pass import Detail
 from ssfilters.diagnostics.export import Export
 from ssfilters.diagnostics.truth import TruthComparison
+from ssfilters.estimation.truth import Truth, align
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.truth import Truth, align
 from ssfilters.kernels.update import REGULAR
 from ssfilters.options import choose
 from ssfilters.theory.covariances import generalized_inverse

@@ -64,11 +64,12 @@ def _foreign_months() -> set[tuple[str, int]]:
 def twelve_months(names: Collection[str]) -> dict[str, str]:
     """Return the English for those of these names that are all the months of a language, or I to XII."""
     plain = {_plain(name).rstrip("."): name for name in names}
-    for language in ["", "en", *_LANGUAGES, *_MORE_LANGUAGES] if len(plain) >= 12 else []:
-        known = _months(language) if language else zip(_ROMAN, range(1, 13), strict=True)
-        found = {plain[name]: _ENGLISH[number - 1] for name, number in known if name in plain}
-        if len(set(found.values())) == 12:
-            return found
+    if len(plain) >= 12:
+        for language in ["", "en", *_LANGUAGES, *_MORE_LANGUAGES]:
+            known = _months(language) if language else zip(_ROMAN, range(1, 13), strict=True)
+            found = {plain[name]: _ENGLISH[number - 1] for name, number in known if name in plain}
+            if len(set(found.values())) == 12:
+                return found
     return {}
 
 

@@ -226,14 +226,15 @@ def adapt(step: Step, tuner: Tuner) -> None:
         if step.settings[GUARDED]:
             _guard(step, tuner)
     _set_gain(step, tuner, 1.0)
-    for k in range(count if observed > 0.0 else 0):
-        _apply(tuner.directions[k], step.innovation, spare)
-        for i in range(m):
-            if step.settings[GRADIENT] == RECURSIVE:
-                spare[i] += sensitivity[k, i]
-                for j in range(slopes.shape[1]):
-                    spare[i] -= step.gain[i, j] * slopes[k, j]
-            sensitivity[k, i] = spare[i]
+    if observed > 0.0:
+        for k in range(count):
+            _apply(tuner.directions[k], step.innovation, spare)
+            for i in range(m):
+                if step.settings[GRADIENT] == RECURSIVE:
+                    spare[i] += sensitivity[k, i]
+                    for j in range(slopes.shape[1]):
+                        spare[i] -= step.gain[i, j] * slopes[k, j]
+                sensitivity[k, i] = spare[i]
     for k in range(min(count, step.report.size)):
         step.report[k] = 1.0 + tuner.used[k]
 

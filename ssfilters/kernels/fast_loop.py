@@ -244,18 +244,21 @@ def _steady_state(run: FastLoop, start: int, first: int, stop: int) -> tuple[int
             assign(tape.means[t - start, 1], 1.0, mean)
         predict_mean(work, t)
         t += 1
-    for date in range(first, t if tape.modes.size > 1 else first):
-        tape.modes[date - start] = STEADY
+    if tape.modes.size > 1:
+        for date in range(first, t):
+            tape.modes[date - start] = STEADY
     constant = 0.0
     for i in range(p):
         constant -= 2.0 * log_density(REGULAR, 0.0, variances[i])
-        for date in range(first, t if tape.kinds.shape[0] > 1 else first):
-            tape.kinds[date, i], tape.variances[date, i] = REGULAR, variances[i]
-    for date in range(first, t if tape.densities.size else first):
-        square = 0.0
-        for i in range(p):
-            square += tape.innovations[date, i] ** 2 / variances[i]
-        tape.densities[date] = -0.5 * (square + constant)
+        if tape.kinds.shape[0] > 1:
+            for date in range(first, t):
+                tape.kinds[date, i], tape.variances[date, i] = REGULAR, variances[i]
+    if tape.densities.size:
+        for date in range(first, t):
+            square = 0.0
+            for i in range(p):
+                square += tape.innovations[date, i] ** 2 / variances[i]
+            tape.densities[date] = -0.5 * (square + constant)
     return t, -0.5 * (surprise + constant * (t - first))
 
 

@@ -100,10 +100,11 @@ def smooth_scores(back: Backward, first: int) -> None:
                     gain, infinite
                 )
                 score[m + i] = -along
-        for i in range(work.series if mode != WIDE else 0):
-            _add_loadings(work.design, i, score[m + i], score)
-            if diffuse:
-                _add_loadings(work.design, i, infinite[m + i], infinite)
+        if mode != WIDE:
+            for i in range(work.series):
+                _add_loadings(work.design, i, score[m + i], score)
+                if diffuse:
+                    _add_loadings(work.design, i, infinite[m + i], infinite)
 
 
 @entry
@@ -226,8 +227,9 @@ def _subtract(
         _combine(product, second, row, m, m if both else i + 1)
         for j in range(i + 1):
             out[i, j] -= row[j]
-        for j in range(i, m if both else 0):
-            out[j, i] -= row[j]
+        if both:
+            for j in range(i, m):
+                out[j, i] -= row[j]
 
 
 @entry
@@ -248,10 +250,12 @@ def smooth_covs(back: Backward, first: int, covs: Stack) -> None:
         for i in range(work.series - 1, -1, -1):
             if tape.kinds[t, i] == DIFFUSE:
                 _reverse_diffuse(back, t, i)
-            for part in range(parts if tape.kinds[t, i] == REGULAR else 0):
-                _reverse_regular(back, t, source, i, part)
-        for part in range(parts if mode != WIDE else 0):
-            _fold_series(work, weights[part])
+            if tape.kinds[t, i] == REGULAR:
+                for part in range(parts):
+                    _reverse_regular(back, t, source, i, part)
+        if mode != WIDE:
+            for part in range(parts):
+                _fold_series(work, weights[part])
         for i in range(m):
             for j in range(i + 1):
                 out[i, j] = cov[i, j]
@@ -263,5 +267,6 @@ def smooth_covs(back: Backward, first: int, covs: Stack) -> None:
             for j in range(i):
                 out[j, i] = out[i, j]
         for i in range(m):
-            for j in range(m if out[i, i] <= _ROUNDING * abs(cov[i, i]) else 0):
-                out[i, j] = out[j, i] = 0.0
+            if out[i, i] <= _ROUNDING * abs(cov[i, i]):
+                for j in range(m):
+                    out[i, j] = out[j, i] = 0.0

@@ -166,8 +166,9 @@ def _stand_in(run: LoopArguments, t: int, i: int) -> float:
     """Return the normal value that a stage puts in place of series i, and add the variance of its noise."""
     work, step, seen = run.work, run.step, run.step.loop.observation
     row, unresolved = work.states + i, work.counters[UNRESOLVED] > 0
-    for j in range(work.series if i == 0 else 0):
-        seen.was_diffuse[j] = unresolved and diffuse_variance(work, j) > 0.0
+    if i == 0:
+        for j in range(work.series):
+            seen.was_diffuse[j] = unresolved and diffuse_variance(work, j) > 0.0
     seen.series[0], seen.forecast[0], seen.values[i] = i, run.forecast[i], run.endog[t, i]
     seen.signal[0], seen.signal[1] = work.mean[row], work.cov[row, row]
     seen.signal[2] = unresolved and diffuse_variance(work, i) > 0.0

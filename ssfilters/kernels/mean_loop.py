@@ -69,8 +69,9 @@ def reach(design: Matrix, transition: Matrix, steps: int) -> Array:
         for k in range(1, steps):
             for j in range(design.shape[1]):
                 weight, source, target = rows[k - 1, i, j], transition[j], rows[k, i]
-                for n in range(source.size if weight else 0):
-                    target[n] += weight * source[n]
+                if weight:
+                    for n in range(source.size):
+                        target[n] += weight * source[n]
     return rows
 
 

@@ -161,8 +161,9 @@ def _solve(search: Minimizer) -> None:
         for i in range(size):
             weight = factor[i, k] / factor[k, k] if i != k else 0.0
             direction[i] -= weight * direction[k]
-            for j in range(size if weight else 0):
-                factor[i, j] -= weight * factor[k, j]
+            if weight:
+                for j in range(size):
+                    factor[i, j] -= weight * factor[k, j]
     for i in range(size):
         direction[i] /= factor[i, i]
 
@@ -195,24 +196,28 @@ def _line_search(search: Minimizer, value: float) -> float:
                 longest = min(longest, _LONGEST / abs(direction[j] * search.scales[j]))
     longest = min(longest, room)
     length, shortened = min(1.0, longest), False
-    for _ in range(_LINE_TRIES if slope < 0.0 else 0):
-        for j in range(x.size):
-            search.ahead[j] = x[j] + length * direction[j]
-            if direction[j] and (_limit(search, j, direction[j]) - x[j]) / direction[j] <= length:
-                search.ahead[j] = _limit(search, j, direction[j])
-        found, later = _evaluate(search, search.ahead, search.ahead_slopes), 0.0
-        for j in range(x.size):
-            later += search.ahead_slopes[j] * direction[j]
-        if value + 1e-4 * length * slope < found and max(found - value, -length * slope) < 0.1 * NEGLIGIBLE:
-            # The criterion's rounding hides so small a gain, and only its slope can show one.
-            return value if abs(later) < -0.9 * slope else math.inf
-        if found > value + 1e-4 * length * slope:
-            share = -0.5 * length * slope / (found - value - length * slope)
-            length, shortened = length * min(max(share, 0.1), 0.5), True
-        elif later < 0.9 * slope and length < longest and not shortened:
-            length = min(4.0 * length, longest)
-        else:
-            return found
+    if slope < 0.0:
+        for _ in range(_LINE_TRIES):
+            for j in range(x.size):
+                search.ahead[j] = x[j] + length * direction[j]
+                if direction[j] and (_limit(search, j, direction[j]) - x[j]) / direction[j] <= length:
+                    search.ahead[j] = _limit(search, j, direction[j])
+            found, later = _evaluate(search, search.ahead, search.ahead_slopes), 0.0
+            for j in range(x.size):
+                later += search.ahead_slopes[j] * direction[j]
+            if (
+                value + 1e-4 * length * slope < found
+                and max(found - value, -length * slope) < 0.1 * NEGLIGIBLE
+            ):
+                # The criterion's rounding hides so small a gain, and only its slope can show one.
+                return value if abs(later) < -0.9 * slope else math.inf
+            if found > value + 1e-4 * length * slope:
+                share = -0.5 * length * slope / (found - value - length * slope)
+                length, shortened = length * min(max(share, 0.1), 0.5), True
+            elif later < 0.9 * slope and length < longest and not shortened:
+                length = min(4.0 * length, longest)
+            else:
+                return found
     return math.inf
 
 
@@ -232,9 +237,10 @@ def _learn(search: Minimizer) -> None:
     bend = share * bend + (1.0 - share) * predicted
     for i in range(step.size):
         change[i] = share * change[i] + (1.0 - share) * expected[i]
-    for i in range(step.size if predicted > 0.0 else 0):
-        for j in range(step.size):
-            hessian[i, j] += change[i] * change[j] / bend - expected[i] * expected[j] / predicted
+    if predicted > 0.0:
+        for i in range(step.size):
+            for j in range(step.size):
+                hessian[i, j] += change[i] * change[j] / bend - expected[i] * expected[j] / predicted
     for i in range(step.size):
         step[i], change[i] = search.ahead[i], search.ahead_slopes[i]
 
@@ -251,19 +257,20 @@ def descend(search: Minimizer, maxiter: int, precision: float, flat: float) -> f
         for j in range(search.x.size):
             search.hessian[i, j] = 1.0 * (i == j)
     value = first = _evaluate(search, search.x, search.slopes)
-    for taken in range(maxiter if value < math.inf else 0):
-        stale = precision < TOLERANCE and taken >= _PATIENCE and first - value > _FAR
-        if stale or _steepest(search) <= precision:
-            break
-        _choose_direction(search)
-        found = _line_search(search, value)
-        search.iterations[0] += 1
-        if not found <= value:
-            break
-        _learn(search)
-        gain, value = value - found, found
-        if gain <= flat * max(first - value, 1.0):
-            break
+    if value < math.inf:
+        for taken in range(maxiter):
+            stale = precision < TOLERANCE and taken >= _PATIENCE and first - value > _FAR
+            if stale or _steepest(search) <= precision:
+                break
+            _choose_direction(search)
+            found = _line_search(search, value)
+            search.iterations[0] += 1
+            if not found <= value:
+                break
+            _learn(search)
+            gain, value = value - found, found
+            if gain <= flat * max(first - value, 1.0):
+                break
     _place(search, search.x)
     search.value[0], longest = value, 0.0
     for j in range(search.x.size):
@@ -286,13 +293,14 @@ def _lift_zero(search: Minimizer) -> bool:
             continue
         _value_with(search, j, 0.0, 1)
         step, value = 10.0 * search.sizes[j], search.value[0]
-        for _ in range(40 if search.gradient[j] > 0.0 else 0):
-            found = _value_with(search, j, step, 0)
-            if found < min(search.value[0], value - NEGLIGIBLE):
-                search.params[j], search.value[0] = step, found
-            elif search.params[j] or abs(found - value) < NEGLIGIBLE:
-                break
-            step /= 10.0
+        if search.gradient[j] > 0.0:
+            for _ in range(40):
+                found = _value_with(search, j, step, 0)
+                if found < min(search.value[0], value - NEGLIGIBLE):
+                    search.params[j], search.value[0] = step, found
+                elif search.params[j] or abs(found - value) < NEGLIGIBLE:
+                    break
+                step /= 10.0
         if search.params[j]:
             return True
     return False
@@ -325,24 +333,25 @@ def minimize(search: Minimizer, maxiter: int, precision: float, descend: int) ->
     search.value[0], search.iterations[0], near = _value_with(search, -1, 0.0, 0), 0, False
     for j in range(size):
         search.scales[j], search.x[j] = 0.0, 0.0
-    for round_ in range(ROUNDS + 1 if search.value[0] < math.inf else 0):
-        lifted = round_ > 0 and _lift_zero(search)
-        if rough and round_ and not lifted:
-            break
-        moving, used = _measure_scales(search, near and not lifted), search.iterations[0]
-        last = (stalled and not lifted) or used >= maxiter or round_ == ROUNDS
-        if round_ or last:
-            checked = _evaluate(search, search.x, search.slopes) < math.inf
-            if last or (not lifted and _steepest(search) <= min(30.0 * precision, TOLERANCE)):
+    if search.value[0] < math.inf:
+        for round_ in range(ROUNDS + 1):
+            lifted = round_ > 0 and _lift_zero(search)
+            if rough and round_ and not lifted:
                 break
-        before, checked = search.value[0], False
-        flat = 0.2 * precision * precision
-        near = not moving or invoke(descend, (search, maxiter - used, precision, flat)) <= NEARBY
-        for j in range(size):
-            if search.free[j] and search.variance[j] and search.params[j] > 0.0:
-                found = _value_with(search, j, 0.0, 0)
-                if found <= search.value[0] + 1e-3 * NEGLIGIBLE:
-                    search.params[j], search.value[0] = 0.0, found
-        stalled = round_ > 0 and before - search.value[0] < 1e-3 * NEGLIGIBLE
+            moving, used = _measure_scales(search, near and not lifted), search.iterations[0]
+            last = (stalled and not lifted) or used >= maxiter or round_ == ROUNDS
+            if round_ or last:
+                checked = _evaluate(search, search.x, search.slopes) < math.inf
+                if last or (not lifted and _steepest(search) <= min(30.0 * precision, TOLERANCE)):
+                    break
+            before, checked = search.value[0], False
+            flat = 0.2 * precision * precision
+            near = not moving or invoke(descend, (search, maxiter - used, precision, flat)) <= NEARBY
+            for j in range(size):
+                if search.free[j] and search.variance[j] and search.params[j] > 0.0:
+                    found = _value_with(search, j, 0.0, 0)
+                    if found <= search.value[0] + 1e-3 * NEGLIGIBLE:
+                        search.params[j], search.value[0] = 0.0, found
+            stalled = round_ > 0 and before - search.value[0] < 1e-3 * NEGLIGIBLE
     for j in range(size):
         search.slopes[j] = _projected(search, j) if checked else math.inf if search.free[j] else 0.0

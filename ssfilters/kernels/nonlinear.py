@@ -163,14 +163,15 @@ def _by_sigma_points(model: Nonlinear, part: Linearized, slope: Matrix) -> None:
             for k in range(j + 1, m):
                 entry -= slope[i, k] * factor[k, j]
             slope[i, j] = entry * inverse
-    for i in range(size if model.method == UNSCENTED else 0):
-        for k in range(i + 1):
-            total = 0.0
-            for j in range(m):
-                total += values[1 + j, i] * values[1 + j, k]
-            part.rest[i, k] = part.rest[k, i] = (
-                weight * total + model.weights[1] * values[0, i] * values[0, k]
-            )
+    if model.method == UNSCENTED:
+        for i in range(size):
+            for k in range(i + 1):
+                total = 0.0
+                for j in range(m):
+                    total += values[1 + j, i] * values[1 + j, k]
+                part.rest[i, k] = part.rest[k, i] = (
+                    weight * total + model.weights[1] * values[0, i] * values[0, k]
+                )
 
 
 @inlined

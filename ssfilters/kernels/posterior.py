@@ -93,9 +93,10 @@ def affine_posterior(framed: Framed, z: Vector) -> float:
     for j in range(point.size):
         model.values[j] = table.values[j]
     density += affine_loglike(model, 1)
-    for j in range(point.size if density > -math.inf else 0):
-        for k in range(point.size):
-            gradient[k] += framed.root[j, k] * (table.gradient[j] + model.gradient[j] * table.slopes[j])
+    if density > -math.inf:
+        for j in range(point.size):
+            for k in range(point.size):
+                gradient[k] += framed.root[j, k] * (table.gradient[j] + model.gradient[j] * table.slopes[j])
     return density
 
 

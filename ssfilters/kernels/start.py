@@ -41,12 +41,13 @@ def _is_semidefinite(cov: Matrix, scratch: Matrix) -> bool:
                 scratch[i, j] = cov[i, j] / spread
                 if not abs(cov[i, j] - cov[j, i]) <= _ROUNDING * spread:
                     return False
-    for k in range(size if correlated else 0):
-        if not scratch[k, k] > 0.0:
-            return False
-        for i in range(k + 1, size):
-            for j in range(k + 1, i + 1):
-                scratch[i, j] -= scratch[i, k] * scratch[j, k] / scratch[k, k]
+    if correlated:
+        for k in range(size):
+            if not scratch[k, k] > 0.0:
+                return False
+            for i in range(k + 1, size):
+                for j in range(k + 1, i + 1):
+                    scratch[i, j] -= scratch[i, k] * scratch[j, k] / scratch[k, k]
     return True
 
 

@@ -204,8 +204,9 @@ def add_direct_changes(step: Step) -> None:
     loop, m = step.loop, step.state.size
     for i in range(m):
         step.filtered_state[i] += loop.shift[i]
-        for j in range(m if loop.has_added_cov[0] else 0):
-            step.filtered_cov[i, j] += loop.added_cov[i, j]
+        if loop.has_added_cov[0]:
+            for j in range(m):
+                step.filtered_cov[i, j] += loop.added_cov[i, j]
 
 
 @kernel

@@ -99,8 +99,9 @@ def condition_cov(work: Workspace, i: int, gain: Vector) -> None:
         store(half, lane, fma(weight, load(gain, lane), times(-1.0, load(cov, (m + i, lane)))))
     for lane in range(0, gain.size, LANES):
         gains, halves = load(gain, lane), load(half, lane)
-        for row in range(m if lane < m else 0):
-            store(cov, (row, lane), fma(gain[row], halves, fma(half[row], gains, load(cov, (row, lane)))))
+        if lane < m:
+            for row in range(m):
+                store(cov, (row, lane), fma(gain[row], halves, fma(half[row], gains, load(cov, (row, lane)))))
         for row in range(m + i + 1, m + work.series):
             store(cov, (row, lane), fma(gain[row], halves, fma(half[row], gains, load(cov, (row, lane)))))
 

@@ -1,4 +1,4 @@
-"""The robust stage of one group inside the fast loop, with its reverse pass. `robust/stage.py` has the method.
+"""One group's robust stage inside the fast loop, with its reverse pass. The method is `robust.stage`'s.
 
 The loop's covariances leave out the volatility e^λ, so its Kalman update stands. With u = 1 − w, each
 series' gain k, innovation v and variance F, and x = u c s the rest of the surprise as a shock,
@@ -100,8 +100,9 @@ def _reverse_prepare(run: FastLoop, weights: Weights, adjoints: Adjoints) -> Non
                     adjoints.system.transition[0, i if k > lag else j, j if k > lag else i] += product
         _times(work.noise if k == lag else work.system.transition[0], adjoint, earlier, m, k > lag)
         assign(adjoint, 1.0, earlier)
-    for i in range(m if lag >= 0 and work.series == 1 else 0):
-        adjoints.system.design[0, 0, i] += adjoint[i]
+    if lag >= 0 and work.series == 1:
+        for i in range(m):
+            adjoints.system.design[0, 0, i] += adjoint[i]
 
 
 @inlined
@@ -111,8 +112,8 @@ def _distance(run: FastLoop, weights: Weights, t: int) -> tuple[int, float, floa
     for i in range(run.work.series):
         if tape.kinds[row, i] == REGULAR:
             count, squares = count + 1, squares + tape.innovations[row, i] ** 2 / tape.variances[row, i]
-    calm = math.exp(-weights.logs[t])
-    return count, squares * calm, calm
+    inverse_volatility = math.exp(-weights.logs[t])
+    return count, squares * inverse_volatility, inverse_volatility
 
 
 @inlined
@@ -219,8 +220,9 @@ def _reverse_shock(
             adjoints.gains[i, work.states + j] -= shown[i] * adjoint[j]
         for k in range(design.starts[i], design.starts[i + 1]):
             weights.direction_adjoint[design.columns[k]] += adjoint[i] * design.values[k]
-        for j in range(work.states if tape.moving_design.size else 0):
-            adjoints.system.design[0, i, j] += adjoint[i] * weights.direction[j]
+        if tape.moving_design.size:
+            for j in range(work.states):
+                adjoints.system.design[0, i, j] += adjoint[i] * weights.direction[j]
     if weights.lag[0] < 0:
         add_scaled(adjoints.gains[0], 1.0 * (work.series == 1), weights.direction_adjoint)
         clear(weights.direction_adjoint)
@@ -232,13 +234,13 @@ def _reverse_update(
 ) -> float:
     """Reverse the changes to the moments, and return ū."""
     shift, own, spread = weights.settings[SHIFT], weights.adjoints, adjoints.row
-    (share, inverse), calm = _shock(run, weights, t, here), math.exp(-weights.logs[t + 1])
-    size, widening = discount * share, shift * (1.0 - shift) * calm
+    (share, inverse), inverse_volatility = _shock(run, weights, t, here), math.exp(-weights.logs[t + 1])
+    size, widening = discount * share, shift * (1.0 - shift) * inverse_volatility
     along = dot(adjoints.mean, weights.direction)
     square = _quadratic(adjoints.cov, weights.direction, spread, run.work.states)
     add_scaled(weights.direction_adjoint, shift * size, adjoints.mean)
     add_scaled(weights.direction_adjoint, 2.0 * widening * size * size, spread)
-    own[SHIFT] += size * (along + (1.0 - 2.0 * shift) * calm * size * square)
+    own[SHIFT] += size * (along + (1.0 - 2.0 * shift) * inverse_volatility * size * square)
     own[LOG_VOLATILITY] -= widening * size * size * square
     size_adjoint = shift * along + 2.0 * widening * size * square
     cross = size_adjoint * discount * inverse
@@ -250,7 +252,7 @@ def _reverse_update(
 def reverse_weigh(run: FastLoop, weights: Weights, adjoints: Adjoints, t: int, here: np.uint64) -> None:
     """Add to the adjoints of the Kalman update's gains, innovations and variances, and of the settings."""
     tape, settings, own, row = run.tape, weights.settings, weights.adjoints, slot(run.tape.kinds, t)
-    (count, distance, calm), scored = _distance(run, weights, t), 1.0 * (t >= run.burn)
+    (count, distance, inverse_volatility), scored = _distance(run, weights, t), 1.0 * (t >= run.burn)
     judged, tail = count > 0 and tape.modes[here] != RESOLVING, settings[TAIL]
     distance_adjoint, discount_adjoint = -0.5 * scored, 0.0
     clear(adjoints.innovations)
@@ -277,7 +279,9 @@ def reverse_weigh(run: FastLoop, weights: Weights, adjoints: Adjoints, t: int, h
         if tape.kinds[row, i] == REGULAR or tape.kinds[row, i] == DIFFUSE:
             inverse = 1.0 / tape.variances[row, i]
             weighted = tape.innovations[row, i] * inverse if tape.kinds[row, i] == REGULAR else 0.0
-            adjoints.innovations[i] += 2.0 * distance_adjoint * calm * weighted
-            adjoints.variances[i] -= distance_adjoint * calm * weighted * weighted + 0.5 * scored * inverse
+            adjoints.innovations[i] += 2.0 * distance_adjoint * inverse_volatility * weighted
+            adjoints.variances[i] -= (
+                distance_adjoint * inverse_volatility * weighted * weighted + 0.5 * scored * inverse
+            )
     if t == 0:
         _reverse_prepare(run, weights, adjoints)

@@ -76,11 +76,12 @@ def update(run: FastLoop, t: int, here: np.uint64) -> float:
     if tape.means.shape[0]:
         copy_rows(work.cov, tape.covs[here, 2 * m :], m)
         assign(tape.covs[here, 3 * m], 1.0, work.mean)
-    for i in range(work.series if _is_scaled(run) else 0):
-        if tape.kinds[date, i] == REGULAR:
-            back, inverse = work.spare[:size], 1.0 / tape.variances[date, i]
-            _given_back(run, tape.wide_rows[here, i], back)
-            _add_square(work.mean, work.cov, back, -tape.innovations[date, i] * inverse, inverse, m)
+    if _is_scaled(run):
+        for i in range(work.series):
+            if tape.kinds[date, i] == REGULAR:
+                back, inverse = work.spare[:size], 1.0 / tape.variances[date, i]
+                _given_back(run, tape.wide_rows[here, i], back)
+                _add_square(work.mean, work.cov, back, -tape.innovations[date, i] * inverse, inverse, m)
     return density
 
 

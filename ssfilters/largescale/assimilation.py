@@ -283,10 +283,11 @@ class Assimilation(CycleFilter):
             free = {name: knob for name, knob in zip(NAMES, knobs, strict=True) if knob.low < knob.high}
             return free, "log_score" if self._evolving._share(learner._errors) < _FADED else "squares"
         trial = self._trial({})
-        for reading in readings if self._gain else ():
-            trial._take(reading)
-            if trial.scales.size:
-                break
+        if self._gain:
+            for reading in readings:
+                trial._take(reading)
+                if trial.scales.size:
+                    break
         return {f"theta.{k}": Knob(x, x / 50, x * 50) for k, x in enumerate(trial.scales)}, "squares"
 
     def _tuned(self, params: Mapping[str, float], readings: list[Reading]) -> Self:

@@ -23,8 +23,8 @@ COSTS = ["cycle", "observed", "innovation_rms", "residual_rms", "runs", "model_s
 SCORES = ["expected_rms", "log_score"]
 # These describe the source's values, often as packed, and a reader would mask the results by them.
 _RANGES = {"actual_range", "valid_range", "valid_min", "valid_max"}
-# A cycle is wild if its innovations, over those expected, are so many times the median cycle's.
-_WILD = 20
+# The innovations leap if a cycle's, over those expected, are so many times the median cycle's.
+_LEAP = 20
 
 
 def after_spin_up(count: int) -> slice:
@@ -115,10 +115,10 @@ class CycleResults:
             f"{np.sqrt(np.mean(self.spread**2)):.3g}."
         )
         sizes = scored["innovation_rms"] / scored["expected_rms"]
-        if ratio > 1.2 and (wild := sizes[sizes > _WILD * sizes.median()]).size:
+        if ratio > 1.2 and (leaps := sizes[sizes > _LEAP * sizes.median()]).size:
             text += (
-                f" At cycle {wild.index[0]} they leap to {wild.iloc[0]:.3g} times that size. Look there for "
-                "a wild observation, or a code such as -999 that should be NaN."
+                f" At cycle {leaps.index[0]} they leap to {leaps.iloc[0]:.3g} times that size. Look there "
+                "for an outlier, or a code such as -999 that should be NaN."
             )
         elif ratio > 1.2:
             text += (

@@ -11,10 +11,10 @@ from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
 from ssfilters.core.stage import GainSearch, Rule
+from ssfilters.estimation.problem import Problem
 from ssfilters.filters.gain_scaled import declare_scale, explain_scale
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.inference.fit import Fit, FitSettings
-from ssfilters.inference.problem import Problem
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import System
 from ssfilters.links import observation  # noqa: F401 (it enrols itself for the families)

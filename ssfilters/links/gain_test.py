@@ -6,8 +6,8 @@ import numpy as np
 
 from ssfilters.arrays import Array, Mask, Seed
 from ssfilters.diagnostics.gain_test import GainTest
+from ssfilters.estimation.search import ROUGH, Search
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.search import ROUGH, Search
 from ssfilters.io.progress import track
 
 

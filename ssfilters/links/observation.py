@@ -9,7 +9,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, run_checked
-from ssfilters.inference.observation import Observation
+from ssfilters.gaussian.observation import Observation
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.step import INPUTS
 from ssfilters.kernels.update import REGULAR

@@ -11,7 +11,7 @@ from ssfilters.arrays import Array
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.stage import KALMAN
-from ssfilters.inference.smoothing import smooth
+from ssfilters.gaussian.smoothing import smooth
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.general_loop import History
 from ssfilters.links.kernels import DIFFUSE_VARIANCE

@@ -192,11 +192,14 @@ class Model(NativeModel):
 
     def _continued(self, options: dict[str, Any], joined: bool) -> dict[str, Any]:
         whole = dict(options)
-        for name, old in self._dated_arguments().items() if joined else ():
-            if name == "inputs" and name in options:
-                whole[name] = np.vstack([old.T, np.reshape(options[name], (-1, len(old)))])
-            elif name in options:
-                whole[name] = np.concatenate([old, np.reshape(options[name], (*old.shape[:-1], -1))], axis=-1)
+        if joined:
+            for name, old in self._dated_arguments().items():
+                if name == "inputs" and name in options:
+                    whole[name] = np.vstack([old.T, np.reshape(options[name], (-1, len(old)))])
+                elif name in options:
+                    whole[name] = np.concatenate(
+                        [old, np.reshape(options[name], (*old.shape[:-1], -1))], axis=-1
+                    )
         return whole
 
     def _with_gaps(self, endog: Any) -> Self:

@@ -16,7 +16,7 @@ from ssfilters.arrays import Array
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future, Horizon, Inputs, PartialTransition, Position, future_rows
 from ssfilters.core.times import as_times, step_lengths, times_after
-from ssfilters.inference.criteria import mean_squared_changes
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.kernels.discretization import discretize_steps
 from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import Model, as_endog, as_inputs, as_matrices, constructor_arguments, count_states

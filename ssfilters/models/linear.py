@@ -11,8 +11,8 @@ from scipy import linalg
 
 from ssfilters.arrays import Array
 from ssfilters.core.covariances import as_covariances, check_covariances
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Parameter
-from ssfilters.inference.criteria import mean_squared_changes
 from ssfilters.io.frames import check_aligned
 from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import Model, as_endog, as_exog, as_matrices, constructor_arguments, count_states
@@ -127,13 +127,15 @@ class LinearModel(Model):
 
     def _coefficients(self) -> dict[str, Parameter]:
         named: dict[str, Parameter] = {}
-        for series, column in zip(self._series, self.endog.T, strict=True) if self.k_exog else ():
-            seen = np.isfinite(column)
-            slopes = np.linalg.lstsq(np.diff(self.exog[seen], axis=0), np.diff(column[seen]))[0]
-            suffix = f".{series}" if self.k_endog > 1 else ""
-            named |= {
-                f"beta.{x}{suffix}": Parameter(float(b)) for x, b in zip(self.exog_names, slopes, strict=True)
-            }
+        if self.k_exog:
+            for series, column in zip(self._series, self.endog.T, strict=True):
+                seen = np.isfinite(column)
+                slopes = np.linalg.lstsq(np.diff(self.exog[seen], axis=0), np.diff(column[seen]))[0]
+                suffix = f".{series}" if self.k_endog > 1 else ""
+                named |= {
+                    f"beta.{x}{suffix}": Parameter(float(b))
+                    for x, b in zip(self.exog_names, slopes, strict=True)
+                }
         return named
 
     def _fill(self, values: Array) -> None:

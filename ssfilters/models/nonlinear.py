@@ -16,8 +16,8 @@ from ssfilters.arrays import Array, Integers
 from ssfilters.core.covariances import as_covariances, check_covariances
 from ssfilters.core.functions import Example, UserFunction, arguments_taken, linearized
 from ssfilters.core.model import Attachment, Dynamics, input_steps
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Parameter
-from ssfilters.inference.criteria import mean_squared_changes
 from ssfilters.kernels import nonlinear
 from ssfilters.kernels.step import INPUTS, LENGTH, Step
 from ssfilters.kernels.workspace import Workspace, check_dense

@@ -14,8 +14,8 @@ from statsmodels.tsa.statespace.initialization import Initialization
 
 from ssfilters.arrays import Array
 from ssfilters.core.structure import Structure, default_harmonics
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Mapping, Parameter, Space
-from ssfilters.inference.criteria import mean_squared_changes
 from ssfilters.io.frames import check_aligned
 from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import Model, as_endog, as_exog, constructor_arguments

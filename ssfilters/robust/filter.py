@@ -13,8 +13,8 @@ from ssfilters.adapters.data import ByDate, schedule_of
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.core.stage import GainSearch, Rule
+from ssfilters.estimation.repeats import repeated
 from ssfilters.fitting.parameters import Parameter
-from ssfilters.inference.repeats import repeated
 from ssfilters.io.dates import date_text
 from ssfilters.kernels.workspace import System
 from ssfilters.robust.hindsight import RobustFigures, robust_figures

@@ -17,7 +17,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.filter_pass import Detail, first_memory
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.stage import KALMAN, Stage
-from ssfilters.inference.smoothing import smooth
+from ssfilters.gaussian.smoothing import smooth
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.update import DIFFUSE, REGULAR
 from ssfilters.robust import stage as robust
@@ -291,12 +291,13 @@ def judge(
         errors = np.nan_to_num(history.errors)
         return Hindsight(fixed, errors * (figures.weights @ figures.members < 0.5), 0 * errors)
     state = _Judge(fixed, endog, history, figures, labels)
-    for _ in range(_ROUNDS if figures.threshold.min() < np.inf else 0):
-        state.jumps[:] = 0.0
-        for _ in range(_PASSES):
-            if not state.add_events():
-                break
-        state.weigh_values()
+    if figures.threshold.min() < np.inf:
+        for _ in range(_ROUNDS):
+            state.jumps[:] = 0.0
+            for _ in range(_PASSES):
+                if not state.add_events():
+                    break
+            state.weigh_values()
     shifts, last = state.shifts(history.designs), state.outliers.copy()
     state.share_last_surprise(history)
     return Hindsight(state.gaussian(), state.outliers, shifts + last - state.outliers)

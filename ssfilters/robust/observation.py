@@ -7,7 +7,7 @@ import numpy as np
 
 from ssfilters.arrays import Array
 from ssfilters.core.fixed import FixedFilter
-from ssfilters.inference.observation import Observation
+from ssfilters.gaussian.observation import Observation
 from ssfilters.kernels.general_loop import History
 from ssfilters.robust.family import StudentT
 from ssfilters.robust.hindsight import Hindsight, judge, obs_noise, robust_figures

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ssfilters as ssf
 from ssfilters import workers
-from ssfilters.inference import look_ahead
+from ssfilters.gaussian import look_ahead
 from tests.examples import example, level
 
 VARIANCES = [15099.0, 1469.1]

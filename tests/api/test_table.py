@@ -351,6 +351,18 @@ def refusal(*cell):
     return next((why for *patterns, why in REFUSALS if all(map(re.fullmatch, patterns, cell))), None)
 
 
+def in_pairs():
+    """Return cells in which each verb meets each filter, and each model, that can be fitted at all."""
+    fitted = [(name, model) for name in FILTERS for model in MODELS if not refusal(name, model, "fit")]
+    lines = [[pair for pair in fitted if key in pair] for key in [*FILTERS, *MODELS]]
+    return {
+        (*line[(i + k) % len(line)], verb) for i, line in enumerate(lines) for k, verb in enumerate(VERBS)
+    }
+
+
+PAIRWISE = in_pairs()
+
+
 @pytest.mark.filterwarnings(
     "error::UserWarning",
     "error::RuntimeWarning",
@@ -359,9 +371,10 @@ def refusal(*cell):
     # statsmodels says so of uneven times, which ConditionallyOptimal cannot forecast from either.
     "ignore:An unsupported index was provided",
 )
+@pytest.mark.parametrize("part", ["pairwise", pytest.param("rest", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("name", FILTERS)
-def test_each_cell_works_or_says_why_not(name, model, tmp_path, subtests):
+def test_each_cell_works_or_says_why_not(name, model, part, tmp_path, subtests):
     def fitted():
         cell = Cell(name, MODELS[model], tmp_path)
         with cell._filter.fix_params(cell._held):
@@ -375,6 +388,8 @@ def test_each_cell_works_or_says_why_not(name, model, tmp_path, subtests):
     cell = fitted()
     with cell._filter.fix_params(cell._held):
         for verb in VERBS[1:]:
+            if ((name, model, verb) in PAIRWISE) != (part == "pairwise"):
+                continue
             why = refusal(name, model, verb)
             outcome = pytest.raises(NotImplementedError, match=why) if why else contextlib.nullcontext()
             with subtests.test(verb), outcome:

@@ -79,6 +79,7 @@ def test_a_stale_number_is_told_from_rounding():
     assert stale("too sluggish", "too jumpy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_a_vignette_runs_and_its_page_is_current(script, tmp_path):
     pages = render(script, tmp_path), DOCS / "vignettes" / f"{script.stem}.md"

@@ -193,7 +193,7 @@ def test_a_wild_last_hour_is_left_out_and_widens_the_intervals(wild):
     frame = found.get_forecast(3).summary_frame()
     assert_allclose(frame["mean"], clean, atol=0.5)
     assert frame["mean_ci_lower"].iloc[0] < wild + 5 and wild < 1.1 * frame["mean_ci_upper"].iloc[0]
-    assert "Wild values are left out: 719" in " ".join(found.reasons)
+    assert "Outliers are left out: 719" in " ".join(found.reasons)
 
 
 def test_a_fit_for_a_long_season_does_not_depend_on_units():

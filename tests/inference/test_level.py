@@ -23,7 +23,7 @@ def series(seed):
 
 def by_scipy(filter_):
     """A callback must see each iteration, so it keeps the search in Python."""
-    with mock.patch("ssfilters.inference.level.LocalLevel.of", return_value=None):
+    with mock.patch("ssfilters.estimation.level.LocalLevel.of", return_value=None):
         return filter_.fit(callback=lambda params: None)
 
 

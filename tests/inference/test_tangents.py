@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import ssfilters as ssf
 from benchmarks.experiments import careful_gradient
-from ssfilters.inference import tangents
+from ssfilters.gaussian import tangents
 
 RNG = np.random.default_rng(0)
 Y = np.where(np.arange(60) % 17 == 5, np.nan, RNG.standard_t(4, 60))

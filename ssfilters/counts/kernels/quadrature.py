@@ -144,11 +144,12 @@ def condition(y: float, trials: float, dispersion: float, f: float, q: float) ->
     share = min(max(min(q / _NARROW_PRIOR, spread * spread / _NARROW_POSTERIOR) - 1.0, 0.0), 1.0)
     share *= share * (3.0 - 2.0 * share)
     sums = _by_panels(y, b, c, f, q, mode, share) if share > 0.0 else (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    for k in range(HERMITE_NODES.size if share < 1.0 else 0):
-        step = spread * HERMITE_NODES[k]
-        value, slope, bend = _terms(y, b, c, f + mode + step)
-        fall = min(value - top - step * (mode + 0.5 * step) / q, 1.0)
-        sums = _added(sums, (1.0 - share) * spread * math.exp(fall + _HERMITE_LOGS[k]), step, slope, bend)
+    if share < 1.0:
+        for k in range(HERMITE_NODES.size):
+            step = spread * HERMITE_NODES[k]
+            value, slope, bend = _terms(y, b, c, f + mode + step)
+            fall = min(value - top - step * (mode + 0.5 * step) / q, 1.0)
+            sums = _added(sums, (1.0 - share) * spread * math.exp(fall + _HERMITE_LOGS[k]), step, slope, bend)
     total = sums[0]
     density = constant + top - 0.5 * mode * mode / q + math.log(total / math.sqrt(2.0 * math.pi * q))
     variance = sums[2] / total - (sums[1] / total) ** 2

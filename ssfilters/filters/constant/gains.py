@@ -13,7 +13,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.model import DIFFUSE_STATE
 from ssfilters.core.structure import FirstCycle, Gains, Structure
 from ssfilters.fitting.parameters import Parameter
-from ssfilters.inference.horizon import reach
+from ssfilters.gaussian.horizon import reach
 from ssfilters.kernels.workspace import split_system
 from ssfilters.models.structural import StructuralModel
 from ssfilters.theory.steady import UNIT, spectral_radius

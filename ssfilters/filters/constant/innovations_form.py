@@ -11,10 +11,10 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.arrays import Array
 from ssfilters.core.model import SystemValues
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.filters.constant.gains import FreeGain, GainForm, Point, SmoothingGain
 from ssfilters.fitting.differences import moved
 from ssfilters.fitting.parameters import Mapping, Parameter, Space
-from ssfilters.inference.criteria import mean_squared_changes
 from ssfilters.kernels.workspace import split_system
 from ssfilters.models.structural import StructuralModel
 

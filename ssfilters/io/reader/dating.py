@@ -300,15 +300,16 @@ def _check_guess(table: Table, dating: Dating) -> None:
     numeric = [
         k for k, name in enumerate(names) if name not in dating.names and table.mostly(cells.is_number, name)
     ]
-    for name in names[numeric[0] : numeric[-1]] if numeric and lead in names[: numeric[0]] else []:
-        sample = table.sample(name)
-        differs = len(set(sample)) == len(sample) > 1 and sample != table.sample(lead)
-        dated = differs and name not in dating.names and table.mostly(spellings.is_only_date, name)
-        if dated and not _times_events(dating.moments, table.columns[name]):
-            raise ReadError(
-                f"The column {name!r} has other dates than {lead!r}, as if two tables stood side by side.",
-                f"Pass {flag('date-column', lead)} or {flag('date-column', name)}, to suit your series.",
-            )
+    if numeric and lead in names[: numeric[0]]:
+        for name in names[numeric[0] : numeric[-1]]:
+            sample = table.sample(name)
+            differs = len(set(sample)) == len(sample) > 1 and sample != table.sample(lead)
+            dated = differs and name not in dating.names and table.mostly(spellings.is_only_date, name)
+            if dated and not _times_events(dating.moments, table.columns[name]):
+                raise ReadError(
+                    f"The column {name!r} has other dates than {lead!r}, as two tables side by side have.",
+                    f"Pass {flag('date-column', lead)} or {flag('date-column', name)}, to suit your series.",
+                )
 
 
 def find_dates(table: Table, options: Options, account: Account) -> Dating | None:

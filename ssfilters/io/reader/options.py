@@ -103,14 +103,15 @@ class Options:
     def skips(self, lines: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Return which of these lines the user leaves out."""
         skipped = np.zeros(len(lines), bool)
-        for part in ",".join(map(str, listed(self.skip))).split(",") if self.skip else []:
-            match = re.fullmatch(r"([1-9]\d{0,9})(?:(-)(\d{0,10}))?", part.strip())
-            if not match or int(match[3] or match[1]) < int(match[1]):
-                raise ReadError(
-                    f"--skip cannot be {part!r}.", "It takes lines, counted from 1, as in 1-3,7,40-"
-                )
-            last = float(match[3] or ("inf" if match[2] else match[1]))
-            skipped |= (lines >= int(match[1])) & (lines <= last)
+        if self.skip:
+            for part in ",".join(map(str, listed(self.skip))).split(","):
+                match = re.fullmatch(r"([1-9]\d{0,9})(?:(-)(\d{0,10}))?", part.strip())
+                if not match or int(match[3] or match[1]) < int(match[1]):
+                    raise ReadError(
+                        f"--skip cannot be {part!r}.", "It takes lines, counted from 1, as in 1-3,7,40-"
+                    )
+                last = float(match[3] or ("inf" if match[2] else match[1]))
+                skipped |= (lines >= int(match[1])) & (lines <= last)
         return skipped
 
     def skip_also(self, lines: str) -> str:

@@ -73,17 +73,20 @@ def _clash(table: Table, dating: Dating, frame: pd.DataFrame, place: int, option
     spread = "If columns give finer dates, name them all, as in --date-column year,month,day. " * (
         dating.moments.period != "day" and frame.shape[1] > 2
     )
-    for name in list(frame)[:TELLING_COLUMNS] if frame.shape[1] > 1 else []:
-        values = frame[[name]]
-        coded = (frame[name] % 1 == 0).all() and (frame[name].nunique() < len(frame) or index.nunique() == 1)
-        if coded and _distinct(index, values) == len(frame):
-            kind = kind_by_range(table, name, dating.moments.period)
-            finer = f"If it is the {kind}, pass {flag('date-column', *dating.names, name)}. " * bool(kind)
-            return ReadError(
-                f"{cause} The column {name!r} tells them apart.",
-                f"{finer or spread}If it numbers the series, pass {flag('by', name)}. "
-                "To merge them, use --duplicates.",
+    if frame.shape[1] > 1:
+        for name in list(frame)[:TELLING_COLUMNS]:
+            values = frame[[name]]
+            coded = (frame[name] % 1 == 0).all() and (
+                frame[name].nunique() < len(frame) or index.nunique() == 1
             )
+            if coded and _distinct(index, values) == len(frame):
+                kind = kind_by_range(table, name, dating.moments.period)
+                finer = f"If it is the {kind}, pass {flag('date-column', *dating.names, name)}. " * bool(kind)
+                return ReadError(
+                    f"{cause} The column {name!r} tells them apart.",
+                    f"{finer or spread}If it numbers the series, pass {flag('by', name)}. "
+                    "To merge them, use --duplicates.",
+                )
     rule = f"Settle it with --duplicates {'|'.join(REPEATS)}."
     if index.tz is None and dating.moments.clocks.any() and date.day_of_week == 6 and date.hour < 4:
         rule = f"If summer time repeats that hour, name the zone, as in --timezone Europe/Paris. Else: {rule}"
@@ -112,14 +115,15 @@ def one_row_per_date(
         labels = _labels(table, frame, texts if frame.shape[1] == 1 or rule is None else [], account)
     names = np.array(telling_labels(labels) if labels.shape[1] else [""] * len(frame), object)
     series, titles = pd.factorize(names)
-    for name in labels if not by and len(titles) > 1 else []:
-        if labels[name].nunique() > 1 and _is_temporal(table, name):
-            whole = table.mostly(spellings.is_date, name)
-            dated = flag("date-column", *([] if whole else dating.names), name)
-            raise ReadError(
-                f"The dates of {dating.names[0]!r} repeat, and the column {name!r} looks like dates too.",
-                f"If it dates the rows, pass {dated}. If it names the series, pass {flag('by', name)}.",
-            )
+    if not by and len(titles) > 1:
+        for name in labels:
+            if labels[name].nunique() > 1 and _is_temporal(table, name):
+                whole = table.mostly(spellings.is_date, name)
+                dated = flag("date-column", *([] if whole else dating.names), name)
+                raise ReadError(
+                    f"The dates of {dating.names[0]!r} repeat, and the column {name!r} looks like dates too.",
+                    f"If it dates the rows, pass {dated}. If it names the series, pass {flag('by', name)}.",
+                )
     groups = frame.groupby(keys := [index, pd.Index(series)])
     if (repeated := pd.MultiIndex.from_arrays(keys).duplicated()).any():
         if rule is None and (clashes := (groups.transform("nunique") > 1).any(axis=1).to_numpy()).any():

@@ -78,11 +78,12 @@ def predict_readings(sensors: Sensors) -> None:
     predict_observation_mean(work, t)
     predict_observation_cov(work)
     for k in range(functions.shape[0]):
-        for i in range(functions[k, FIRST], functions[k, STOP] if functions[k, ACTIVE] else 0):
-            work.mean[m + i] = sensors.means[i]
-            for j in range(i, functions[k, STOP]):
-                work.cov[m + i, m + j] += sensors.rest[i, j]
-            work.marginal[i] = work.cov[m + i, m + i]
+        if functions[k, ACTIVE]:
+            for i in range(functions[k, FIRST], functions[k, STOP]):
+                work.mean[m + i] = sensors.means[i]
+                for j in range(i, functions[k, STOP]):
+                    work.cov[m + i, m + j] += sensors.rest[i, j]
+                work.marginal[i] = work.cov[m + i, m + i]
 
 
 @plugin(Sensors)

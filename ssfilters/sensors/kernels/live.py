@@ -163,8 +163,9 @@ def _draft_report(ring: Ring, sensor: int) -> None:
         draft[INNOVATION + i] = ring.run.history.values[0, first + i] - ring.run.forecast[first + i]
         for j in range(size):
             draft[INNOVATION + ring.width + i * size + j] = step.innovation_cov[first + i, first + j]
-    for i in range(step.scale.size if observed else 0):
-        draft[WEIGHT] += step.scale[i] / step.scale.size
+    if observed:
+        for i in range(step.scale.size):
+            draft[WEIGHT] += step.scale[i] / step.scale.size
 
 
 @kernel
@@ -181,8 +182,9 @@ def _run_from(ring: Ring, start: int, reported: int) -> bool:
                 _observe(ring, reading)
             if work.fault[0]:
                 return False
-        for j in range(now.size - INPUTS if reading[HAS_INPUTS] else 0):
-            now[INPUTS + j] = reading[reading.size - (now.size - INPUTS) + j]
+        if reading[HAS_INPUTS]:
+            for j in range(now.size - INPUTS):
+                now[INPUTS + j] = reading[reading.size - (now.size - INPUTS) + j]
         if k == reported:
             _draft_report(ring, int(reading[SENSOR]))
         _transfer(ring, k, True)

@@ -18,9 +18,9 @@ from ssfilters.core.stage import Rule, Stages, family_of
 from ssfilters.core.state import FilterState
 from ssfilters.fitting.compiled import MOST_PARAMETERS, CompiledSearch
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference.derivatives import MatrixDerivatives
-from ssfilters.inference.diffuse import DiffuseStart, diffuse_start
-from ssfilters.inference.shortcuts import is_diagonal, is_wide
+from ssfilters.gaussian.derivatives import MatrixDerivatives
+from ssfilters.gaussian.diffuse import DiffuseStart, diffuse_start
+from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
 from ssfilters.kernels.affine import AffineLikelihood, affine_loglike
 from ssfilters.kernels.fast_loop import Tape
 from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates
@@ -258,8 +258,9 @@ class Engine(threading.local):
             system.flat[polynomial.places] = polynomial.entries(values)
         if self.resume:
             system.initial_state[:], system.initial_cov[:] = 0.0, 0.0
-        for cov in _covariances(system) if self.scaled else ():
-            cov *= params[-1]
+        if self.scaled:
+            for cov in _covariances(system):
+                cov *= params[-1]
         if self.fast_loop:
             self.fast.settings[:] = self.stages.scales(params[self.own])
         elif (weighted := self._weighted) is not None:

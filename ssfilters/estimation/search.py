@@ -11,17 +11,17 @@ import numpy as np
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.adapters.starts import simpler_trends
 from ssfilters.arrays import Array, Mask
+from ssfilters.estimation.checks import too_few
+from ssfilters.estimation.criteria import Criterion
+from ssfilters.estimation.identification import steady_experiment
+from ssfilters.estimation.level import LocalLevel
+from ssfilters.estimation.scoring import climb
 from ssfilters.fitting import ridge
 from ssfilters.fitting.differences import in_turn, measure_scales, moved
 from ssfilters.fitting.optimizer import Objective, Optimum, minimize
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference import tangents
-from ssfilters.inference.checks import too_few
-from ssfilters.inference.criteria import Criterion
-from ssfilters.inference.engine import Engine
-from ssfilters.inference.identification import steady_experiment
-from ssfilters.inference.level import LocalLevel
-from ssfilters.inference.scoring import climb
+from ssfilters.gaussian import tangents
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.level import BEST, KAPPA, LOGLIKE, RIVAL
 from ssfilters.kernels.minimizer import NEGLIGIBLE
 from ssfilters.kernels.update import DIFFUSE, REGULAR
@@ -316,11 +316,14 @@ class Search:
     def rivals(self, best: Optimum) -> tuple[Rival, ...]:
         """Return the other maxima of the likelihood that are nearly as high, with a valley in between."""
         kept = [best]
-        for found in sorted(self._minima, key=lambda found: found.value) if self.criterion is None else ():
-            if found.converged and kept[-1].value + _SAME < found.value < best.value + _NEAR:
-                between = (best.params + share * (found.params - best.params) for share in (0.5, 0.8, 0.95))
-                if any(self.objective.value(params) > found.value + _SAME for params in between):
-                    kept.append(found)
+        if self.criterion is None:
+            for found in sorted(self._minima, key=lambda found: found.value):
+                if found.converged and kept[-1].value + _SAME < found.value < best.value + _NEAR:
+                    between = (
+                        best.params + share * (found.params - best.params) for share in (0.5, 0.8, 0.95)
+                    )
+                    if any(self.objective.value(params) > found.value + _SAME for params in between):
+                        kept.append(found)
         return tuple(Rival(found.params, found.value - best.value) for found in kept[1:])
 
     def from_model_starts(self, start: Array, several: bool) -> Optimum:
@@ -368,11 +371,12 @@ class Search:
         for j, grid in ((self.engine.count + place, grid) for place, grid in self.plan.grids.items()):
             rough = np.arange(start.size) == j
             profile = [Optimum(start, math.inf, start, 0)]
-            for value in np.clip(grid, self.space.lower[j], self.space.upper[j]) if self.free[j] else ():
-                tries = (np.where(rough, value, params) for params in (start, profile[-1].params))
-                profile.append(
-                    self.descend(min(tries, key=self.objective.value), self.free & ~self.own, ROUGH)
-                )
+            if self.free[j]:
+                for value in np.clip(grid, self.space.lower[j], self.space.upper[j]):
+                    tries = (np.where(rough, value, params) for params in (start, profile[-1].params))
+                    profile.append(
+                        self.descend(min(tries, key=self.objective.value), self.free & ~self.own, ROUGH)
+                    )
             best += [found.params for found in sorted(profile[1:], key=lambda found: found.value)[:2]]
         return best
 
@@ -389,7 +393,7 @@ class Search:
             return self._best(self.descend(baseline.params, precision=precision), [given], precision)
         starts = [self.rescaled(self.with_gain(lifted, values)) for values in self.plan.all_starts]
         if self._scores and starts and not self.plan.grids:
-            # Passes are dear, so only the best of the rough ends is run on, or else the Kalman fit.
+            # Likelihoods are costly, so only the best rough end is run on, or else the Kalman fit.
             ends = [baseline, *(self.descend(start, precision=ROUGH) for start in [*starts, *others])]
             return self.descend(min(ends, key=lambda end: end.value).params, precision=precision)
         first = self.descend(baseline.params, precision=precision)

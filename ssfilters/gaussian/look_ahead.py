@@ -10,7 +10,7 @@ from ssfilters.arrays import Array
 from ssfilters.core.distribution import Family, Predictive
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
-from ssfilters.inference.horizon import reach
+from ssfilters.gaussian.horizon import reach
 from ssfilters.kernels.update import DIFFUSE
 
 # Where no closed form exists, intervals are the quantiles of this many paths, always from one seed.
@@ -87,9 +87,10 @@ def additive_ahead(fixed: FixedFilter, steps: int, labels: Labels, signal: bool)
 
     def paths() -> Iterator[Array]:
         first = 0
-        for block in own.paths() if own.paths else ():
-            yield widened(block, own.means[first : first + block.shape[1]], widths, first)
-            first += block.shape[1]
+        if own.paths:
+            for block in own.paths():
+                yield widened(block, own.means[first : first + block.shape[1]], widths, first)
+                first += block.shape[1]
 
     covs = own.covs * factors[:, :, None] * factors[:, None, :]
     return replace(own, covs=covs, paths=paths)
@@ -120,14 +121,15 @@ def _own_predictive(fixed: FixedFilter, steps: int, labels: Labels, signal: bool
             spreads[t + 1] = transition.dot(spreads[t] + added[t]).dot(transition.T)
         covs += history.designs @ spreads @ history.designs.mT
     blocks, first = partial(_path_blocks, fixed, steps, labels), 0
-    for drawn in blocks() if simulated[-1] else ():
-        blocks, block = partial(iter, [drawn]) if drawn.shape[2] == steps else blocks, drawn[0]
-        begin, first = first, first + block.shape[1]
-        dates, own = slice(max(begin, 1), first), slice(begin == 0, None)
-        centred = (block - block.mean(axis=0))[:, own].swapaxes(0, 1)
-        covs[dates] = _covariances(centred, fixed.family)
-        if fixed.dynamics is not None:
-            means[dates] = block[:, own].mean(axis=0)
+    if simulated[-1]:
+        for drawn in blocks():
+            blocks, block = partial(iter, [drawn]) if drawn.shape[2] == steps else blocks, drawn[0]
+            begin, first = first, first + block.shape[1]
+            dates, own = slice(max(begin, 1), first), slice(begin == 0, None)
+            centred = (block - block.mean(axis=0))[:, own].swapaxes(0, 1)
+            covs[dates] = _covariances(centred, fixed.family)
+            if fixed.dynamics is not None:
+                means[dates] = block[:, own].mean(axis=0)
     if signal:
         means, covs = means - fixed.matrices["obs_intercept"], covs - fixed.matrices["obs_cov"]
     # Without data a diffuse direction stays diffuse, in every later prediction that it enters.

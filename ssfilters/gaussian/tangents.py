@@ -14,7 +14,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.filter_pass import FilterPass
 from ssfilters.fitting.differences import moved
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference.engine import Engine
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.general_loop import run_filter
 from ssfilters.kernels.start import begin
 
@@ -36,19 +36,19 @@ def pays(engine: Engine, space: Space) -> bool:
 
 
 class Tangents:
-    """The twin of a pass."""
+    """The dual copy of a pass."""
 
     def __init__(self, opened: FilterPass) -> None:
         # It teaches Numba the arithmetic of duals, which would slow all other compiling.
-        from ssfilters._numba.twins import Twins
+        from ssfilters._numba.dual_copies import DualCopies
 
-        self.opened, self._twins = opened, Twins(opened.addressed, [opened.endog])
-        self._arguments: Any = self._twins.of(opened.arguments)
-        self._work: Any = self._twins.of(opened.work)
+        self.opened, self._copies = opened, DualCopies(opened.addressed, [opened.endog])
+        self._arguments: Any = self._copies.of(opened.arguments)
+        self._work: Any = self._copies.of(opened.work)
 
     def _inputs(self, engine: Engine, params: Array) -> Array | None:
         """Return all that the pass reads, unless these parameters need another pass."""
-        return self._twins.inputs() if engine.general_pass(params, self.opened) else None
+        return self._copies.inputs() if engine.general_pass(params, self.opened) else None
 
     def gradient(self, engine: Engine, params: Array, wanted: Mask, sizes: Array) -> tuple[float, Array]:
         """Return the log-likelihood and the `wanted` derivatives. Those that it cannot give are NaN."""
@@ -60,13 +60,14 @@ class Tangents:
                 moves = (ahead != behind) & ~np.isnan(ahead)
                 slopes[j] = np.subtract(ahead, behind, out=0.0 * moves, where=moves) / (ends[0] - ends[1])[j]
         values, places, loglike = self._inputs(engine, params), list(slopes), math.nan
-        for first in range(0, len(places), DIRECTIONS) if values is not None else ():
-            chosen = places[first : first + DIRECTIONS]
-            self._twins.seed(cast(Array, values), np.array([slopes[j] for j in chosen]))
-            if begin(self._work, engine.start.flat):
-                break
-            loglike, *found = cast(tuple[float, ...], run_filter(self._arguments, 0, len(engine.endog)))
-            gradient[chosen] = found[: len(chosen)]
+        if values is not None:
+            for first in range(0, len(places), DIRECTIONS):
+                chosen = places[first : first + DIRECTIONS]
+                self._copies.seed(values, np.array([slopes[j] for j in chosen]))
+                if begin(self._work, engine.start.flat):
+                    break
+                loglike, *found = cast(tuple[float, ...], run_filter(self._arguments, 0, len(engine.endog)))
+                gradient[chosen] = found[: len(chosen)]
         return loglike + engine.start.offset, gradient
 
 
@@ -79,7 +80,7 @@ def dual_gradient(engine: Engine, space: Space, params: Array, free: Mask) -> tu
     assert opened is not None
     known = engine.tangents
     if known is not False and not (isinstance(known, Tangents) and known.opened is opened):
-        from ssfilters._numba.twins import NotDifferentiable
+        from ssfilters._numba.dual_copies import NotDifferentiable
 
         try:
             engine.tangents = known = Tangents(opened) if opened.arguments.keeps_cov else False

@@ -10,10 +10,10 @@ from ssfilters.core.distribution import Predictive
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, Run
 from ssfilters.core.state import FilterState
-from ssfilters.inference.diffuse import DiffuseStart
-from ssfilters.inference.observation import Observation
-from ssfilters.inference.plain_smoothing import PlainSmoother
-from ssfilters.inference.smoothing import Smoothed, smooth
+from ssfilters.gaussian.diffuse import DiffuseStart
+from ssfilters.gaussian.observation import Observation
+from ssfilters.gaussian.plain_smoothing import PlainSmoother
+from ssfilters.gaussian.smoothing import Smoothed, smooth
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.update import counted_values
 from ssfilters.kernels.workspace import Moments

@@ -1,4 +1,4 @@
-"""Twins of records, with a dual number for each float. Compiled code that gets one differentiates itself."""
+"""Copies of records, with a dual number for each float. Compiled code that gets one differentiates itself."""
 
 import functools
 from collections.abc import Sequence
@@ -35,29 +35,29 @@ def _dual_callback(function: Any, kind: RecordType, cache: bool) -> Callback | N
         return None
 
 
-class Twin:
+class DualCopy:
     """A record's table, with the addresses of dual arrays in it."""
 
     def __init__(self, kind: RecordType, table: Any) -> None:
         self._numba_type_, self._table, self.address = _dual_type(kind), table, int(table.ctypes.data)
 
 
-class Twins:
-    """Makes twins. Arrays that share memory share it in the twins too. Those of integers are not copied."""
+class DualCopies:
+    """Arrays that share memory share it in their dual copies too. Those of integers are not copied."""
 
     def __init__(self, addressed: Sequence[Record], skipped: Sequence[Array]) -> None:
         """Take the records that others hold by their address, and the large arrays that are not `inputs`."""
         self._addressed = {record.address: record for record in addressed}
         self._skipped = {id(_owner(array)) for array in skipped}
-        self._records: dict[int, Twin] = {}
+        self._records: dict[int, DualCopy] = {}
         self._memory: dict[int, tuple[Array, Array]] = {}
         self._alive: list[object] = []
 
-    def of(self, record: Record) -> Twin:
-        """Return a record's twin."""
+    def of(self, record: Record) -> DualCopy:
+        """Return a record's dual copy."""
         if record.address not in self._records:
             table, kind = record._table.copy(), record._numba_type_
-            self._records[record.address] = Twin(kind, table)
+            self._records[record.address] = DualCopy(kind, table)
             for name, _, place in kind.fields:
                 table[place] = self._word(getattr(record, name), int(table[place]))
         return self._records[record.address]
@@ -97,7 +97,7 @@ class Twins:
         return np.concatenate([flat for flat, _ in self._inputs()])
 
     def seed(self, values: Array, slopes: Array) -> None:
-        """Give the twins these `inputs`, with a row of derivatives for each direction."""
+        """Give the copies these `inputs`, with a row of derivatives for each direction."""
         numbers, start = np.zeros((values.size, 1 + DIRECTIONS)), 0
         numbers[:, 0], numbers[:, 1 : 1 + len(slopes)] = values, slopes.T
         for flat, duals in self._inputs():

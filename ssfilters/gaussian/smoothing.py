@@ -16,7 +16,7 @@ from ssfilters.kernels.update import DIFFUSE, REGULAR
 from ssfilters.theory.covariances import gaussian_draws, generalized_inverse
 
 # Smoothing may move a state by so many times its own range and that of the series that it shows in.
-_WILD = 3.0
+_RANGES = 3.0
 
 
 class Smoothed(NamedTuple):
@@ -180,8 +180,8 @@ def _check_bounded(history: History, first: int, out: Smoothed) -> None:
         # A state that the data hardly tell from another has a spread that would excuse any move.
         ranges = np.ptp(history.forecasts[first:] + np.nan_to_num(history.errors[first:]), axis=0)
         noises = np.sqrt(np.median(_variances(history.error_covs[first:]), axis=0))
-        shown = loadings * np.maximum(moves.max(axis=0) - _WILD * np.ptp(filtered, axis=0), 0.0)
-        bounded &= np.all(shown <= _WILD * (ranges + noises)[:, None])
+        shown = loadings * np.maximum(moves.max(axis=0) - _RANGES * np.ptp(filtered, axis=0), 0.0)
+        bounded &= np.all(shown <= _RANGES * (ranges + noises)[:, None])
     if not bounded:
         raise FilterError(
             "Smoothing is unstable for this gain: it corrects states in directions that no noise reaches, "

@@ -14,7 +14,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.stage import Stages
 from ssfilters.core.state import FilterState
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference.engine import Engine
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.workspace import Fault
 
 

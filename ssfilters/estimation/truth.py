@@ -13,11 +13,11 @@ from ssfilters.adapters.future import future_of
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.arrays import Array, Positions, as_floats
 from ssfilters.core.fixed import FilterError
+from ssfilters.estimation.criteria import Criterion, long_run_cov
+from ssfilters.estimation.problem import Problem
 from ssfilters.fitting.optimizer import Objective
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference.criteria import Criterion, long_run_cov
-from ssfilters.inference.engine import Engine
-from ssfilters.inference.problem import Problem
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.update import DIFFUSE
 

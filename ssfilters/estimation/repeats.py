@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.distribution import NORMAL
 from ssfilters.core.stage import family_of
-from ssfilters.inference.passes import Passes
-from ssfilters.inference.problem import Problem
+from ssfilters.estimation.problem import Problem
+from ssfilters.gaussian.passes import Passes
 from ssfilters.kernels.update import REGULAR, SINGULAR
 
 # A predictive scale below this share of the data's finest step has collapsed.

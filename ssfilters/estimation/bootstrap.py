@@ -7,7 +7,7 @@ import numpy as np
 
 from ssfilters.arrays import Array
 from ssfilters.core.fixed import FixedFilter, Labels
-from ssfilters.inference.search import ROUGH, Search
+from ssfilters.estimation.search import ROUGH, Search
 
 # Series are simulated so many at a time, or fewer if they are long.
 _SERIES, _VALUES = 25, 100_000

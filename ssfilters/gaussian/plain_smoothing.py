@@ -13,8 +13,8 @@ from ssfilters._numba.lanes import aligned_zeros
 from ssfilters.arrays import Array
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
-from ssfilters.inference.shortcuts import is_diagonal, is_wide
-from ssfilters.inference.smoothing import Smoothed, smooth
+from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
+from ssfilters.gaussian.smoothing import Smoothed, smooth
 from ssfilters.kernels.fast_loop import PARTLY_DIFFUSE, RESOLVING, STEADY, FastLoop, forward
 from ssfilters.kernels.fast_pass import FastPass, Updates
 from ssfilters.kernels.fast_smoother import Backward, smooth_covs, smooth_scores, smooth_states

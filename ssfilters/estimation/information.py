@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.estimation.search import likelihood_objective, natural_scales
 from ssfilters.fitting.differences import STEP, jacobian
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference import tangents
-from ssfilters.inference.engine import Engine
-from ssfilters.inference.search import likelihood_objective, natural_scales
+from ssfilters.gaussian import tangents
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.update import counted_values
 from ssfilters.theory.covariances import generalized_inverse
 

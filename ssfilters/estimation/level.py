@@ -11,7 +11,7 @@ from ssfilters._numba.lanes import LANES, aligned_zeros
 from ssfilters.arrays import Array, Mask
 from ssfilters.fitting.parameters import Space
 from ssfilters.fitting.ridge import SAME, SteadyMatch
-from ssfilters.inference.engine import Engine
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels import level
 from ssfilters.kernels.level import BEST, BEYOND, KAPPA, LOGLIKE, NOISE, SHOCK, STATE, VARIANCE
 from ssfilters.kernels.workspace import UNRESOLVED, Moments, Shape, split_system

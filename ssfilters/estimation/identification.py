@@ -9,11 +9,11 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FilterError, Labels
 from ssfilters.core.model import SystemValues
+from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.differences import moved
 from ssfilters.fitting.parameters import Space
 from ssfilters.fitting.ridge import SteadyMatch
-from ssfilters.inference.criteria import mean_squared_changes
-from ssfilters.inference.engine import Engine
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.update import REGULAR
 from ssfilters.kernels.workspace import MATRICES, Moments, split_system
 

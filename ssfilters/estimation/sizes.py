@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ssfilters.arrays import Array
+from ssfilters.estimation.search import Search, natural_scales
 from ssfilters.fitting.differences import STEP, jacobian, moved
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference.search import Search, natural_scales
 from ssfilters.kernels.update import REGULAR
 
 _STEPS = 12

@@ -1,4 +1,4 @@
-"""Fisher scoring within bounds, which nears a maximum in a few steps where each pass over the data is dear.
+"""Fisher scoring within bounds, which nears a maximum in a few steps where each likelihood is costly.
 
 The differences that give a gradient also give the information matrix, so each step is Newton's at no further
 cost. Under a density that is not normal, the outer product of the dates' gradients stands in for it.
@@ -14,7 +14,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.distribution import NORMAL
 from ssfilters.fitting.differences import moved
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference.engine import Engine
+from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.update import REGULAR
 
 # The share of a standard error to difference over.

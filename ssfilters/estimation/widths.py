@@ -5,9 +5,9 @@ from scipy import special
 
 from ssfilters.arrays import Array
 from ssfilters.core.distribution import NORMAL
-from ssfilters.inference.horizon import horizon_errors
-from ssfilters.inference.observation import look_ahead
-from ssfilters.inference.passes import Passes
+from ssfilters.gaussian.horizon import horizon_errors
+from ssfilters.gaussian.observation import look_ahead
+from ssfilters.gaussian.passes import Passes
 
 # Heavy tails leave a mean square to a few values, so their intervals are matched at this coverage.
 _COVERAGE = 0.9

@@ -8,7 +8,7 @@ import numpy as np
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.distribution import Family, Predictive
 from ssfilters.core.fixed import FixedFilter, Labels
-from ssfilters.inference.look_ahead import additive_ahead
+from ssfilters.gaussian.look_ahead import additive_ahead
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.update import REGULAR
 

@@ -82,9 +82,10 @@ def diffuse_start(
     """
     design, transition = work.system.design, work.system.transition
     variances, dates, steady = np.zeros(diffuse.size), 0, diffuse & ~np.ptp(design, axis=0).any(axis=0)
-    for i in range(work.series if len(transition) == 1 and steady.sum() >= 3 else 0):
-        own, taken = _vague_start(design[0, i], transition[0], steady, endog[:, i], linked)
-        variances, dates = np.maximum(variances, own), max(dates, taken)
+    if len(transition) == 1 and steady.sum() >= 3:
+        for i in range(work.series):
+            own, taken = _vague_start(design[0, i], transition[0], steady, endog[:, i], linked)
+            variances, dates = np.maximum(variances, own), max(dates, taken)
     vague, flat = variances > 0, np.zeros(work.moments.size)
     exact, moments = diffuse & ~vague, Moments.of(flat, diffuse.size)
     sizes = np.abs(design).max(axis=(0, 1)) if len(design) > 1 else np.ones(diffuse.size)

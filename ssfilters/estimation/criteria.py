@@ -11,8 +11,8 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.constant_gain import MeanFilter, is_mean_filter
 from ssfilters.fitting.optimizer import Objective
 from ssfilters.fitting.parameters import Space
-from ssfilters.inference.engine import Engine
-from ssfilters.inference.horizon import constant_gain_errors, horizon_errors
+from ssfilters.gaussian.engine import Engine
+from ssfilters.gaussian.horizon import constant_gain_errors, horizon_errors
 from ssfilters.kernels.update import counted_values
 
 CRITERIA = ("likelihood", "innovation", "matching", "whiteness")

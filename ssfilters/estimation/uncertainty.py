@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.inference.criteria import Criterion, IdentificationError
-from ssfilters.inference.information import Information, invert_information
-from ssfilters.inference.problem import Problem
-from ssfilters.inference.search import Identification, Search
+from ssfilters.estimation.criteria import Criterion, IdentificationError
+from ssfilters.estimation.information import Information, invert_information
+from ssfilters.estimation.problem import Problem
+from ssfilters.estimation.search import Identification, Search
 
 COVARIANCE_TYPES = {
     "opg": "Standard errors come from the outer product of gradients.",

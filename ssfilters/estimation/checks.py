@@ -29,23 +29,25 @@ def check_fittable(endog: Array, labels: Labels, parameters: int, variances: boo
             raise ValueError(f"{name!r} has no observations: all its values are missing.")
     if seen.sum() < parameters:
         raise ValueError(too_few(int(seen.sum()), 0, parameters))
-    for name, column in zip(labels.series, endog.T, strict=True) if parameters or variances else ():
-        if (values := column[np.isfinite(column)]).size < 2:
-            continue
-        if (span := float(values.max()) - float(values.min())) == 0 and variances:
-            raise ValueError(f"{name!r} is constant, so it has no variance to estimate.")
-        if span > _WIDEST or (variances and span < _NARROWEST):
-            raise ValueError(
-                f"{name!r} spans {span:.2g}, so its variance is beyond the range of floating point. "
-                "Put it in other units."
-            )
-    for i, j in _nearly_proportional(endog, seen) if variances and endog.shape[1] > 1 else ():
-        pair = endog[seen[:, i] & seen[:, j]][:, [j, i]]
-        if _proportional(pair - pair.mean(axis=0)):
-            raise ValueError(
-                f"{labels.series[j]!r} and {labels.series[i]!r} are identical, up to their units, so "
-                "the likelihood has no maximum. Drop one of the two columns."
-            )
+    if parameters or variances:
+        for name, column in zip(labels.series, endog.T, strict=True):
+            if (values := column[np.isfinite(column)]).size < 2:
+                continue
+            if (span := float(values.max()) - float(values.min())) == 0 and variances:
+                raise ValueError(f"{name!r} is constant, so it has no variance to estimate.")
+            if span > _WIDEST or (variances and span < _NARROWEST):
+                raise ValueError(
+                    f"{name!r} spans {span:.2g}, so its variance is beyond the range of floating point. "
+                    "Put it in other units."
+                )
+    if variances and endog.shape[1] > 1:
+        for i, j in _nearly_proportional(endog, seen):
+            pair = endog[seen[:, i] & seen[:, j]][:, [j, i]]
+            if _proportional(pair - pair.mean(axis=0)):
+                raise ValueError(
+                    f"{labels.series[j]!r} and {labels.series[i]!r} are identical, up to their units, so "
+                    "the likelihood has no maximum. Drop one of the two columns."
+                )
 
 
 def _nearly_proportional(endog: Array, seen: Mask) -> list[list[int]]:

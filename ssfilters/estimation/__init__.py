@@ -1,0 +1,1 @@
+"""Estimates from a likelihood: the search, the other criteria, and their uncertainty."""
