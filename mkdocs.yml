@@ -73,6 +73,7 @@ nav:
       - "API: functions": api/functions.md
       - "API: large states and testbeds": api/largescale.md
       - Measurements: benchmarks.md
+      - Accuracy by feature: accuracy.md
   - The papers:
       - Scaled and stable gains: papers/stable_gain.md
       - The adaptive gain: papers/adaptive_gain.md

@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
 
 import ssfilters as ssf
@@ -135,6 +136,24 @@ def test_a_pooled_fit_maximises_statsmodels_summed_likelihood():
         )
 
     assert total(1) > max(total(0.98), total(1.02))
+
+
+def test_pooled_series_keep_their_own_noise_whatever_its_name():
+    class Level(MLEModel):
+        param_names, start_params = ("sd.sensor", "sd.measurement_drift"), np.ones(2)
+
+        def __init__(self, y):
+            super().__init__(y, k_states=1, initialization="diffuse")
+            self["design"] = self["transition"] = self["selection"] = np.eye(1)
+
+        def update(self, params, **options):
+            self["obs_cov", 0, 0], self["state_cov", 0, 0] = super().update(params, **options) ** 2
+
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(300, 2)).cumsum(0) + [1, 5] * rng.normal(size=(300, 2))
+    params = ssf.fit_many(series, Level, "kalman", pooled=True).params.abs()
+    assert params["sd.sensor"].to_numpy() == pytest.approx([1, 5], rel=0.25)
+    assert params["sd.measurement_drift"].nunique() == 1
 
 
 def test_a_killed_dask_worker_changes_nothing():

@@ -147,21 +147,3 @@ def test_a_backtest_across_series_forecasts_each_from_its_past(model):
     assert_allclose(last[["mean", "se", "lower", "upper"]], expected, rtol=1e-3)
     assert list(found.by_series.index) == ["north", "south"]
     assert len(found.forecasts) == 12
-
-
-def test_pooled_series_keep_their_own_noise_whatever_its_name():
-    class Level(sm.tsa.statespace.MLEModel):
-        param_names, start_params = ("sd.sensor", "sd.measurement_drift"), np.ones(2)
-
-        def __init__(self, y):
-            super().__init__(y, k_states=1, initialization="diffuse")
-            self["design"] = self["transition"] = self["selection"] = np.eye(1)
-
-        def update(self, params, **options):
-            self["obs_cov", 0, 0], self["state_cov", 0, 0] = super().update(params, **options) ** 2
-
-    rng = np.random.default_rng(0)
-    series = rng.normal(size=(300, 2)).cumsum(0) + [1, 5] * rng.normal(size=(300, 2))
-    params = ssf.fit_many(series, Level, "kalman", pooled=True).params.abs()
-    assert params["sd.sensor"].to_numpy() == pytest.approx([1, 5], rel=0.25)
-    assert params["sd.measurement_drift"].nunique() == 1
