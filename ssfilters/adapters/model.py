@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import linalg
 from statsmodels.regression.recursive_ls import RecursiveLS
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -227,9 +228,30 @@ class StatsmodelsModel:
         model = self.source
         blocks = self._start_blocks() if model.ssm.initialization is not None else []
         replaced = self.exact and any(b.initialization_type == "approximate_diffuse" for _, b in blocks)
-        if not replaced or starts.has_cycle(model) or getattr(model, "enforce_stationarity", True) is False:
+        if not replaced or starts.has_cycle(model):
             return int(model.loglikelihood_burn)
+        if getattr(model, "enforce_stationarity", True) is False:
+            return max(int(model.loglikelihood_burn), self._diffuse_dates)
         return int(getattr(model, "_loglikelihood_burn", None) or 0)
+
+    @cached_property
+    def _diffuse_dates(self) -> int:
+        """The dates that the diffuse start takes at general parameters, if gaps prolong it."""
+        model = self.source
+        if model.endog is None or np.isfinite(model.endog[: model.loglikelihood_burn]).all():
+            return 0
+        with self._lock:
+            diffuse = self.system(0.3 + 0.2 * np.cos(np.arange(len(self.names)))).start == DIFFUSE_STATE
+            design, transition = (self.matrices()[name].real.copy() for name in ("design", "transition"))
+        # A regressor's coefficient may show only late, and no parameter moves its term.
+        basis, dates = np.eye(diffuse.size)[:, diffuse & ~np.ptp(design, axis=0).any(axis=0)], 0
+        for t, seen in enumerate(np.isfinite(model.endog)):
+            if np.abs(shown := design[0, seen] @ basis).max(initial=0) > 1e-9:
+                basis, dates = basis @ linalg.null_space(shown), t + 1
+            if not basis.size:
+                break
+            basis = linalg.orth(transition[0] @ basis, 1e-12)
+        return dates
 
     @property
     def slope_can_vanish(self) -> Mask:

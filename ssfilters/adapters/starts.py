@@ -354,6 +354,11 @@ def _stationary_part(model: SARIMAX, space: Space, params: Array) -> Array:
 def _arima_starts(model: SARIMAX, space: Space, start: Array, found: Array) -> Iterator[Array]:
     """Most further maxima have an MA root on the unit circle, or AR and MA roots that nearly cancel."""
     blocks = [_places(space, prefix) for prefix in ("ar.L", "ma.L", "ar.S.L", "ma.S.L")]
+    if model.measurement_error and "sigma2" in space.names:
+        # The noise is either small, or most of the variance.
+        total = start[space.names.index("sigma2")]
+        for base, share in itertools.product((start, found), (0.01, 0.8)):
+            yield _with(space, base, {"var.measurement_error": share * total, "sigma2": (1 - share) * total})
     if not (blocks[1].size or blocks[3].size):
         return
     y = _stationary_part(model, space, start)
@@ -506,6 +511,12 @@ def default_start(model: MLEModel, space: Space) -> Array:
     with hiding(Warning):
         # They are about the start values alone, which the search replaces.
         start = np.array(model.start_params, dtype=float, ndmin=1)
+    if type(model) is SARIMAX and "sigma2" in space.names:
+        # statsmodels starts the other variances at 1, whatever the units.
+        shocks, drifts = start[space.names.index("sigma2")], _places(space, "var.")[: model.k_exog]
+        if model.time_varying_regression:
+            start[drifts] = 0.01 * shocks / np.maximum(np.mean(model.exog**2, axis=0), 1e-300)
+        start[_places(space, "var.measurement_error")] = 0.2 * shocks
     return np.asarray(np.clip(start, space.lower, space.upper))
 
 

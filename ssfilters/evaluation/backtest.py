@@ -60,7 +60,8 @@ class Backtest:
     Attributes
     ----------
     forecasts
-        A row for each origin, step and series with an observed value.
+        A row for each origin, step and series with an observed value. An angle's forecast is given within
+        half a turn of that value, so their difference is the error.
     alpha
         One less the intervals' coverage.
     """
@@ -267,7 +268,7 @@ def backtest(
     if data.schedule.interleaved:
         # A series' last value lies some rows back.
         changes = endog[1:first] - pd.DataFrame(endog[: first - 1]).ffill().to_numpy()
-    naive = np.nanmean(np.abs(changes), axis=0)
+    naive = np.nanmean(np.abs(changes + data.dials.turns(changes, near=np.zeros_like(changes))), axis=0)
     naive[naive == 0] = np.nan
     origins, rows = range(first, filter.nobs, step), []
     forecasts = (

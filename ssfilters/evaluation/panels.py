@@ -81,7 +81,9 @@ def _dated(frame: pd.DataFrame, date: str | None) -> pd.DataFrame:
 def _extended(frame: pd.DataFrame, future: pd.DataFrame, date: str | None) -> pd.DataFrame:
     """Return a frame and then its future rows, whose dates may have another form."""
     forms = [rows.index.dtype if date is None else rows[date].dtype for rows in (frame, future)]
-    if forms[0] != forms[1]:
+    # Numbers of one type may spell months in one frame, and days in the other.
+    spelled = date is not None and forms[0].kind == "i" and as_dates(pd.Index(frame[date])) is not None
+    if forms[0] != forms[1] or spelled:
         frame, future = _dated(frame, date), _dated(future, date)
         future = future.set_axis(dated_like(future.index, frame.index))
         if len({isinstance(rows.index, pd.DatetimeIndex | pd.PeriodIndex) for rows in (frame, future)}) > 1:

@@ -45,7 +45,7 @@ class Transform(NamedTuple):
 
     def later(self, x: Array) -> tuple[Array, Array]:
         """Return later regressors as far as β bears them out, and the deviation of their effect."""
-        return (x, np.zeros(len(x))) if self.errors is None else self.errors.posterior(x)
+        return (x, np.zeros(len(x))) if self.errors is None else self.errors.posterior(x, self.coefficients)
 
     def forward(self, y: Array, x: Array) -> Array:
         """Return z. A value that has no logarithm is missing."""

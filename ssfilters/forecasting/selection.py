@@ -122,7 +122,7 @@ class Selection:
             numbers = numbers if last else search.fit(rest, None)
         loadings, seen = search.loadings(weights, rest, numbers), self._seen
         size = 1 / transform.unit if transform.log else float(np.abs(y).max())
-        found = CoefficientErrors.of(slopes, loadings, y[seen], x[seen][-self._sample.horizon :], size)
+        found = CoefficientErrors.of(slopes, loadings, y[seen], x[seen], self._sample.horizon, size)
         return transform._replace(coefficients=slopes, errors=found)
 
     def _leader(self, group: _Group) -> Record:

@@ -58,6 +58,10 @@ def dated_like(dates: pd.Index, others: pd.Index) -> pd.Index:
         last = others.max().tz_localize(None)
         ends = last > last.to_period(dates.freq).start_time
         dates = dates.end_time.normalize() if ends else dates.start_time
+    elif others.normalize().nunique() > 1 and others.is_month_end.all() and dates.is_month_start.all():
+        dates += pd.offsets.MonthEnd(0)
+    elif others.normalize().nunique() > 1 and others.is_month_start.all() and dates.is_month_end.all():
+        dates -= pd.offsets.MonthBegin(1)
     return dates.tz_convert(others.tz) if dates.tz and others.tz else dates.tz_localize(others.tz)
 
 

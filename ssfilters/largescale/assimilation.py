@@ -228,6 +228,8 @@ class Assimilation(CycleFilter):
             adaptation, change = Adaptation.from_array(self._progress).step(
                 found.slopes, self.scales, self._first
             )
+            if not adaptation.settled:
+                change[2] += gain._shortfall(found, innovation)
             moved = (self.scales - EXCESS) * np.exp(self._rate * change)
             self._progress, self.scales = adaptation.to_array(), np.clip(moved, *limits(self._first)) + EXCESS
             # What an earlier, worse constant added would linger where no observation corrects it.

@@ -31,6 +31,10 @@ _HASTE = 4
 _SPRING = 0.25
 # Samples have died out below this share of the constant part's variance.
 _DEAD = 1e-3
+# Below this share they explain no innovation.
+_FADED = 0.5
+# The median of n squared normals, and three standard errors of its log, times √n.
+_MEDIAN_SQUARE, _MEDIAN_MARGIN = 0.455, 7.0
 # With so many samples, at most half of their variance is pooled.
 _HALF_POOLED = 8
 NAMES = ["inflation", "radius", "constant", "length"]
@@ -224,6 +228,16 @@ class EvolvingGain:
         steady = self._level(errors.constant.variances())
         return self._level(np.mean(errors.samples**2, axis=0)) / steady if steady else np.inf
 
+    def _shortfall(self, found: Correction, innovation: Array) -> float:
+        """Return the log of the factor by which the constant is clearly too small, where it alone acts.
+
+        Small steps would take dozens of cycles to make that up. The median passes over outliers.
+        """
+        if self._share(found.errors) > _FADED:
+            return 0.0
+        ratio = np.median(innovation**2 / found.variances) / _MEDIAN_SQUARE
+        return float(np.log(max(ratio / max(2.0, np.exp(_MEDIAN_MARGIN / innovation.size**0.5)), 1.0)))
+
     def _perturbations(self, errors: Errors, rng: np.random.Generator) -> Array:
         """Return the errors for the model to move: the samples, or if those have died the constant part's."""
         dead = self._share(errors) < _DEAD
@@ -300,7 +314,7 @@ def limits(first: Array) -> tuple[Array, Array]:
     narrowest, widest = radius_range(radius)
     return (
         np.array([min(excess, 1e-3), narrowest, constant / 1e3, length / 10]),
-        np.array([max(excess, 1.0) if excess else 0.0, widest, constant * 1e3, length * 100]),
+        np.array([max(excess, 1.0) if excess else 0.0, widest, constant * 1e6, length * 100]),
     )
 
 

@@ -151,8 +151,8 @@ def test_pooled_series_keep_their_own_noise_whatever_its_name():
 
     rng = np.random.default_rng(0)
     series = rng.normal(size=(300, 2)).cumsum(0) + [1, 5] * rng.normal(size=(300, 2))
-    params = ssf.fit_many(series, Level, "kalman", pooled=True).params.abs()
-    assert params["sd.sensor"].to_numpy() == pytest.approx([1, 5], rel=0.25)
+    params = ssf.fit_many(series, Level, "kalman", pooled=True).table
+    assert params["sd.sensor"].abs().to_numpy() == pytest.approx([1, 5], rel=0.25)
     assert params["sd.measurement_drift"].nunique() == 1
 
 

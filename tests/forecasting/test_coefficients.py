@@ -23,6 +23,16 @@ def test_a_price_that_hardly_varied_leaves_the_forecast_and_other_effects(blip, 
     assert_allclose(online.forecast(2, x[49:]), expected[49:], rtol=0.2)
 
 
+def test_the_intervals_of_an_effect_that_chance_has_proved_reach_back_to_none():
+    rng = np.random.default_rng(0)
+    noise, price = rng.normal(0, 5, 80), 4.99 + 0.01 * (np.arange(80) % 4 == 0)
+    # This sample's noise happens to follow the cents, with a t statistic of 4.
+    x = np.c_[np.ones(80), price - price.mean()]
+    noise += x @ ([0, 4 * 5 / np.linalg.norm(x[:, 1])] - np.linalg.lstsq(x, noise)[0])
+    lower, upper = ssf.auto(300 + noise, exog=price).get_forecast(1, [5.49]).conf_int().iloc[0]
+    assert lower < 300 < upper
+
+
 def test_regressors_that_were_nearly_equal_may_part():
     rng = np.random.default_rng(0)
     first = rng.normal(size=60)

@@ -189,3 +189,22 @@ def test_an_autoregression_that_need_not_be_stationary_does_not_depend_on_the_un
     changes = np.diff(AIR.to_numpy())
     slopes = np.linalg.lstsq(np.c_[changes[1:-1], changes[:-2]], changes[2:])[0]
     assert_allclose(ssf.Kalman(model(unit * AIR)).fit().params[:2], slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize("gaps", [1, 2, 5])
+def test_gaps_at_the_start_leave_the_last_lag_its_coefficient(gaps):
+    y = np.diff(AIR.to_numpy())
+    slopes = np.linalg.lstsq(np.c_[y[gaps + 1 : -1], y[gaps:-2]], y[gaps + 2 :])[0]
+    y[:gaps] = np.nan
+    results = ssf.Kalman(SARIMAX(y, order=(2, 0, 0), enforce_stationarity=False)).fit()
+    assert_allclose(results.params[:2], slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"measurement_error": True}, {"time_varying_regression": True}])
+def test_the_other_variances_of_an_arima_do_not_depend_on_the_units(options):
+    x = np.cos(np.arange(len(AIR)))
+    first, second = (
+        ssf.Kalman(SARIMAX(unit * AIR.to_numpy(), x, (2, 0, 0), mle_regression=False, **options)).fit()
+        for unit in (1, 1e4)
+    )
+    assert_allclose(second.fittedvalues[5:] / 1e4, first.fittedvalues[5:], atol=1e-3)

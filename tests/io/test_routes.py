@@ -51,6 +51,7 @@ FORMS = {
     "times": lambda dates: dates,
     "text": lambda dates: dates.strftime("%Y-%m-%d"),
     "numbers": lambda dates: dates.strftime("%Y%m%d").astype(int),
+    "months": lambda dates: dates.strftime("%Y%m").astype(int),
     "periods": lambda dates: dates.to_period("M"),
     "zoned": lambda dates: dates.tz_localize("Asia/Tokyo"),
 }

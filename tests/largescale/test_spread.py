@@ -50,3 +50,18 @@ def test_the_default_cov_does_not_depend_on_a_variables_units():
         return np.array([results.state, results.spread]) / units
 
     assert_allclose(run(1e4), run(1.0), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("obs_var", [0.01, 1.0])
+def test_untuned_bands_hold_early_where_the_model_error_is_far_above_the_noise(obs_var):
+    rng, size = np.random.default_rng(0), 150
+    cov = 25 * np.exp(-distance.cdist(*[np.arange(size)[:, None]] * 2) / 5)
+    truth = rng.multivariate_normal(np.zeros(size), cov, 44)
+    for t in range(1, 44):
+        truth[t] = 0.6 * truth[t - 1] + 0.8 * truth[t]
+    gain, model = ls.EvolvingGain(truth[:4], np.arange(size), obs_var), ls.Simulator(lambda x, cycle: 0.6 * x)
+    filter_, held = ls.Assimilation(model, np.zeros(size), np.eye(size)[::2], gain), []
+    for state in truth[4:]:
+        error = filter_.step(state[::2] + rng.normal(0, obs_var**0.5, size // 2)) - state
+        held.append((np.abs(error) < 1.96 * filter_.spread)[1::2])
+    assert 0.9 < np.mean(held[15:]) < 0.99

@@ -436,4 +436,6 @@ def test_predictions_of_a_compass_lie_on_its_dial(low):
     assert (frame["mean_ci_upper"] - frame["mean_ci_lower"] < 20).all()
     for values in (results.fittedvalues, results.predict(), results.simulate(80, rng=0)):
         assert low <= values.min() < values.max() < low + 360
-    assert ssf.backtest(kalman, 40).scores["rmse"] < 1
+    assert (scores := ssf.backtest(kalman, 40).scores)["rmse"] < 1
+    # The naive error is the turn of 10 degrees, also across north. Normal errors have a mean of 0.8 RMSE.
+    assert scores["mase"] == pytest.approx(0.8 * scores["rmse"] / 10, rel=0.2)
