@@ -31,6 +31,7 @@ print(len(found.table), found.errors)
 """
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(UNGUARDED)
     printed = subprocess.run([sys.executable, tmp_path / "script.py"], check=True, stdout=subprocess.PIPE)
@@ -110,6 +111,7 @@ Pool._start_executor_manager_thread = lambda self: (time.sleep(0.5), manage(self
 
 
 @pytest.mark.parametrize("setup", ["", SLOW_LAUNCH], ids=["importing", "launching"])
+@pytest.mark.slow
 def test_exit_does_not_wait_for_a_starting_worker(tmp_path, setup):
     marker = tmp_path / "imported"
     (tmp_path / "slow_to_import.py").write_text(f"import time; time.sleep(30); open({str(marker)!r}, 'w')")
@@ -137,6 +139,7 @@ print(one.equals(two))
 """
 
 
+@pytest.mark.slow
 def test_a_rule_defined_in_the_script_works_on_workers(tmp_path):
     assert run_script(tmp_path, OWN_RULE) == ["True", "True"]
 

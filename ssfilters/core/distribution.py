@@ -79,7 +79,7 @@ def _drawn_quantiles(blocks: Iterator[Array], probabilities: Sequence[float], sm
     for block in blocks:
         centres = block.mean(axis=0)
         spreads = np.sqrt(np.abs(block - centres)).mean(axis=0) ** 2
-        parts.append([centres, spreads, *np.quantile(block, probabilities, axis=0)])
+        parts.append(np.array([centres, spreads, *np.quantile(block, probabilities, axis=0)]))
     centres, spreads, *found = np.concatenate(parts, axis=1)
     sums = np.cumsum((found - centres) / np.where(spreads > 0, spreads, np.inf), axis=1)
     sums, dates = np.pad(sums, ((0, 0), (1, 0), (0, 0))), np.arange(len(centres))

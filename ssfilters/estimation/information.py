@@ -61,8 +61,8 @@ class Information:
         """Return Harvey's information, Σ v̇'F⁻¹v̇ + ½ tr(F⁻¹ḞF⁻¹Ḟ), past the diffuse dates."""
         if self.engine.stages.linked:
             raise NotImplementedError(
-                "Harvey's information matrix is that of normal data. With a link use 'opg', 'approx' or "
-                "'robust_approx'."
+                "Harvey's information matrix is that of normal data. For counts or gamma data use "
+                "'opg', 'approx' or 'robust_approx'."
             )
         history = self.engine.history(self.params)
         counted = counted_values(history.kinds, self.engine.skipped)

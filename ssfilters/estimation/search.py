@@ -40,6 +40,8 @@ _SAME = 5e-3
 _POLISHED = 3
 # At most so many corners, each with another variance at zero, are searched from at a time.
 _CORNERS = 12
+# Where each likelihood is costly, as for long nonlinear logs, only the nearest are.
+_COSTLY_CORNERS = 3
 # The shares of its usual size that a variance at zero takes in those starts.
 _LIFTS = (0.03, 3.0)
 # A maximum lies beside a corner if that loses less than so much log-likelihood a date.
@@ -298,6 +300,8 @@ class Search:
         losses = np.array([self.objective.value(start) - best.value for start in tries])
         if not (zeros.any() or (losses < _BESIDE * len(self.engine.endog)).any()):
             return []
+        if self._scores:
+            return [tries[k] for k in np.argsort(losses)[:_COSTLY_CORNERS]]
         ranks = np.linspace(0, len(tries) - 1, min(len(tries), _CORNERS)).round().astype(int)
         return [tries[k] for k in np.argsort(losses)[ranks]]
 

@@ -25,7 +25,7 @@ _HEAVY = 5 / 3
 def _path_blocks(fixed: FixedFilter, steps: int, labels: Labels) -> Iterator[Array]:
     """Yield the paths' values, and the centres and squared scales that they were drawn with."""
     rng, series = np.random.default_rng(0), fixed.shape.series
-    length = max(_BLOCK // (PATHS * series), 1)
+    length = max(_BLOCK // (3 * PATHS * series), 1)
     states = [fixed.start] * PATHS if steps > length else None
     for first in range(0, steps, length):
         half = fixed.family.draw(rng, (min(length, steps - first), PATHS // 2, series)).swapaxes(0, 1)

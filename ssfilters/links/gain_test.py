@@ -28,7 +28,7 @@ def _ratios(fit: Fit, gain: Mask, null: Array, rng: np.random.Generator) -> Iter
         engine.endog[:] = fixed.paths(shocks[None], problem.data.labels, data)[0]
 
 
-def test_gain(fit: Fit, reps: int, seed: Seed, progress: bool | None) -> GainTest:
+def gain_test(fit: Fit, reps: int, seed: Seed, progress: bool | None) -> GainTest:
     """Test the Kalman gain by a parametric bootstrap. A dispersion is free under both hypotheses."""
     problem, nested = fit.problem, fit.problem.stages.plan.nested
     gain = problem.own & problem.free & (np.array(problem.names) != "dispersion")

@@ -17,7 +17,7 @@ from ssfilters.arrays import Array, Seed
 from ssfilters.diagnostics.gain_test import GainTest
 from ssfilters.inference.forecast import band_frame
 from ssfilters.links.family import LinkPredictive
-from ssfilters.links.gain_test import test_gain
+from ssfilters.links.gain_test import gain_test
 from ssfilters.links.stage import link_family, link_reports, one_step
 from ssfilters.options import check_alpha, choose
 from ssfilters.plots.series import plot_prediction
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 def _no_noise(self: object) -> NoReturn:
     """Not available: a value is not its signal plus a noise."""
     raise NotImplementedError(
-        "Behind a link a value is not its signal plus a noise, so "
+        "A count or a gamma value is no signal plus a noise, so "
         "there is none to smooth. Use quantile_residuals()."
     )
 
@@ -225,7 +225,7 @@ class LinkResults(FilterResults):
 
     def test_gain(self, reps: int = 199, seed: Seed = None, progress: bool | None = None) -> GainTest:
         """Test κ = 1 as `FilterResults.test_gain` does, with any dispersion free under both hypotheses."""
-        return test_gain(self._fit, reps, seed, progress)
+        return gain_test(self._fit, reps, seed, progress)
 
     def export(self, dt: object = None) -> NoReturn:
         """Not available: such data have no R, and no steady gain."""

@@ -90,6 +90,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         ssf.load(path)
 
 
+@pytest.mark.slow
 def test_a_save_killed_midway_leaves_the_old_file(tmp_path):
     path = tmp_path / "state"
     started().save(path)

@@ -48,6 +48,7 @@ def test_a_link_to_the_input_is_the_input(command, tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.slow
 def test_the_summary_prints_in_an_encoding_without_greek(encoding):
     words = [sys.executable, "-m", "ssfilters", "fit", "us_unemployment", "--forecast", "8"]
     printed = subprocess.run(words, env=os.environ | {"PYTHONIOENCODING": encoding}, stdout=subprocess.PIPE)

@@ -102,6 +102,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_two_updates_at_once_keep_both_rows(command, fitted):
     state = fitted()
     april, may = (rows(state, f"date,sales 2020-0{k},{VALUES[32 + k]}", f"{k}.csv") for k in (4, 5))

@@ -95,6 +95,7 @@ print(Scaled(model).filter().gain_scale[-1])
 """
 
 
+@pytest.mark.slow
 def test_the_cache_notices_a_constant_that_changed_in_another_file(tmp_path):
     (tmp_path / "rule.py").write_text(RULE)
     for kappa in (0.5, 0.25):
@@ -105,6 +106,7 @@ def test_the_cache_notices_a_constant_that_changed_in_another_file(tmp_path):
         assert float(done.stdout) == kappa
 
 
+@pytest.mark.slow
 def test_the_package_imports_where_no_cache_can_be_written():
     # Numba raises the same error when it has no way to find a folder as when it can write to none.
     code = "from ssfilters._numba.compilation import entry; print(entry(lambda: 7)())"
@@ -117,6 +119,7 @@ def test_the_package_imports_where_no_cache_can_be_written():
 
 
 @pytest.mark.parametrize("fault", ["index", "data", "full disk"])
+@pytest.mark.slow
 def test_a_run_goes_on_whatever_befalls_the_cache(fault, tmp_path):
     script = tmp_path / "run.py"
     script.write_text(

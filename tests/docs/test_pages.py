@@ -36,6 +36,7 @@ def test_the_python_blocks_run(page, tmp_path, monkeypatch):
 
 # The README's commands install the package and run these tests, so .ci/run runs those.
 @pytest.mark.parametrize("page", pages_with("sh", PAGES[1:]))
+@pytest.mark.slow
 def test_the_shell_blocks_run(page, tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     script = "\n".join(blocks(page, "sh"))

@@ -120,6 +120,7 @@ def fatal(series):
     return os._exit(1) if series.name == "s25" else UC(series, "llevel")
 
 
+@pytest.mark.slow
 def test_a_series_that_kills_its_process_costs_no_other():
     found = ssf.fit_many(walks(45), fatal, "kalman", workers=2)
     assert (list(found.errors), len(found.table)) == (["s25"], 44)
@@ -156,6 +157,7 @@ def test_pooled_series_keep_their_own_noise_whatever_its_name():
     assert params["sd.measurement_drift"].nunique() == 1
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_changes_nothing():
     frame = walks(100)
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

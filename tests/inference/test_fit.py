@@ -123,6 +123,7 @@ def test_fixed_variances_get_a_free_scale():
 
 
 @pytest.mark.parametrize("kappa", [0.6, 1.4])
+@pytest.mark.slow
 def test_known_scale_and_variances_of_a_seasonal_model_are_recovered(kappa):
     truth = np.array([0.1, 1.0, 0.5, kappa])
     y = ssf.GainScaled(UC(np.zeros(20), "llevel", seasonal=4)).simulate(truth, 400_000, rng=3)

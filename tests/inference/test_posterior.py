@@ -99,6 +99,7 @@ def test_priors_under_stationarity_are_on_the_coefficients():
     assert len(filter_.posterior_forecast(samples, 2, draws=5)) == 2
 
 
+@pytest.mark.slow
 def test_priors_on_a_full_covariance_are_on_its_entries():
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 10)
     model = ssf.LinearModel(y, design=[0, 0], transition=0, obs_cov=ssf.Estimate("full"), state_cov=0)
@@ -129,6 +130,7 @@ def test_priors_on_a_full_covariance_are_on_its_entries():
         UC(np.log(ssf.datasets.load("air_passengers")), "lltrend", seasonal=12),
     ],
 )
+@pytest.mark.slow
 def test_the_defaults_sample_well(model):
     samples = ssf.GainScaled(model).sample(seed=0)
     diagnosis = ssf.diagnose(samples)
@@ -244,6 +246,7 @@ def test_a_trigger_is_sampled_without_gradients_and_says_so():
 
 
 @pytest.mark.parametrize("name", ["GainScaled", "AdaptiveGain"])
+@pytest.mark.slow
 def test_ranks_of_the_truth_are_uniform(name):
     ranks = np.array([calibration_ranks(name, seed, 100) for seed in range(25)])
     spread = (ranks + np.random.default_rng(0).random(ranks.shape)) / 20

@@ -66,6 +66,7 @@ write_arrays(sys.argv[1], "test", 1, {"value": 2})
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has files with no name.")
+@pytest.mark.slow
 def test_a_killed_save_leaves_the_old_file_and_no_lasting_litter(tmp_path):
     saved.write_arrays(path := tmp_path / "state[1]", "test", 1, {"value": 1})
     for call, files in (("fsync", 1), ("replace", 2)):

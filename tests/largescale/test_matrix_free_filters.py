@@ -150,6 +150,7 @@ def test_the_testbeds_adjoints_are_their_transposed_jacobians(build):
     )
 
 
+@pytest.mark.slow
 def test_the_reaction_diffusion_figures():
     scores = reaction_scores(3)
     assert_allclose(
@@ -182,6 +183,7 @@ def test_assimilation_halves_the_small_oceans_error():
     assert len(twin.plot_errors({name: found[-1] for name, found in errors.items()}).axes) == 12
 
 
+@pytest.mark.slow
 def test_model_runs_go_through_a_dask_cluster():
     from distributed import Client, LocalCluster
 

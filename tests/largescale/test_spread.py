@@ -33,6 +33,7 @@ def test_the_spread_is_near_that_of_the_kalman_filter_that_knows_the_noise(given
 
 
 @pytest.mark.parametrize("given", [True, False], ids=["right_cov", "default_cov"])
+@pytest.mark.slow
 def test_bands_hold_on_a_plane_too_large_for_a_matrix(given):
     assert_allclose(field(0.8, 3, [0], (16, 16), given)[:3, 0], 0.94, atol=0.04)
 

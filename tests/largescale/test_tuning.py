@@ -32,6 +32,7 @@ def test_the_tuned_share_is_a_random_walks_steady_gain():
     assert_allclose(tuned.results.log_score, -0.5 * np.log(2 * np.pi * np.e * 2.618), atol=0.02)
 
 
+@pytest.mark.slow
 def test_three_runs_a_cycle_reach_the_target_on_another_run():
     other = testbeds.lorenz96(cycles=3000, seed=12)
     tuned = evolving(other, 3).tune(testbeds.lorenz96(cycles=600, seed=11).observations, passes=20)
@@ -40,6 +41,7 @@ def test_three_runs_a_cycle_reach_the_target_on_another_run():
     assert all(word in tuned.summary() for word in ("inflation", "radius", "constant", "log score"))
 
 
+@pytest.mark.slow
 def test_tuned_parameters_move_only_when_the_model_worsens():
     right, wrong = (testbeds.lorenz96(cycles=2000, seed=13, forcing=forcing) for forcing in (8.0, 7.0))
     model = [right]

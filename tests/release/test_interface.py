@@ -17,6 +17,8 @@ CURRENT = programs(Path(__file__).parents[2]).values()
 REWRITTEN = {
     page: code for page, code in json.loads(PROGRAMS.read_text("utf-8")).items() if code not in CURRENT
 }
+# Each break of a signature, with the upgrade step that the changelog must give.
+BREAKS = {"tune: criterion had the default ['squares'], and has [None]": 'Pass `criterion="squares"`'}
 POSITIONAL, VARIADIC = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"), ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -65,7 +67,9 @@ def test_a_module_keeps_its_names_and_their_calls(title):
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_object_keeps_its_members_and_their_calls(name):
-    assert list(faults(example(name), RELEASE[name])) == []
+    changes = (Path(__file__).parents[2] / "CHANGELOG.md").read_text("utf-8")
+    declared = {fault for fault, step in BREAKS.items() if step in changes}
+    assert set(faults(example(name), RELEASE[name])) <= declared
 
 
 @pytest.mark.parametrize("page", REWRITTEN)
