@@ -53,13 +53,15 @@ def test_no_block_is_in_a_language_that_is_not_run():
 
 NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 CLOCK = re.compile(r"Date: +\w+, \d+ \w+ \d+|Time: +[\d:]+|\d+%(?=\s+of\s+the\s+time\s+in)")
+# The data hardly tell the parameters of `auto`'s members apart, so rounding moves all but their weights.
+MEMBER = re.compile(r"^((?:log )?(?:constant|drift|level|trend|walk)\b.*?  0\.\d+) .*", re.M)
 # The last digits depend on the processor, and a sampler's chains then part ways.
 TOLERANCES = {"posterior": 0.3}
 
 
 def stale(fresh, kept, tolerance=0.01):
     """Return the words that differ, or else the numbers that do beyond that share and their rounding."""
-    texts = [CLOCK.sub("", text) for text in (fresh, kept)]
+    texts = [MEMBER.sub(r"\1", CLOCK.sub("", text)) for text in (fresh, kept)]
     words = [re.sub("[-=]{3,}", "", NUMBER.sub(" # ", text)).split() for text in texts]
     if words[0] != words[1]:
         return [next(pair for pair in zip_longest(*words) if pair[0] != pair[1])]

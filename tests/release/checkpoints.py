@@ -30,16 +30,9 @@ def _advance(state, cycle):
     return 0.7 * state + 0.35 * np.roll(state, 1) - 0.1 * np.tanh(np.roll(state, -1))
 
 
-def _observations():
-    states = [_RANDOM.standard_normal(SIZE)]
-    for cycle in range(END - 1):
-        states.append(_advance(states[-1], cycle) + 0.05 + 0.2 * _RANDOM.standard_normal(SIZE))
-    values = np.array(states)[:, ::2] + 0.5 * _RANDOM.standard_normal((END, SIZE // 2))
-    values[[7, 36], 1] = values[[12, 40]] = np.nan
-    return values
-
-
-Y = _observations()
+# `_advance` with a bias and noise, seen with noise and gaps. A checkpoint knows them to the last bit, which
+# would depend on the processor if they were computed here.
+Y = np.load(SAVED / "observations.npy")
 _GRID = xr.DataArray(np.zeros(SIZE), {"lon": 30.0 * _RING}, name="tracer")
 _BUOYS = xr.DataArray(
     Y, {"time": pd.date_range("2024", periods=END), "lon": ("buoy", 60.0 * _RING[:6] + 10)}, ("time", "buoy")

@@ -14,7 +14,7 @@ FOLDERS = {2: SAVED, 3: SAVED.with_name("checkpoints_v3")}
 EXPECTED = {
     k: json.loads((path / "expected.json").read_text(encoding="utf-8")) for k, path in FOLDERS.items()
 }
-# Since format 2, an evolving gain has come to carry its constant part's error from cycle to cycle.
+# Format 2 lacks the error of an evolving gain's constant part, so such a run goes on only within its spread.
 MENDED = [name for name in CASES if name.startswith("evolving")]
 
 
