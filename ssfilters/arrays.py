@@ -33,3 +33,8 @@ def as_floats(name: str, given: Any, advice: str = "") -> Array:
         return np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}. {advice}".strip()) from None
+
+
+def generic_point(count: int) -> Array:
+    """Return distinct numbers between 0.1 and 0.5, at which a model shows its structure and no accident."""
+    return 0.3 + 0.2 * np.cos(np.arange(count))

@@ -18,7 +18,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 from ssfilters.adapters import cloning, starts
 from ssfilters.adapters.data import Data
 from ssfilters.adapters.native import MixedStart, NativeModel
-from ssfilters.arrays import Array, Mask, Positions
+from ssfilters.arrays import Array, Mask, Positions, generic_point
 from ssfilters.core.future import Future
 from ssfilters.core.model import DIFFUSE_STATE, Dynamics, SystemValues
 from ssfilters.fitting.parameters import Mapping, Space
@@ -241,7 +241,7 @@ class StatsmodelsModel:
         if model.endog is None or np.isfinite(model.endog[: model.loglikelihood_burn]).all():
             return 0
         with self._lock:
-            diffuse = self.system(0.3 + 0.2 * np.cos(np.arange(len(self.names)))).start == DIFFUSE_STATE
+            diffuse = self.system(generic_point(len(self.names))).start == DIFFUSE_STATE
             design, transition = (self.matrices()[name].real.copy() for name in ("design", "transition"))
         # A regressor's coefficient may show only late, and no parameter moves its term.
         basis, dates = np.eye(diffuse.size)[:, diffuse & ~np.ptp(design, axis=0).any(axis=0)], 0
@@ -307,7 +307,7 @@ class StatsmodelsModel:
         count, transform = len(self.names), self._constrain
         if count == 0:
             return Space()
-        first, second = 0.3 + 0.2 * np.cos(np.arange(count)), -1.7 - 0.5 * np.sin(np.arange(count))
+        first, second = generic_point(count), -1.7 - 0.5 * np.sin(np.arange(count))
         images = transform(first), transform(second)
         variance = (images[0] == first**2) & (images[1] == second**2)
         plain = variance | ((images[0] == first) & (images[1] == second))

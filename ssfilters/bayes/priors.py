@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from ssfilters.arrays import Array, Mask
+from ssfilters.arrays import Array, Mask, generic_point
 from ssfilters.fitting import parameters
 from ssfilters.fitting.parameters import Prior, Space, check_prior
 
@@ -58,7 +58,7 @@ def unbundle(space: Space, point: Array) -> Space:
         return space
     if mapping.shares:
         return replace(space, mapping=_logistic(mapping))
-    base, alone = 0.3 + 0.2 * np.cos(np.arange(point.size)), np.eye(point.size)
+    base, alone = generic_point(point.size), np.eye(point.size)
     base = np.where(space.mapped, base, working)
     moves = np.array(
         [

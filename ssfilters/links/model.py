@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from ssfilters.adapters import cloning
 from ssfilters.adapters.model import StatsmodelsModel
 from ssfilters.adapters.native import NativeModel
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, generic_point
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics
 from ssfilters.fitting.differences import moved
@@ -152,7 +152,7 @@ class SignalModel(StatsmodelsModel):
     def noise_parameters(self) -> list[str]:
         """Return the parameters that set the observation noise and nothing else, if it vanishes with them."""
         count = len(self.names)
-        point = self._constrain(0.3 + 0.2 * np.cos(np.arange(count))) if count else np.zeros(0)
+        point = self._constrain(generic_point(count)) if count else np.zeros(0)
         system = self.system(point)
         (marked := split_system(system.shape)).obs_cov[:] = 1.0
         noise = marked.flat > 0

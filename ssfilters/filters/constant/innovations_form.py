@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.adapters.model import StatsmodelsModel
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, generic_point
 from ssfilters.core.model import SystemValues
 from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.filters.constant.gains import FreeGain, GainForm, Point, SmoothingGain
@@ -35,7 +35,7 @@ class InnovationsForm(StatsmodelsModel):
     def __init__(self, model: MLEModel, diffuse: str) -> None:
         super().__init__(model, diffuse)
         self._plain = plain = StatsmodelsModel(model, diffuse)
-        free = 0.3 + 0.2 * np.cos(np.arange(len(plain.names)))
+        free = generic_point(len(plain.names))
         self._held = plain.transform(free) if plain.names else free
         plain.update(self._held)
         if (
