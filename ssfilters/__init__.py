@@ -3,6 +3,7 @@
 from ssfilters import largescale, rules, testbeds
 from ssfilters.api.results import FilterResults
 from ssfilters.bayes.diagnosis import diagnose
+from ssfilters.core.estimate import Estimate
 from ssfilters.core.fixed import FilterError
 from ssfilters.core.functions import SlowFunctionNotice
 from ssfilters.counts.filter import Counts
@@ -34,7 +35,6 @@ from ssfilters.io.errors import ReadError
 from ssfilters.io.tables import read_frame, read_series
 from ssfilters.loading import load
 from ssfilters.models.continuous import ContinuousModel
-from ssfilters.models.covariance import Estimate
 from ssfilters.models.diffusion.diffusion import Diffusion
 from ssfilters.models.linear import LinearModel
 from ssfilters.models.nonlinear import NonlinearModel, SigmaPoints

@@ -4,8 +4,7 @@ import importlib
 from collections.abc import Callable
 from functools import partial
 
-from statsmodels.tsa.statespace.mlemodel import MLEModel
-
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.counts.family import FAMILIES
 from ssfilters.counts.filter import Counts
@@ -46,7 +45,7 @@ def named_filter(name: str) -> Callable[..., Filter]:
         choose("filter", name.lower(), known := FILTERS | COUNT_FILTERS)
         return known[name.lower()]
     try:
-        found: Callable[[MLEModel], Filter] = getattr(importlib.import_module(module), member)
+        found: Callable[[StateSpaceModel], Filter] = getattr(importlib.import_module(module), member)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"The filter {name!r} cannot be imported: {error}. Is it on PYTHONPATH?") from None
     return found

@@ -75,6 +75,18 @@ def units(model: MLEModel) -> tuple[Array, Array] | None:
     return None
 
 
+def transforms_data(model: MLEModel) -> dict[str, bool]:
+    """Say, for each way in which a model may do more with its data than filter them, whether it does."""
+    return {
+        "differences its data. Pass simple_differencing=False": getattr(model, "simple_differencing", False),
+        "standardises its data. Pass standardize=False": units(model) is not None,
+        "takes its start from the data. Pass initialization_method='estimated'": (
+            isinstance(model, ExponentialSmoothing)
+            and model.initialization_method not in ("estimated", "known")
+        ),
+    }
+
+
 def trend_degree(model: MLEModel) -> int:
     """Return the highest power of time in the model's trend."""
     polynomial = (
@@ -185,9 +197,9 @@ def extended(model: MLEModel, endog: Any, exog: Any, options: dict[str, Any], ov
     return other
 
 
-def with_log(model: NativeModel, log: Any, options: dict[str, Any], joined: bool) -> MLEModel:
-    """Return the model of the next interleaved rows, or if `joined`, of its own with those."""
-    return model._with_log(log, options, joined)
+def with_rows(model: MLEModel, rows: Any, options: dict[str, Any], joined: bool) -> MLEModel | None:
+    """Return the model with new data, if it reads those in a form of its own."""
+    return model._with_rows(rows, options, joined) if isinstance(model, NativeModel) else None
 
 
 def _labelled_regressors(model: MLEModel) -> Array | pd.DataFrame | None:

@@ -93,7 +93,7 @@ class Data:
     @property
     def continues(self) -> bool:
         """Whether the labels are even, so that those after the sample are known."""
-        return self.pandas and not self.source._index_generated and not self.schedule.interleaved
+        return self.pandas and not self.source._index_generated and self.schedule.has_calendar
 
     @property
     def last(self) -> pd.Index:
@@ -182,6 +182,6 @@ class Data:
 
     def state_index(self, predicted: bool) -> pd.Index:
         """Return the labels of states, with one more for the predicted ones."""
-        if self.schedule.interleaved:
+        if not self.schedule.has_calendar:
             return self.dates.append(self.dates[-1:]) if predicted else self.dates
         return self.source._get_index_with_final_state() if predicted else self.source._index

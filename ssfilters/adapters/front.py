@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike
 from statsmodels.tsa.statespace import mlemodel
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.arrays import Array
 from ssfilters.core.distribution import Predictive
 from ssfilters.kernels.workspace import MATRICES
 
+Predictions: TypeAlias = mlemodel.PredictionResultsWrapper
 _SHARED = ("exog", "nobs", "k_endog", "k_states", "k_constant", "_data_attr")
 _READABLE = {*MATRICES, *"k_endog k_states k_posdef nobs endog shapes time_invariant initialization".split()}
 
 
-def bind_model(front: MLEModel, model: StatsmodelsModel, fixed: dict[str, float]) -> None:
+def bind_model(front: MLEModel, model: BoundModel, fixed: dict[str, float]) -> None:
     """Give a filter its model's data and dates, and hold these parameters.
 
     statsmodels' constructor would parse the dates again, and repeat its warnings.

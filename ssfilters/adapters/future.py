@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.adapters import cloning
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
 from ssfilters.core.fixed import FixedFilter
@@ -26,7 +26,7 @@ from ssfilters.kernels.step import INPUTS
 from ssfilters.kernels.workspace import MATRICES
 
 
-def future_of(model: StatsmodelsModel, values: Array, scale: float) -> Future:
+def future_of(model: BoundModel, values: Array, scale: float) -> Future:
     """Return how a model goes on at these parameters, with this factor on its covariances."""
     declared = model.source._future(values, scale) if isinstance(model.source, NativeModel) else None
     future = declared or _Extension(model=model, values=values, scale=scale)
@@ -35,7 +35,7 @@ def future_of(model: StatsmodelsModel, values: Array, scale: float) -> Future:
 
 @dataclass(frozen=True, kw_only=True)
 class _Extension(Future):
-    model: StatsmodelsModel
+    model: BoundModel
     values: Array
     scale: float
 
@@ -65,8 +65,7 @@ class _Extension(Future):
         lead = int(model.pending)
         exog = np.vstack([exog[:1], exog]) if lead else exog
         later = model.derived(cloning.extended, np.zeros((steps + lead, source.k_endog)), exog, options, lead)
-        later.update(self.values)
-        return {name: matrix.real[:steps].copy() for name, matrix in later.matrices().items()}
+        return {name: matrix[:steps] for name, matrix in later.matrices(self.values).items()}
 
     def _matrices(self, now: FixedFilter, steps: int, inputs: Inputs) -> dict[str, Array]:
         unknown = set(now.varying) - set(inputs)

@@ -8,7 +8,7 @@ from typing import Any
 
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.arrays import Array
 from ssfilters.plots.style import plottable
 
@@ -56,7 +56,7 @@ def own_members(model: MLEModel) -> list[str]:
 
 
 def own_member(
-    results: MLEResults, name: str, adapted: StatsmodelsModel, values: Array, skipped: Callable[[], int]
+    results: MLEResults, name: str, adapted: BoundModel, values: Array, skipped: Callable[[], int]
 ) -> Any:
     """Return such a member of a filter's results, or raise `AttributeError`.
 

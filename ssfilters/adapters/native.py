@@ -1,17 +1,23 @@
-"""What the package's own models declare, beyond what any `MLEModel` does."""
+"""statsmodels' interface to the package's own models, and what those declare."""
 
+import itertools
+from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.declared import Declared
 from ssfilters.core.future import Future
-from ssfilters.core.model import Dynamics
+from ssfilters.core.model import DIFFUSE_STATE, Dynamics, Start
 from ssfilters.core.schedule import Schedule
-from ssfilters.fitting.parameters import Space
+from ssfilters.notices import hiding
 
 
 class MixedStart(Initialization):
@@ -21,7 +27,7 @@ class MixedStart(Initialization):
 
 
 class NativeModel(MLEModel):
-    """The members below are the whole interface. Only the adapters call them."""
+    """A model writes its fixed matrices into `ssm`, and declares the rest by the private members below."""
 
     # Whether the matrices are the whole model.
     _linear = True
@@ -33,16 +39,70 @@ class NativeModel(MLEModel):
     _periods: Array = np.zeros(0)
     # The constructor's arguments, but for the data.
     _arguments: dict[str, Any]
+    _parameters: Declared
 
-    @property
-    def _space(self) -> Space:
-        """The parameters' declarations."""
-        raise NotImplementedError
+    def __init__(self, endog: Any, k_states: int, **options: Any) -> None:
+        # statsmodels warns that it cannot forecast from uneven times, which these models can.
+        with nullcontext() if self._times is None else hiding(ValueWarning):
+            super().__init__(endog, k_states, **options)
+
+    def _declare(self, parameters: Declared) -> None:
+        self._parameters = parameters
+        self._param_names, self._start_params = parameters.names, parameters.start
+
+    def _begin(self, start: Start) -> None:
+        """Set the start, and the matrices at the start values."""
+        self.ssm.initialization = initialization = MixedStart(self.k_states)
+        initialization.stationary, first = start.kinds > 0, 0
+        for kind, run in itertools.groupby(start.kinds.tolist()):
+            span = slice(first, first := first + len(list(run)))
+            known = {"constant": start.mean[span], "stationary_cov": start.cov[span, span]}
+            name = "diffuse" if kind == DIFFUSE_STATE else "stationary" if kind else "known"
+            initialization.set((span.start, span.stop), name, **({} if kind else known))
+        self.update(self.start_params)
+
+    def transform_params(self, unconstrained: ArrayLike) -> Array:
+        """Map free numbers to parameters."""
+        return self._parameters.transform(unconstrained)
+
+    def untransform_params(self, constrained: ArrayLike) -> Array:
+        """Invert `transform_params`."""
+        return self._parameters.transform(constrained, inverse=True)
+
+    def _validate_can_fix_params(self, param_names: set[str]) -> None:
+        super()._validate_can_fix_params(param_names)
+        self._parameters.check_can_fix(param_names)
+
+    def update(
+        self,
+        params: ArrayLike,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        complex_step: bool = False,
+    ) -> Array:
+        """Put parameters in the matrices."""
+        values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
+        for name, matrix in self._entries(values).items():
+            self.ssm[name] = np.moveaxis(matrix, 0, -1).copy()
+        return values
+
+    def _entries(self, values: Array) -> Mapping[str, Array]:
+        """Return the matrices that depend on the parameters, with time first. It changes nothing."""
+        return {}
+
+    def _other_starts(self, start: Array, found: Array) -> list[Array]:
+        """Return groups of further starts, if there can be several maxima."""
+        return []
 
     @property
     def _title(self) -> str:
         """The model's name in a summary."""
         return type(self).__name__
+
+    @property
+    def _parts(self) -> list[str]:
+        """Its parts in words, for a report."""
+        return [type(self).__name__]
 
     def _dynamics(self, values: Array) -> Dynamics | None:
         """Return a nonlinear model's way to predict."""
@@ -64,6 +124,6 @@ class NativeModel(MLEModel):
         """Return the model for its own data with more of them missing."""
         return self
 
-    def _with_log(self, log: Any, options: dict[str, Any], joined: bool) -> Self:
-        """Return the model of the next interleaved rows, or if `joined`, of its own with those."""
-        raise NotImplementedError
+    def _with_rows(self, rows: Any, options: dict[str, Any], joined: bool) -> Self | None:
+        """Return the model of the next rows, or if `joined`, of its own with those. None for a table."""
+        return None

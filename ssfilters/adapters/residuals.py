@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.arrays import Array
 from ssfilters.plots.style import plain, plottable
 
@@ -21,7 +21,7 @@ class Residuals:
     """The standardised innovations of some results."""
 
     results: MLEResults
-    model: StatsmodelsModel
+    model: BoundModel
 
     def _stand_in(self, series: int, keep_gaps: bool = False) -> SimpleNamespace:
         """Return what statsmodels' methods read of a results object, for one series."""

@@ -21,6 +21,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 from ssfilters.arrays import Array, Positions
+from ssfilters.core.declared import from_partial
 from ssfilters.fitting import parameters
 from ssfilters.fitting.parameters import Space
 from ssfilters.notices import hiding
@@ -103,14 +104,6 @@ def _scattered(count: int, size: int) -> Array:
     for _ in range(20):
         ratio = (1 + ratio) ** (1 / (size + 1))
     return np.asarray((0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, size + 1))) % 1)
-
-
-def _from_partial(correlations: Array) -> Array:
-    """Return the autoregression with these partial autocorrelations (Durbin and Levinson)."""
-    coefficients = np.zeros(0)
-    for correlation in correlations:
-        coefficients = np.append(coefficients - correlation * coefficients[::-1], correlation)
-    return coefficients
 
 
 # Bounds in place of logistic maps, on which a search would run off to infinity.
@@ -401,7 +394,7 @@ def _arima_starts(model: SARIMAX, space: Space, start: Array, found: Array) -> I
     if (sizes[0] and sizes[1]) or (sizes[2] and sizes[3]):
         for point in 0.95 * np.cos(math.pi * _scattered(min(2 * sum(sizes) - 2, 8), sum(sizes))):
             parts = np.split(point, np.cumsum(sizes)[:-1])
-            yield arma(start, *((block, _from_partial(part)) for block, part in enumerate(parts)))
+            yield arma(start, *((block, from_partial(part)) for block, part in enumerate(parts)))
 
 
 # Exponential smoothing.

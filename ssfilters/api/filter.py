@@ -17,7 +17,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from ssfilters._numba.plugins import Plugin
 from ssfilters.adapters.data import ByDate, Date
 from ssfilters.adapters.front import MatricesOnly, bind_model, set_burn
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
+from ssfilters.api.equivalent import equivalent_model, impulse_responses
 from ssfilters.api.reports import Reports
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array, Seed
@@ -32,7 +33,6 @@ from ssfilters.estimation.problem import Problem
 from ssfilters.estimation.search import MAXITER
 from ssfilters.fitting.parameters import Parameter, Prior
 from ssfilters.inference import continuation, posterior
-from ssfilters.inference.equivalent import equivalent_model, impulse_responses
 from ssfilters.inference.fit import Fit, FitSettings, estimate
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import Fault, System
@@ -104,7 +104,7 @@ class Filter(MLEModel):
     """
 
     _results_class: ClassVar[type[FilterResults]] = FilterResults
-    _adapter: ClassVar[type[StatsmodelsModel]] = StatsmodelsModel
+    _adapter: ClassVar[type[BoundModel]] = BoundModel
     _scales_by_state = False
     _own_are_variances = _linked = False
     # Why the rule can come after no other, or before none.

@@ -73,7 +73,7 @@ def plot_track(
 ) -> "Figure":
     """See `FilterResults.plot_track`."""
     check_alpha(alpha)
-    names, schedule = list(fit.problem.model.source.state_names), fit.problem.data.schedule
+    names, schedule = fit.problem.model.state_names, fit.problem.data.schedule
     places, logs = series.choose_states(names, states), schedule.runs
     if len(places) != 2 or not -logs <= log < logs or ellipses < 0:
         raise ValueError(f"A track needs two states, a log below {logs}, and a count of ellipses.")

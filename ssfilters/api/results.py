@@ -20,9 +20,11 @@ from ssfilters.adapters.data import ByDate, Date
 from ssfilters.adapters.front import Prediction, bind_results, on_arrays, prediction_results
 from ssfilters.adapters.members import own_member, own_members
 from ssfilters.adapters.residuals import Residuals
+from ssfilters.api.equivalent import equivalent_results, impulse_responses
 from ssfilters.api.labelled import ByParameter, States, by_parameter
 from ssfilters.api.output import FilterOutput
 from ssfilters.api.reports import Reports, plot_track
+from ssfilters.api.summary import build_summary
 from ssfilters.arrays import Array, Seed
 from ssfilters.diagnostics.export import Export
 from ssfilters.diagnostics.gain_test import GainTest
@@ -34,9 +36,7 @@ from ssfilters.estimation.checks import check_finite
 from ssfilters.estimation.problem import Problem
 from ssfilters.estimation.uncertainty import COVARIANCE_TYPES
 from ssfilters.inference import continuation, diagnosis, forecast, tracking
-from ssfilters.inference.equivalent import equivalent_results, impulse_responses
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.summary import build_summary
 from ssfilters.kernels.workspace import UNRESOLVED
 from ssfilters.options import check_alpha, choose
 from ssfilters.plots import series

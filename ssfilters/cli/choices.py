@@ -6,8 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, get_args
 
-from statsmodels.tsa.statespace.mlemodel import MLEModel
-
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.filters.conditionally_optimal import ConditionallyOptimal
 from ssfilters.filters.kalman import Kalman
@@ -26,7 +25,7 @@ def _is_numeric(annotation: object) -> bool:
     return bool({int, float} & kinds) and str not in kinds
 
 
-def _conditional(model: MLEModel, **options: Any) -> Filter:
+def _conditional(model: StateSpaceModel, **options: Any) -> Filter:
     """Simulate from the Kalman fit. That has seen all the data, so no backtest may use this filter."""
     return ConditionallyOptimal(model, model_params=Kalman(model).fit().params, **options)
 
@@ -45,7 +44,7 @@ def chosen_filter(name: str, settings: list[str]) -> Callable[..., Filter]:
             raise ValueError(f"--set {key} takes a number, not {text!r}.")
     build: Callable[..., Filter] = partial(_conditional if kind is ConditionallyOptimal else kind, **options)
 
-    def make(model: MLEModel, **sizes: Any) -> Filter:
+    def make(model: StateSpaceModel, **sizes: Any) -> Filter:
         if name.lower() == "binomial" and "trials" not in sizes | options:
             raise ValueError("Name the column of trials with --trials, or their number as in --set trials=1.")
         try:

@@ -1,6 +1,7 @@
 """What the engine needs of a model: a map from parameters to matrices, and how a nonlinear one predicts."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, Self
 
@@ -11,10 +12,20 @@ from ssfilters._numba.records import Record
 from ssfilters.arrays import Array, Integers, Mask
 from ssfilters.fitting.parameters import Space
 from ssfilters.kernels.step import INPUTS, Step
-from ssfilters.kernels.workspace import MATRICES, Shape, Workspace
+from ssfilters.kernels.workspace import MATRICES, Shape, Workspace, split_system
 
 # In `SystemValues.start`: 0 marks a state whose start is known, and a positive number its stationary group.
 DIFFUSE_STATE = -1
+
+
+@functools.lru_cache
+def _layout(shape: Shape) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    """Return where each matrix lies in `System.flat`, and its shape."""
+    system, found, end = split_system(shape), {}, 0
+    for name in (*MATRICES, "initial_state", "initial_cov"):
+        part = getattr(system, name)
+        found[name] = slice(end, end := end + part.size), part.shape
+    return found
 
 
 class SystemValues(NamedTuple):
@@ -31,6 +42,30 @@ class SystemValues(NamedTuple):
         (_, series, states), shocks = matrices["design"].shape, matrices["state_cov"].shape[1]
         flat = np.concatenate([*parts, mean, cov], axis=None)
         return cls(Shape(series, states, shocks, tuple(map(len, parts))), flat, start)
+
+    @property
+    def matrices(self) -> dict[str, Array]:
+        """Views of the matrices, with time first."""
+        return {name: self.part(name) for name in MATRICES}
+
+    def part(self, name: str) -> Array:
+        """Return a view of one of `System`'s fields."""
+        span, shape = _layout(self.shape)[name]
+        return self.flat[span].reshape(shape)
+
+
+class Start(NamedTuple):
+    """The known part of the first state's moments. `kinds` is as `SystemValues.start`."""
+
+    mean: Array
+    cov: Array
+    kinds: Integers
+
+    @classmethod
+    def unknown(cls, stationary: Mask) -> Self:
+        """Return the start that is stationary in these states, and diffuse in the others."""
+        size = stationary.size
+        return cls(np.zeros(size), np.zeros((size, size)), np.where(stationary, 1, DIFFUSE_STATE))
 
 
 def input_steps(inputs: Array) -> Array:
@@ -130,6 +165,10 @@ class Model(Protocol):
         """Whether `system` is known to be smooth, to take complex parameters, and to keep its `start`."""
 
     @property
+    def noises(self) -> Mask:
+        """Which parameters set the covariance of the observations' noise."""
+
+    @property
     def burn(self) -> int:
         """The first dates that the likelihood leaves out."""
 
@@ -141,3 +180,30 @@ class Model(Protocol):
 
     def other_starts(self, start: Array, found: Array) -> list[Array]:
         """Return groups of further starts, a candidate in each row, if there can be several maxima."""
+
+
+@dataclass(frozen=True, eq=False)
+class PlainModel:
+    """A `Model` that declares its structure, so that nothing need probe it.
+
+    `base` holds all that no parameter moves. `entries` returns the rest by the names of `System`'s fields,
+    with time first.
+    """
+
+    space: Space
+    start_params: Array
+    noises: Mask
+    base: SystemValues
+    entries: Callable[[Array], Mapping[str, Array]]
+    dynamics: Callable[[Array], Dynamics | None] = lambda values: None
+    other_starts: Callable[[Array, Array], list[Array]] = lambda start, found: []
+    linear: bool = True
+    analytic: bool = True
+    burn: int = 0
+
+    def system(self, values: Array) -> SystemValues:
+        """Return the matrices at these parameters."""
+        system = SystemValues(self.base.shape, self.base.flat.astype(values.dtype), self.base.start)
+        for name, entry in self.entries(values).items():
+            system.part(name)[...] = entry
+        return system

@@ -12,8 +12,8 @@ from ssfilters.arrays import Array, Mask, Positions
 class Schedule:
     """One row for each date. Data that come otherwise, as sensors' logs do, have a subclass."""
 
-    # Whether each series has rows of its own, so that rows may share a time and have no calendar.
-    interleaved: ClassVar[bool] = False
+    # Whether rows have distinct times, so that even ones can be continued.
+    has_calendar: ClassVar[bool] = True
 
     @property
     def runs(self) -> int:
@@ -32,6 +32,10 @@ class Schedule:
     def final_rows(self, count: int) -> Mask:
         """Say which of so many rows leave the state of their time."""
         return np.ones(count, bool)
+
+    def naive_errors(self, endog: Array, period: int) -> Array:
+        """Return the errors of the forecast that repeats each series' value of a period before."""
+        return endog[period:] - endog[:-period]
 
     def labelled(self, times: pd.Index, rows: Any) -> pd.Index:
         """Return the labels of times at or just after these rows."""

@@ -254,6 +254,7 @@ class Stages:
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.constant_scale = all(d.constant_scale for d in declarations)
         self.linked = any(d.linked for d in declarations)
+        self.additive = not self.linked
         self._scaling = [(d, span) for d, span in zip(declarations, self.spans, strict=True) if d.parameters]
 
     def switched_off(self) -> Stages:

@@ -132,6 +132,13 @@ class Structure:
             matrix[-self.lags :, -self.lags :] = np.vstack([ar, np.eye(self.lags - 1, self.lags)])
         return matrix
 
+    def entries(self, damping: complex, ar: Array, noise: complex, shocks: Array) -> dict[str, Array]:
+        """Return T, H and Q with time first, given the variance of the noise and of each state's shock."""
+        matrices = self.transition(damping, ar), np.full((1, 1), noise), np.diag(shocks)
+        return {
+            name: m[None] for name, m in zip(("transition", "obs_cov", "state_cov"), matrices, strict=True)
+        }
+
     @cached_property
     def shocks(self) -> dict[str, Array]:
         """For each part, the share of its variance that each state's shock has."""

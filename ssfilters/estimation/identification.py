@@ -1,14 +1,13 @@
 """The experiment that shows which parameters a filter's steady state depends on."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FilterError, Labels
-from ssfilters.core.model import SystemValues
+from ssfilters.core.model import PlainModel, SystemValues
 from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.differences import moved
 from ssfilters.fitting.parameters import Space
@@ -22,41 +21,23 @@ _DATES = 1200
 _SEED = 1e-3
 
 
-@dataclass(frozen=True)
-class _SteadyModel:
-    """A constant system that starts from one shock's variance.
+def _steady_model(engine: Engine, params: Array, seed_cov: Array | float) -> PlainModel:
+    """Return a constant system that starts from one shock's variance.
 
     From that start a state without noise is known throughout, as it is in the limit. From a diffuse
     start its gain would fade like 1/t, and look like information. A rule may grow a covariance from next
     to nothing, though not from zero, so it gets `seed_cov` besides.
     """
 
-    source: Engine
-    seed_cov: Array | float
-    linear = True
-    analytic = False
-    burn = 0
-
-    @property
-    def space(self) -> Space:
-        return self.source.model.space
-
-    @property
-    def start_params(self) -> Array:
-        return self.source.model.start_params
-
-    def system(self, values: Array) -> SystemValues:
-        source = self.source
-        system = source.load(np.r_[values, np.ones(source.stages.count + source.scaled)])
+    def entries(values: Array) -> dict[str, Array]:
+        system = engine.load(np.r_[values, np.ones(engine.stages.count + engine.scaled)])
         matrices = {name: getattr(system, name)[:1] * (not name.endswith("intercept")) for name in MATRICES}
-        cov = system.selection[0] @ system.state_cov[0] @ system.selection[0].T + self.seed_cov
-        return SystemValues.of(matrices, np.zeros(len(cov)), cov, np.zeros(len(cov), np.int64))
+        cov = system.selection[0] @ system.state_cov[0] @ system.selection[0].T + seed_cov
+        return matrices | {"initial_cov": cov}
 
-    def dynamics(self, values: Array) -> None:
-        return None
-
-    def other_starts(self, start: Array, found: Array) -> list[Array]:
-        return []
+    found, known = entries(values := params[: engine.count]), np.zeros(engine.work.states, np.int64)
+    base = SystemValues.of(found, 0.0 * known, found["initial_cov"], known)
+    return PlainModel(engine.model.space, values, np.zeros(values.size, bool), base, entries, analytic=False)
 
 
 def _steady_engine(engine: Engine, params: Array) -> Engine | None:
@@ -69,7 +50,7 @@ def _steady_engine(engine: Engine, params: Array) -> Engine | None:
         cov = Moments.of(engine.work.moments, engine.work.states).cov
         seed_cov = _SEED * cov / (params[-1] if engine.scaled else 1)
     blank = np.zeros((_DATES, engine.endog.shape[1]))
-    steady = Engine.of(_SteadyModel(engine, seed_cov), engine.stages, blank, engine.scaled)
+    steady = Engine.of(_steady_model(engine, params, seed_cov), engine.stages, blank, engine.scaled)
     shocks = np.random.default_rng(0).standard_normal(steady.endog.shape)
     try:
         history = steady.fixed(params).run(steady.endog, Detail.INNOVATIONS, Labels(), shocks).history

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ssfilters.adapters.data import Data
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.stage import Stages
 from ssfilters.core.state import FilterState
@@ -25,7 +25,7 @@ class Problem:
     `fixed` holds some by name. With `resume`, the filter starts from that state.
     """
 
-    model: StatsmodelsModel
+    model: BoundModel
     stages: Stages
     scaled: bool = False
     resume: FilterState | None = None

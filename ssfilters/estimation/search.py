@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.adapters.starts import simpler_trends
 from ssfilters.arrays import Array, Mask
 from ssfilters.estimation.checks import too_few
@@ -137,7 +137,7 @@ class Search:
         self.variances = free & space.variance & ~self.own
         self.sizes = np.ones(free.size)
         # Interleaved rows are many, and their likelihood has no exact gradient unless the fast loop serves.
-        logs = isinstance(engine.model, StatsmodelsModel) and engine.model.data.schedule.interleaved
+        logs = isinstance(engine.model, BoundModel) and not engine.model.data.schedule.has_calendar
         self._scores = logs and criterion is None and self.plan.smooth and not engine.exact
         self.sizes[self.own] = [unit or 1.0 for unit in self.plan.units]
 

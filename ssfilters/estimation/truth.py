@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.adapters.future import future_of
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.arrays import Array, Positions, as_floats
 from ssfilters.core.fixed import FilterError
 from ssfilters.estimation.criteria import Criterion, long_run_cov
@@ -67,10 +67,10 @@ def truth_frames(truth: Any, logs: int, states: list[str]) -> list[pd.DataFrame]
 
 def align(problem: Problem, truth: Any) -> Truth:
     """Match known states to the filter's rows. Those outside the data are left out."""
-    schedule, names = problem.data.schedule, list(problem.model.source.state_names)
+    schedule, names = problem.data.schedule, problem.model.state_names
     frames, data = truth_frames(truth, schedule.runs, names), problem.data
     times, rows, ahead, inputs = schedule.locate(frames, data.dates if data.times is None else data.times)
-    times = times if schedule.interleaved else data.dates[rows]
+    times = data.dates[rows] if schedule.has_calendar else times
     values = np.vstack([as_floats("truth", frame) for frame in frames])
     if np.isinf(values).any():
         raise ValueError("truth holds an infinite value. Mark an unknown one with NaN.")
@@ -103,7 +103,7 @@ class TruthCriterion(Criterion):
         means = history.filtered_states[truth.rows]
         if (off := truth.ahead > 0).any():
             scale = float(params[-1]) if engine.scaled else 1.0
-            assert isinstance(engine.model, StatsmodelsModel)
+            assert isinstance(engine.model, BoundModel)
             future = future_of(engine.model, params[: engine.count], scale)
             steps = truth.rows[off], truth.ahead[off], truth.inputs[off], means[off]
             try:
@@ -163,7 +163,7 @@ def truth_criterion(problem: Problem, truth: Any, weights: Any) -> TruthCriterio
     """Set the criterion up. `weights` are by state: a mapping, or one for each column of the truth."""
     if truth is None:
         raise ValueError("criterion='truth' needs truth=, a frame with known values of some states.")
-    aligned, names = align(problem, truth), problem.model.source.state_names
+    aligned, names = align(problem, truth), problem.model.state_names
     known, chosen = [names[i] for i in aligned.states], np.zeros(0)
     if weights is not None:
         frames = truth if isinstance(truth, list | tuple) else [truth]

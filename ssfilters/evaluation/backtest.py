@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from statsmodels.tsa.statespace.mlemodel import MLEModel
-from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from ssfilters.adapters.data import Date
+from ssfilters.adapters.model import StateSpaceModel
+from ssfilters.adapters.named import local_level
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
@@ -37,7 +37,7 @@ _KEYS = "origin", "step", "date", "series"
 _FIGURES = "actual", "mean", "se", "lower", "upper", "naive_error", "log_density", "crps"
 _DENSE_SEASON = 60
 # What can be backtested.
-Forecaster: TypeAlias = Filter | FilterResults | AutoResults | MLEModel
+Forecaster: TypeAlias = Filter | FilterResults | AutoResults | StateSpaceModel
 
 
 def _scores(table: pd.DataFrame) -> pd.Series:
@@ -191,11 +191,7 @@ def as_filter(given: Forecaster) -> Filter:
     """
     if isinstance(given, AutoResults):
         period = _shortest_season(given)
-        return Kalman(
-            UnobservedComponents(
-                given.data, "local level", seasonal=period if 1 < period <= _DENSE_SEASON else None
-            )
-        )
+        return Kalman(local_level(given.data, period if 1 < period <= _DENSE_SEASON else None))
     given = given.model if isinstance(given, FilterResults) else given
     return given if isinstance(given, Filter) else Kalman(given)
 
@@ -264,10 +260,7 @@ def backtest(
         else model.period or seasonal_period(data.dates)
     )
     period = lag if lag < first else 1
-    changes = endog[period:first] - endog[: first - period]
-    if data.schedule.interleaved:
-        # A series' last value lies some rows back.
-        changes = endog[1:first] - pd.DataFrame(endog[: first - 1]).ffill().to_numpy()
+    changes = data.schedule.naive_errors(endog[:first], period)
     naive = np.nanmean(np.abs(changes + data.dials.turns(changes, near=np.zeros_like(changes))), axis=0)
     naive[naive == 0] = np.nan
     origins, rows = range(first, filter.nobs, step), []

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter, Params
 from ssfilters.arrays import Array, Seed
 from ssfilters.core.fixed import FixedFilter
@@ -47,9 +47,9 @@ def _informed(cov: Array, slopes: Array, noise: Array, name: str) -> Array:
 
 
 def cramer_rao_bound(
-    model: MLEModel,
+    model: StateSpaceModel,
     params: Params = (),
-    filters: Mapping[str, Callable[[MLEModel], Filter]] | None = None,
+    filters: Mapping[str, Callable[[StateSpaceModel], Filter]] | None = None,
     *,
     paths: int = 1000,
     seed: Seed = 0,

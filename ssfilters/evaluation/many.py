@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
@@ -114,8 +114,8 @@ def _guarded(name: Hashable, work: Callable[[], Outcome]) -> Outcome:
 
 @dataclass(frozen=True)
 class _Job:
-    model: str | Callable[..., MLEModel]
-    filter: str | Callable[[MLEModel], Filter]
+    model: str | Callable[..., StateSpaceModel]
+    filter: str | Callable[[StateSpaceModel], Filter]
     forecast: int
     alpha: float
     origins: int
@@ -255,8 +255,8 @@ def _pooled(job: _Job, batches: Iterator[Batch], shared: Sequence[str] | None) -
 
 def fit_many(
     frame: ManySeries,
-    model: str | Callable[..., MLEModel] = "level",
-    filter: str | Callable[[MLEModel], Filter] = "scaled",
+    model: str | Callable[..., StateSpaceModel] = "level",
+    filter: str | Callable[[StateSpaceModel], Filter] = "scaled",
     *,
     forecast: int = 0,
     by: str | None = None,

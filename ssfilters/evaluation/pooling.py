@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -54,17 +55,6 @@ def _fit_counts(filters: dict[Hashable, Filter]) -> Pooled:
     return {name: _results(filters[name], best.params, best.converged) for name in problems}, failures
 
 
-def _noise_names(problem: Problem) -> list[str]:
-    """Return the model's parameters that move the covariance of the observation noise."""
-    engine, start = problem.engine, problem.start_params
-    plain, nudged = engine.load(start).obs_cov.copy(), start + 1e-6 * np.diag(np.abs(start).clip(1))
-    return [
-        name
-        for name, params in zip(problem.names, nudged[: engine.count], strict=False)
-        if not np.allclose(engine.load(params).obs_cov, plain, rtol=1e-10, atol=0)
-    ]
-
-
 def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) -> Pooled:
     """Maximise the sum of the likelihoods. Returns each series' results, and why any was left out.
 
@@ -79,10 +69,10 @@ def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) ->
         raise ValueError(f"The shared parameters must be among {names}, not {list(shared)}.")
     if shared is None:
         # A noise on the link's scale has no units, so counts share that too.
-        own = [] if first.stages.linked else _noise_names(first)
+        own = list(compress(names, first.model.noises & first.stages.additive))
         shared = [name for name in names if name not in own]
     common = free & [name in shared for name in names]
-    if first.stages.linked and not (free & ~common).any():
+    if not first.stages.additive and not (free & ~common).any():
         return _fit_counts(filters)
     alone, failures = {}, {}
     for name, filter_ in filters.items():

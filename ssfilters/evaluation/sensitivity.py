@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
+from ssfilters.adapters.model import StateSpaceModel, StateSpaceResults
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-GivenSystem: TypeAlias = MLEModel | MLEResults | FilterResults | Mapping[str, ArrayLike]
+GivenSystem: TypeAlias = StateSpaceModel | StateSpaceResults | Mapping[str, ArrayLike]
 
 
 @dataclass(frozen=True)

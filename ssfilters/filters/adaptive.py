@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters._numba.compilation import allocating
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
@@ -144,7 +144,7 @@ class AdaptiveGain(Filter):
 
     def __init__(
         self,
-        model: MLEModel,
+        model: StateSpaceModel,
         rate: float | None = None,
         schedule: str = "constant",
         gradient: str = "recursive",

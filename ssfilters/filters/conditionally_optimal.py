@@ -8,15 +8,14 @@ from functools import partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from ssfilters.adapters.cloning import clone, continued_options, with_log
+from ssfilters.adapters.cloning import clone, continued_options, with_rows
 from ssfilters.adapters.data import schedule_of
-from ssfilters.adapters.model import check_supported
+from ssfilters.adapters.model import StateSpaceModel, check_supported
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.declared import Declared
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future, Horizon, Inputs, Position
 from ssfilters.core.model import Attachment, Dynamics
@@ -136,7 +135,7 @@ class _TableFuture(Future):
         )
 
 
-def _system_at(system: MLEModel, params: Any) -> FixedFilter:
+def _system_at(system: StateSpaceModel, params: Any) -> FixedFilter:
     """Return a model's matrices. statsmodels repeats a constant term by date, and it is kept once."""
     fixed: FixedFilter = Filter(system).filter(params).__fit__().passes.fixed
     if isinstance(system, Model) or system.data.orig_exog is not None:
@@ -151,16 +150,17 @@ class _Tabulated(Model):
 
     _linear = False
 
-    def __init__(self, system: MLEModel, params: Any, *recipe: Any) -> None:
+    def __init__(self, system: StateSpaceModel, params: Any, *recipe: Any) -> None:
         self._system, self._params, self._recipe = system, params, recipe
-        with hiding(ValueWarning):
-            if (schedule := schedule_of(system)).interleaved:
-                # Such times are no grid to fill or to continue.
-                self._schedule, self._times = schedule, system.data.orig_endog.index
+        self._schedule = schedule = schedule_of(system)
+        # Such times are no grid to fill or to continue.
+        self._times = None if schedule.has_calendar else system.data.orig_endog.index
+        # The system has already given any warning about its dates.
+        with hiding(Warning):
             super().__init__(system.data.orig_endog, k_states=system.k_states, exog=system.data.orig_exog)
         self.k_exog, self.varies = getattr(system, "k_exog", 0), False
         self._state_names = list(system.state_names)
-        self._declare({}, [])
+        self._declare(Declared({}))
         self.ssm.initialize_known(np.zeros(self.k_states), np.zeros((self.k_states,) * 2))
         if isinstance(system, SimulatedModel):
             trajectories: Trajectories = system.__trajectories__
@@ -189,10 +189,11 @@ class _Tabulated(Model):
             )
         return continued_options(self._system, options, joined)
 
-    def _with_log(self, log: Any, options: dict[str, Any], joined: bool) -> Self:
+    def _with_rows(self, rows: Any, options: dict[str, Any], joined: bool) -> Self | None:
         if not joined:
             self._continued(options, joined)
-        return type(self)(with_log(self._system, log, options, joined), self._params, *self._recipe)
+        system = with_rows(self._system, rows, options, joined)
+        return system and type(self)(system, self._params, *self._recipe)
 
     def _with_gaps(self, endog: Any) -> Self:
         return self
@@ -244,7 +245,7 @@ class ConditionallyOptimal(Filter):
 
     def __init__(
         self,
-        model: MLEModel,
+        model: StateSpaceModel,
         kappa: float | None = None,
         *,
         estimate_lags: int = 0,

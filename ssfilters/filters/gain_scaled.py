@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import stats
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter, constant_scale_rule
 from ssfilters.api.results import FilterResults
 from ssfilters.core.stage import KALMAN, GainSearch, Rule
@@ -92,7 +92,7 @@ class GainScaled(Filter):
 
     def __init__(
         self,
-        model: MLEModel,
+        model: StateSpaceModel,
         kappa: float | Sequence[float | None] | None = None,
         kappa_bounds: tuple[float, float] = (0, 2),
         per_state: bool = False,

@@ -1,7 +1,6 @@
 """The Kalman filter."""
 
-from statsmodels.tsa.statespace.mlemodel import MLEModel
-
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 
 
@@ -24,5 +23,5 @@ class Kalman(Filter):
     -633.46 True
     """
 
-    def __init__(self, model: MLEModel, *, diffuse: str = "exact") -> None:
+    def __init__(self, model: StateSpaceModel, *, diffuse: str = "exact") -> None:
         super().__init__(model, diffuse=diffuse)

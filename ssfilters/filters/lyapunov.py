@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters._numba.compilation import shared
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.core.stage import GainSearch, Rule
@@ -80,7 +80,12 @@ class LyapunovStable(Filter):
     """
 
     def __init__(
-        self, model: MLEModel, decay: float | None = None, *, fallback: float = 1.0, diffuse: str = "exact"
+        self,
+        model: StateSpaceModel,
+        decay: float | None = None,
+        *,
+        fallback: float = 1.0,
+        diffuse: str = "exact",
     ) -> None:
         if not 0 < fallback <= 1:
             raise ValueError(f"fallback must be above 0 and at most 1, not {fallback}.")

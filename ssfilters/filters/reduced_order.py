@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.adapters.data import ByDate
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
@@ -108,7 +108,7 @@ class ReducedOrder(Filter):
 
     def __init__(
         self,
-        model: MLEModel,
+        model: StateSpaceModel,
         rank: int | None = None,
         basis: str = "singular",
         *,

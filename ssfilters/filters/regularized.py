@@ -1,8 +1,8 @@
 """The regularised gain."""
 
 import numpy as np
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.core.stage import KALMAN, GainSearch, Rule
@@ -61,7 +61,7 @@ class Regularized(Filter):
 
     _own_are_variances = True
 
-    def __init__(self, model: MLEModel, ridge: float | None = None, *, diffuse: str = "exact") -> None:
+    def __init__(self, model: StateSpaceModel, ridge: float | None = None, *, diffuse: str = "exact") -> None:
         if ridge is not None and not 0 <= ridge < np.inf:
             raise ValueError(f"ridge is a variance, so it must be finite and not negative, not {ridge}.")
         super().__init__(

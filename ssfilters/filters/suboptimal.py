@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array, Positions
@@ -116,7 +116,7 @@ class Suboptimal(Filter):
 
     def __init__(
         self,
-        model: MLEModel,
+        model: StateSpaceModel,
         trigger: str = "residual",
         threshold: float | None = 2.0,
         false_alarm_rate: float = 1e-3,

@@ -1,6 +1,6 @@
 """`auto`'s members that keep a covariance: five trends, each fitted by its likelihood.
 
-They are `StructuralModel`'s forms as plain arrays, as a statsmodels model costs more to build than these do
+They are `StructuralModel`'s forms as plain models, as its statsmodels front costs more to build than these do
 to fit.
 """
 
@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilters.arrays import Array
-from ssfilters.core.model import DIFFUSE_STATE, SystemValues
+from ssfilters.arrays import Array, Mask
+from ssfilters.core.model import DIFFUSE_STATE, PlainModel, SystemValues
 from ssfilters.core.stage import KALMAN, Declaration, Rule, Stages
 from ssfilters.core.structure import Structure, default_harmonics
 from ssfilters.estimation.search import likelihood_objective
@@ -83,52 +83,41 @@ _ADAPTIVE = Stages([Declaration({"rate": Parameter(_RATES[0])}, _adaptive_rule, 
 _WARY = Stages([Declaration(_ROBUST, _robust_rule, constant_scale=False)])
 
 
-class _TrendModel:
-    """A `Model` of a level, perhaps a slope, and perhaps a season. Its parameters are its variances."""
+class _Template(NamedTuple):
+    """A trend's model, whose parameters are the `used` variances, with what no data change."""
 
-    linear, analytic, burn = True, True, 0
-
-    def __init__(self, trend: str, periods: tuple[float, ...]) -> None:
-        damping, wanders, noisy = TRENDS[trend]
-        self.form = form = Structure(damping > 0, periods, tuple(map(default_harmonics, periods)))
-        self.used = np.array([noisy, True, wanders, bool(periods)])
-        self.start_params, names = START[self.used], np.array(VARIANCES)[self.used].tolist()
-        self.space = Space().extended(names, [(0.0, math.inf)] * len(names), variance=True)
-        system = split_system(shape := Shape(1, form.states, form.states))
-        system.design[0], system.transition[0] = form.design, form.transition(damping, [])
-        system.selection[0], system.state_cov[0, 0, 0] = np.eye(form.states), _FLOOR
-        # The first values tell slow harmonics apart too little for an exact diffuse start.
-        self.vague = len(periods) > 1 or any(period != int(period) or period > _EXACT for period in periods)
-        seasonal = np.char.startswith(form.parts, "season")
-        np.fill_diagonal(system.initial_cov, seasonal * self.vague * max(periods, default=0) ** 2)
-        self._base = SystemValues(shape, system.flat, np.where(seasonal & self.vague, 0, DIFFUSE_STATE))
-        effects = [split_system(shape) for _ in VARIANCES]
-        effects[0].obs_cov[:] = 1.0
-        for effect, kind in zip(effects[1:], ("level", "trend", "season"), strict=True):
-            np.fill_diagonal(
-                effect.state_cov[0], sum(s for part, s in form.shocks.items() if part.startswith(kind))
-            )
-        self._effects = np.array([effect.flat for effect in effects])[self.used]
-
-    def system(self, values: Array) -> SystemValues:
-        """Return the matrices with these variances."""
-        return self._base._replace(flat=self._base.flat + values @ self._effects)
-
-    def dynamics(self, values: Array) -> None:
-        """Return nothing, as the model is linear."""
-
-    def other_starts(self, start: Array, found: Array) -> list[Array]:
-        """Return none: the trends start from each other's estimates."""
-        return []
+    form: Structure
+    used: Mask
+    # Whether the seasons have a vague normal start.
+    vague: bool
+    # It has the diffuse start and the derivatives.
+    engine: Engine
 
 
 @functools.lru_cache(maxsize=16)
-def _template(trend: str, periods: tuple[float, ...]) -> tuple[_TrendModel, Engine]:
-    """Return a model with an engine that has its diffuse start and derivatives, which no data change."""
-    model = _TrendModel(trend, periods)
+def _template(trend: str, periods: tuple[float, ...]) -> _Template:
+    damping, wanders, noisy = TRENDS[trend]
+    form = Structure(damping > 0, periods, tuple(map(default_harmonics, periods)))
+    used, level = np.array([noisy, True, wanders, bool(periods)]), form.shocks["level"]
+    seasons = sum(shares for part, shares in form.shocks.items() if part.startswith("season")) + 0 * level
+    shocks = np.array([0 * level, level, form.shocks.get("trend", 0 * level), seasons])[used]
+
+    def entries(values: Array) -> dict[str, Array]:
+        return form.entries(damping, np.zeros(0), values[0] * noisy, values @ shocks + _FLOOR * level)
+
+    # The first values tell slow harmonics apart too little for an exact diffuse start.
+    vague = len(periods) > 1 or any(period != int(period) or period > _EXACT for period in periods)
+    known = (seasons > 0) & vague
+    system = split_system(shape := Shape(1, form.states, form.states))
+    system.design[0], system.selection[0] = form.design, np.eye(form.states)
+    np.fill_diagonal(system.initial_cov, known * max(periods, default=0) ** 2)
+    names = np.array(VARIANCES)[used]
+    space = Space().extended(names.tolist(), [(0.0, math.inf)] * len(names), variance=True)
+    base = SystemValues(shape, system.flat, np.where(known, 0, DIFFUSE_STATE))
+    model = PlainModel(space, START[used], names == "noise", base, entries)
     engine = Engine.of(model, _SCALED, np.full((1, 1), np.nan))
     engine.gradient(np.append(model.start_params, 1.0))
-    return model, engine
+    return _Template(form, used, vague, engine)
 
 
 @dataclass(frozen=True)
@@ -151,24 +140,24 @@ class TrendSearch:
     """Fits one trend to any series of up to so many dates whose mean squared change is about one."""
 
     def __init__(self, trend: str, periods: tuple[float, ...], dates: int) -> None:
-        self._trend, self.periods, (self._model, template) = trend, periods, _template(trend, periods)
-        self._engine = template.with_data(np.zeros((dates, 1)))
-        self._objective = likelihood_objective(self._engine, _SCALED.extend(self._model.space))
+        self._trend, self.periods, self._template = trend, periods, _template(trend, periods)
+        self._engine = self._template.engine.with_data(np.zeros((dates, 1)))
+        self._objective = likelihood_objective(self._engine, _SCALED.extend(self._engine.model.space))
         self._with_stages = functools.cache(self._engine.with_stages)
 
     def _take(self, y: Array) -> None:
         self._engine.endog[: len(y), 0], self._engine.endog[len(y) :] = y, np.nan
 
     def _fitted(self, transform: Transform, engine: Engine, params: Array, **gain: float) -> Fitted:
-        variances, trace, form = np.zeros(START.size), engine.trace(params), self._model.form
-        variances[self._model.used], counted = params[: engine.count], trace.kinds == REGULAR
+        variances, trace, form = np.zeros(START.size), engine.trace(params), self._template.form
+        variances[self._template.used], counted = params[: engine.count], trace.kinds == REGULAR
 
         def build() -> Member:
             figures = {"kappa": 1.0, "rate": 0.0, "robust": 0.0, **gain}
             figures |= zip(VARIANCES, variances, strict=True)
             fixed = engine.fixed(params)
             # Vague states take the first cycle to learn.
-            fixed = replace(fixed, burn=form.start_dates) if self._model.vague else fixed
+            fixed = replace(fixed, burn=form.start_dates) if self._template.vague else fixed
             return Member(self._trend, form.periods, form.parts, transform, fixed, figures)
 
         llf = -math.inf if engine.failed else float(trace.densities.sum())
@@ -177,7 +166,7 @@ class TrendSearch:
         )
 
     def _first(self, start: Array) -> Array:
-        return np.asarray(np.maximum(start, 0.02 * START * min(start.sum(), 1.0))[self._model.used])
+        return np.asarray(np.maximum(start, 0.02 * START * min(start.sum(), 1.0))[self._template.used])
 
     def fit(self, transform: Transform, y: Array, start: Array, free_kappa: bool = False) -> Fitted:
         """Maximise the likelihood from these four variances."""
@@ -190,7 +179,7 @@ class TrendSearch:
     def adapt(self, y: Array, fitted: Fitted) -> Fitted:
         """Return the best adaptive gain among a few rates. The variances keep their ratios."""
         self._take(y)
-        engine, variances = self._with_stages(_ADAPTIVE), fitted.variances[self._model.used]
+        engine, variances = self._with_stages(_ADAPTIVE), fitted.variances[self._template.used]
         tries = [self._fitted(fitted.transform, engine, np.append(variances, rate)) for rate in _RATES]
         rate, best = max(zip(_RATES, tries, strict=True), key=lambda tried: tried[1].llf)
         params = np.append(np.mean(best.surprises**2) * variances, rate)
@@ -209,7 +198,7 @@ class TrendSearch:
         start = self._with_shift(
             typical * self._first(fitted.variances + 0.1 * START * fitted.variances.sum())
         )
-        objective = likelihood_objective(engine, _WARY.extend(self._model.space))
+        objective = likelihood_objective(engine, _WARY.extend(self._engine.model.space))
         params = approach(
             objective, start, np.append(np.full(engine.count, _SCALE), 0.0), _MAXITER, _RIVAL_PRECISION
         )
@@ -221,5 +210,5 @@ _SEARCHES = ByThread(TrendSearch)
 
 def trend_search(trend: str, periods: tuple[float, ...], dates: int) -> TrendSearch:
     """Return a search for a series of this length, which for a short one may have served before."""
-    room = room_for(dates, _template(trend, periods)[0].form.states)
+    room = room_for(dates, _template(trend, periods).form.states)
     return _SEARCHES.get(trend, periods, room) if room else TrendSearch(trend, periods, dates)

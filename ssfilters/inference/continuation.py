@@ -69,8 +69,7 @@ def appended(fit: Fit, endog: Any, exog: Any, copy_initialization: bool, options
     """Return the problem of the sample and the data that follow it."""
     problem, data, old = fit.problem, fit.problem.data, fit.passes.endog
     resume = fit.passes.fixed.start if copy_initialization else problem.resume
-    if data.schedule.interleaved:
-        model = problem.model.derived(cloning.with_log, endog, options | {"exog": exog}, joined=True)
+    if model := problem.model.with_rows(endog, options | {"exog": exog}, joined=True):
         return replace(problem, model=model, resume=resume)
     values, exog, index = _next_rows(fit, endog, exog, options)
     if (earlier := cloning.regressors(problem.model.source)[0]) is not None:
@@ -90,8 +89,7 @@ def appended(fit: Fit, endog: Any, exog: Any, copy_initialization: bool, options
 def extended(fit: Fit, endog: Any, exog: Any, options: dict[str, Any]) -> Problem:
     """Return the problem of the data after the sample alone, from the state that the filter reached."""
     problem, data = fit.problem, fit.problem.data
-    if data.schedule.interleaved:
-        model = problem.model.derived(cloning.with_log, endog, options | {"exog": exog}, joined=False)
+    if model := problem.model.with_rows(endog, options | {"exog": exog}, joined=False):
         steps, options = 1, {"times": model.data.dates[:1]}
     else:
         values, exog, index = _next_rows(fit, endog, exog, options)

@@ -120,7 +120,7 @@ def gain_scales(fit: Fit) -> tuple[Array, list[str]]:
     """Return the factor on the Kalman gain by date, with a column for each state if they can differ."""
     scales, problem = fit.passes.history.scales, fit.problem
     if any(stage.scales_by_state for stage in problem.stages.declarations) or (scales != scales[:, :1]).any():
-        return scales, list(problem.model.source.state_names)
+        return scales, problem.model.state_names
     return scales[:, :1], ["gain_scale"]
 
 

@@ -157,7 +157,7 @@ class Posterior:
         coords = {
             "date": date_coordinate(problem.data.dates),
             "series": list(problem.data.series.names),
-            "state": problem.model.source.state_names,
+            "state": problem.model.state_names,
         }
         own = "|".join(variable_name(name) for name in np.array(known.space.names)[problem.own & known.free])
         attrs = {
@@ -259,6 +259,4 @@ def posterior_states(
         values.append(
             mean + np.sqrt(np.diagonal(covs, axis1=1, axis2=2).clip(0)) * np.concatenate([shocks, -shocks])
         )
-    return band_frame(
-        _bands(np.concatenate(values), alpha), problem.data.dates, problem.model.source.state_names
-    )
+    return band_frame(_bands(np.concatenate(values), alpha), problem.data.dates, problem.model.state_names)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssfilters._numba.plugins import Plugin
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
 from ssfilters.core.distribution import Family
@@ -61,7 +61,7 @@ def snapshot_of(fit: Fit) -> Snapshot:
         "named": [data.series.named, data.regressors.named],
         "dated": data.continues,
         "dials": np.array(data.dials).tolist(),
-        "states": list(fit.problem.model.source.state_names),
+        "states": fit.problem.model.state_names,
         "nobs": data.nobs,
         "fitted": data.nobs,
         "llf": fit.llf,
@@ -159,7 +159,7 @@ def unpack_filter(path: Path, stages: list[dict[str, Any]], arrays: dict[str, Ar
 def _dynamics(path: Path, facts: dict[str, Any], model: object) -> Dynamics:
     if isinstance(model, NativeModel) and model.k_states == len(facts["states"]):
         values = np.array([facts["params"][name] for name in model.param_names])
-        if dynamics := StatsmodelsModel(model, "exact").dynamics(values):
+        if dynamics := BoundModel(model, "exact").dynamics(values):
             return dynamics
     raise ValueError(f"{path} holds a nonlinear filter, whose functions are not saved. Pass model=.")
 

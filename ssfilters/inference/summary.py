@@ -1,27 +1,21 @@
-"""The summary of a fit: statsmodels' tables, and notes that say in words what the figures mean."""
+"""What a summary says of a fit: its rows of figures, and notes that say what they mean."""
 
 import functools
 import math
-import textwrap
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
-from statsmodels.iolib.table import SimpleTable
-from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.diagnostics.markup import EscapedSummary
 from ssfilters.diagnostics.notes import gain_range, moving_gain_note, rivals_note
 from ssfilters.inference.diagnosis import effective_gains
 from ssfilters.inference.fit import Fit
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.update import REGULAR
-
-_WIDTH = 78
 
 
 def last_gain(history: History, design: Array) -> Array:
@@ -67,7 +61,7 @@ def _steady_figures(reference: weakref.ref[Fit]) -> list[SteadyFigure]:
     """Return the gains of the first four series, and then their variances."""
     fit = reference()
     assert fit is not None
-    if fit.problem.stages.linked:
+    if not fit.passes.fixed.family.additive:
         # Both depend on the value's size, so neither is steady.
         return []
     problem, uncertainty, series = fit.problem, fit.uncertainty, fit.problem.data.series.names[:4]
@@ -128,22 +122,6 @@ def parameter_rows(fit: Fit, alpha: float) -> list[tuple[str, list[str]]]:
         ends = np.maximum(value + ndtri([alpha / 2, 1 - alpha / 2]) * error, 0.0 if value >= 0 else -math.inf)
         rows.append(_row(value, math.nan if moves else error, None, ends, "moves" if moves else ""))
     return list(zip(names, rows, strict=True))
-
-
-def _parameter_table(fit: Fit, alpha: float) -> SimpleTable:
-    names, rows = map(list, zip(*parameter_rows(fit, alpha), strict=True))
-    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    stub = max(len(name) for name in names)
-    widths = [11, 10, 7, 6, 10, 10]
-    widths[0] += max(0, _WIDTH - stub - sum(widths) - len(widths))
-    layout = {
-        "colsep": " ",
-        "table_dec_above": "=",
-        "table_dec_below": "=",
-        "header_align": "r",
-        "data_aligns": "r",
-    }
-    return SimpleTable(rows, headers, names, txt_fmt={**layout, "colwidths": [stub, *widths]})
 
 
 def _listed(fit: Fit, mask: Mask) -> str:
@@ -221,21 +199,3 @@ def findings(fit: Fit, explanations: list[str]) -> list[str]:
     if fit.problem.free.any():
         notes.append(fit.cov_description)
     return notes
-
-
-def build_summary(
-    results: MLEResults, fit: Fit, explanations: list[str], alpha: float, display_params: bool, **options: Any
-) -> EscapedSummary:
-    """Return statsmodels' `Summary` of a filter's results."""
-    options.setdefault("model_name", fit.problem.model.title)
-    if fit.outcome is not None:
-        status = [("Converged:", ["yes" if fit.converged else "NO"])]
-        options["extra_top_right"] = status + (options.get("extra_top_right") or [])
-    options.setdefault("display_diagnostics", bool(fit.passes.counted.sum(axis=0).min() >= 6))
-    summary = MLEResults.summary(results, alpha, display_params=False, **options)
-    if display_params and (fit.problem.names or not fit.problem.stages.linked):
-        summary.tables.insert(1, _parameter_table(fit, alpha))
-    notes = enumerate(findings(fit, explanations), start=1)
-    lines = [textwrap.fill(f"[{i}] {note}", _WIDTH, subsequent_indent="    ") for i, note in notes]
-    summary.extra_txt = "\n".join(["Notes:", *lines]) if lines else None
-    return EscapedSummary.of(summary)

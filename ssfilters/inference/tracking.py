@@ -37,7 +37,7 @@ def track(fit: Fit, which: str) -> pd.DataFrame:
     choose("which", which, ("filtered", "smoothed"))
     states = fit.passes.history.filtered_states if which == "filtered" else fit.passes.smoothed_states
     rows = _final_rows(fit)
-    return pd.DataFrame(states[rows], row_labels(fit, rows), fit.problem.model.source.state_names)
+    return pd.DataFrame(states[rows], row_labels(fit, rows), fit.problem.model.state_names)
 
 
 def track_covs(fit: Fit, which: str) -> Array:
@@ -106,7 +106,7 @@ def compare_truth(fit: Fit, truth: Any) -> TruthComparison:
     errors, rows, covs = errors[used], aligned.rows[used], covs[used][:, states[:, None], states]
     nees, ranks = _nees(errors, covs, np.abs(means[used][:, states]).max(axis=0))
     index = row_labels(fit, rows, aligned.times[used])
-    names = np.array(fit.problem.model.source.state_names)[states]
+    names = np.array(fit.problem.model.state_names)[states]
     return TruthComparison(
         pd.DataFrame(errors, index, names),
         pd.DataFrame(np.sqrt(np.diagonal(covs, axis1=1, axis2=2).clip(0)), index, names),
@@ -142,7 +142,7 @@ def last_gain(fit: Fit, span: slice) -> Array | None:
 def described(fit: Fit) -> dict[str, Any]:
     """Return the names and parameters that every `Export` has."""
     params = dict(zip(fit.problem.names, fit.params.tolist(), strict=True))
-    return {"state_names": list(fit.problem.model.source.state_names), "params": params}
+    return {"state_names": fit.problem.model.state_names, "params": params}
 
 
 def export(fit: Fit) -> Export:

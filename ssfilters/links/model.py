@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothing
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.adapters import cloning
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel, StateSpaceModel
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array, generic_point
 from ssfilters.core.future import Future
@@ -33,24 +32,18 @@ from ssfilters.links.sizes import (
 _SIGNAL_SHARE = 0.1
 
 
-def _check_signal(model: StatsmodelsModel, owner: str) -> None:
-    source = model.source
+def _check_signal(model: BoundModel, owner: str) -> None:
     unsupported = {
         "is not linear": not model.linear,
-        "holds sensors' logs. For uneven times use ContinuousModel": model.data.schedule.interleaved,
-        "differences its data. Pass simple_differencing=False": getattr(source, "simple_differencing", False),
-        "standardises its data. Pass standardize=False": cloning.units(source) is not None,
-        "takes its start from the data. Pass initialization_method='estimated'": (
-            isinstance(source, ExponentialSmoothing)
-            and source.initialization_method not in ("estimated", "known")
-        ),
+        "holds sensors' logs. For uneven times use ContinuousModel": not model.data.schedule.has_calendar,
+        **cloning.transforms_data(model.source),
     }
     for cause, applies in unsupported.items():
         if applies:
             raise TypeError(f"{owner} takes a linear model of the signal, and this one {cause}.")
 
 
-class SignalModel(StatsmodelsModel):
+class SignalModel(BoundModel):
     """The `family` checks the data, with any `sizes`. The start values are those of the link's scale."""
 
     family: LinkFamily
@@ -59,7 +52,7 @@ class SignalModel(StatsmodelsModel):
     @classmethod
     def of(
         cls,
-        model: StatsmodelsModel,
+        model: BoundModel,
         family: LinkFamily,
         owner: str,
         name: str,
@@ -94,7 +87,7 @@ class SignalModel(StatsmodelsModel):
         self.sizes = sizes
         return self
 
-    def _like(self, model: MLEModel) -> Self:
+    def _like(self, model: StateSpaceModel) -> Self:
         other = super()._like(model)
         other.family, other.sizes = self.family, self.sizes
         return other
@@ -151,30 +144,26 @@ class SignalModel(StatsmodelsModel):
 
     def noise_parameters(self) -> list[str]:
         """Return the parameters that set the observation noise and nothing else, if it vanishes with them."""
-        count = len(self.names)
-        point = self._constrain(generic_point(count)) if count else np.zeros(0)
-        system = self.system(point)
+        if not self.noises.any():
+            return []
+        point = self.transform(generic_point(len(self.names)))
+        system, own = self.system(point), self.noises.copy()
         (marked := split_system(system.shape)).obs_cov[:] = 1.0
         noise = marked.flat > 0
-        if not system.flat[noise].any():
-            return []
-        changes = [
-            self.system(moved(point, j, 0.01 * point[j] or 0.01)).flat != system.flat for j in range(count)
-        ]
-        own = np.array([change[noise].any() and not change[~noise].any() for change in changes], bool)
-        if self.system(np.where(own, 0.0, point)).flat[noise].any():
-            return []
-        return [name for name, chosen in zip(self.names, own, strict=True) if chosen]
+        for j in np.flatnonzero(own).tolist():
+            change = self.system(moved(point, j, 0.01 * point[j] or 0.01)).flat != system.flat
+            own[j] = not change[~noise].any()
+        return [] if self.system(point * ~own).flat[noise].any() else list(compress(self.names, own))
 
     @cached_property
-    def _on_link_scale(self) -> StatsmodelsModel:
+    def _on_link_scale(self) -> BoundModel:
         """The same model of the data's empirical links."""
         endog = self.data.endog
         links = self.family.link(endog, np.ones(endog.shape) if self.sizes is None else self.sizes.values)
         if isinstance(self.source, NativeModel):
             labelled = self.data.by_date(links)
-            return StatsmodelsModel(self.source._with_gaps(labelled), self._diffuse)
-        other = StatsmodelsModel(self.source, self._diffuse)
+            return BoundModel(self.source._with_gaps(labelled), self._diffuse)
+        other = BoundModel(self.source, self._diffuse)
         other.source.endog = links
         return other
 
@@ -184,13 +173,11 @@ class SignalModel(StatsmodelsModel):
     @cached_property
     def start_params(self) -> Array:
         """Start values from the data on the link's scale."""
-        with self._lock:
-            if not self.names:
-                return np.zeros(0)
-            start = self._lowered(self._on_link_scale.start_params)
+        if not self.names:
+            return np.zeros(0)
+        start = self._lowered(self._on_link_scale.start_params)
         return np.where(self.space.variance & ~(start > 0), _SIGNAL_SHARE**2, start)
 
     def other_starts(self, start: Array, found: Array) -> list[Array]:
         """Return groups of further starts, as the model has them on the link's scale."""
-        with self._lock:
-            return self._on_link_scale.other_starts(start, found) if self.names else []
+        return self._on_link_scale.other_starts(start, found) if self.names else []

@@ -25,7 +25,8 @@ from ssfilters.plots.series import plot_prediction
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.tsa.statespace.mlemodel import PredictionResultsWrapper
+
+    from ssfilters.adapters.front import Predictions
 
 
 def _no_noise(self: object) -> NoReturn:
@@ -120,9 +121,7 @@ class LinkResults(FilterResults):
     def _innovations(self) -> Array:
         return np.asarray(self.forecasts_error.T[self._fit.passes.counted])
 
-    def get_forecast(
-        self, steps: Any = 1, signal_only: bool = False, **options: Any
-    ) -> "PredictionResultsWrapper":
+    def get_forecast(self, steps: Any = 1, signal_only: bool = False, **options: Any) -> "Predictions":
         """Forecast as `FilterResults.get_forecast` does, with a notice if a far tail rules the mean."""
         found = super().get_forecast(steps, signal_only, **options)
         found.review()

@@ -1,24 +1,19 @@
-"""What the package's own models share: declared parameters, and verbs that run on its engine."""
+"""What the package's own models share: checks of their arguments, and verbs that run on its engine."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from itertools import pairwise
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ssfilters.adapters.native import NativeModel
 from ssfilters.api.filter import Filter
 from ssfilters.arrays import Array, as_floats
-from ssfilters.fitting import parameters
-from ssfilters.fitting.parameters import Parameter, Space
+from ssfilters.core.estimate import Estimate
 from ssfilters.io.dates import date_text, fill_gaps
 from ssfilters.kernels.workspace import MATRICES
-from ssfilters.models.covariance import Covariance, Estimate
 
 _UNKNOWN_ENTRIES = "To estimate entries of it, use NonlinearModel with params, or a statsmodels model."
 
@@ -109,60 +104,7 @@ def _through_kalman(name: str) -> Callable[..., Any]:
 
 
 class Model(NativeModel):
-    """A model whose parameters are some declared by name, and then those of its covariances."""
-
-    def _declare(self, named: Mapping[str, Parameter], covariances: Sequence[Covariance]) -> None:
-        self._named, self._covariances = dict(named), list(covariances)
-        self._param_names = [*named, *(name for cov in covariances for name in cov.names)]
-        self._start_params = np.r_[[p.start for p in named.values()], *(cov.start for cov in covariances)]
-        ends = np.cumsum([len(named), *(len(cov.names) for cov in covariances)]).tolist()
-        self._spans = [slice(first, stop) for first, stop in pairwise(ends)]
-
-    @property
-    def _space(self) -> Space:
-        space = Space().declaring(self._named)
-        full: list[int] = []
-        for cov, span in zip(self._covariances, self._spans, strict=True):
-            least = -np.inf if cov.kind == "full" else 0.0
-            space = space.extended(cov.names, [(least, np.inf)] * len(cov.names), cov.kind != "full")
-            full += range(span.start, span.stop) if cov.kind == "full" else []
-        places = np.array(full, dtype=np.intp)
-        mapping = parameters.Mapping(
-            self.transform_params, self.untransform_params, len(space.names), places, places
-        )
-        return replace(space, mapping=mapping if full else None)
-
-    def _map(self, values: Any, verb: str) -> Array:
-        values = np.array(values, ndmin=1) * 1.0
-        named = [getattr(p, verb)(value) for p, value in zip(self._named.values(), values, strict=False)]
-        spans = zip(self._covariances, self._spans, strict=True)
-        return np.asarray(np.r_[named, *(getattr(cov, verb)(values[span]) for cov, span in spans)])
-
-    def transform_params(self, unconstrained: ArrayLike) -> Array:
-        """Map free numbers to parameters."""
-        return self._map(unconstrained, "constrain")
-
-    def untransform_params(self, constrained: ArrayLike) -> Array:
-        """Invert `transform_params`."""
-        return self._map(constrained, "unconstrain")
-
-    def update(
-        self,
-        params: ArrayLike,
-        transformed: bool = True,
-        includes_fixed: bool = False,
-        complex_step: bool = False,
-    ) -> Array:
-        """Put parameters in the matrices."""
-        values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
-        self._fill(values)
-        return values
-
-    def _fill(self, values: Array) -> None:
-        """Write the matrices that depend on the parameters."""
-
-    def _covariance_matrices(self, params: Array) -> list[Array]:
-        return [cov.matrices(params[span]) for cov, span in zip(self._covariances, self._spans, strict=True)]
+    """A model whose verbs are those of its Kalman filter."""
 
     def _dated_arguments(self) -> dict[str, Array]:
         """Return the arguments that change by date, with time last."""

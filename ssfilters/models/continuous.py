@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ssfilters.arrays import Array
+from ssfilters.core.declared import Declared
+from ssfilters.core.estimate import Covariance
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future, Horizon, Inputs, PartialTransition, Position, future_rows
 from ssfilters.core.times import as_times, step_lengths, times_after
@@ -20,9 +21,7 @@ from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.kernels.discretization import discretize_steps
 from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import Model, as_endog, as_inputs, as_matrices, constructor_arguments, count_states
-from ssfilters.models.covariance import Covariance
 from ssfilters.models.start import first_moments, shock_guess
-from ssfilters.notices import hiding
 
 
 def discretize(drift: Array, intercept: Array, diffusions: Array, gaps: Array) -> tuple[Array, Array, Array]:
@@ -139,9 +138,7 @@ class ContinuousModel(Model):
         self._times, self._unit = as_times(endog.index if times is None else times), pd.Timedelta(time_unit)
         if len(self._times) != len(endog):
             raise ValueError(f"There are {len(self._times)} times for {len(endog)} rows of data.")
-        with hiding(ValueWarning):
-            # statsmodels warns that it cannot forecast from uneven dates, which this model can.
-            super().__init__(endog.set_axis(self._times) if hasattr(endog, "index") else endog, k_states=m)
+        super().__init__(endog.set_axis(self._times) if hasattr(endog, "index") else endog, k_states=m)
         self._state_names = self._name_states(state_names, m)
         self._drift = (
             as_matrices("drift", drift, (m, m), None)[..., 0],
@@ -158,12 +155,11 @@ class ContinuousModel(Model):
         guess = shock_guess(self.ssm.design, usual, self.ssm.selection, changes) / typical
         shocks = list(state_names or map(str, range(m)))
         diffusion = Covariance("diffusion_cov", diffusion_cov, shocks, guess, None, self._date)
-        self._declare(
-            {}, [Covariance("obs_cov", obs_cov, self._series, changes / 3, None, self._date), diffusion]
-        )
+        noise = Covariance("obs_cov", obs_cov, self._series, changes / 3, None, self._date)
+        self._declare(Declared({}, [noise, diffusion]))
         # The discrete noise is linear in the diffusion's parameters.
         units = np.eye(len(diffusion.names)) if diffusion.names else np.zeros((1, 0))
-        self._basis = np.array([diffusion.matrices(unit)[..., 0] for unit in units])
+        self._basis = np.array([diffusion.matrices(unit)[0] for unit in units])
         transition, intercept, self._noises = discretize(*self._drift, self._basis, gaps)
         if inputs is not None or input_matrix is not None:
             if inputs is None or input_matrix is None:
@@ -172,19 +168,18 @@ class ContinuousModel(Model):
             self._control = as_matrices("input_matrix", input_matrix, (m, rows.shape[1]), None)[..., 0], rows
             intercept += _input_effects(self._drift[0], self._control[0], gaps, rows)
         self.ssm["transition"], self.ssm["state_intercept"] = np.moveaxis(transition, 0, -1), intercept.T
-        self.update(self.start_params)
-        self.ssm.initialization = first_moments(m, initial_state, initial_cov, usual)
+        self._begin(first_moments(m, initial_state, initial_cov, usual))
 
     def _weighted(self, noises: Array, values: Array) -> Array:
-        weights = values[self._spans[1]]
-        return np.asarray(np.einsum("tkij,k->ijt", noises, weights if weights.size else np.ones(1)))
+        weights = values[self._parameters.spans[1]]
+        return np.asarray(np.einsum("tkij,k->tij", noises, weights if weights.size else np.ones(1)))
 
-    def _fill(self, values: Array) -> None:
-        self.ssm["obs_cov"] = self._covariance_matrices(values)[0]
-        self.ssm["state_cov"] = self._weighted(self._noises, values)
+    def _entries(self, values: Array) -> dict[str, Array]:
+        obs_cov = self._parameters.covariance_matrices(values)[0]
+        return {"obs_cov": obs_cov, "state_cov": self._weighted(self._noises, values)}
 
     def _future(self, values: Array, scale: float) -> Future:
-        cov = scale * np.moveaxis(self._weighted(self._basis[None], values), -1, 0)
+        cov = scale * self._weighted(self._basis[None], values)
         times = {"usual": np.array(self._usual), "unit": np.array(self._unit.total_seconds())}
         arrays = {"drift": self._drift[0], "intercept": self._drift[1], "cov": cov, **times}
         if self._control is not None:

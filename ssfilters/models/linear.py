@@ -11,12 +11,13 @@ from scipy import linalg
 
 from ssfilters.arrays import Array
 from ssfilters.core.covariances import as_covariances, check_covariances
+from ssfilters.core.declared import Declared
+from ssfilters.core.estimate import Covariance, Estimate
 from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.io.frames import check_aligned
 from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import Model, as_endog, as_exog, as_matrices, constructor_arguments, count_states
-from ssfilters.models.covariance import Covariance, Estimate
 from ssfilters.models.noises import Noises
 from ssfilters.models.start import first_moments, shock_guess
 from ssfilters.theory.model_error import accumulate, leading_schur
@@ -117,13 +118,13 @@ class LinearModel(Model):
             Covariance("obs_cov", obs_cov, self._series, changes / 3, dates, self._date),
             Covariance("state_cov", state_cov, shocks, guess, dates, self._date),
         ]
-        self._declare(self._coefficients() | noises.parameters, covariances)
+        self._declare(Declared(self._coefficients() | noises.parameters, covariances))
         for name, matrix in noises.augment(fixed).items():
             self.ssm[name] = matrix
-        self.update(self.start_params)
+        self._transition = np.moveaxis(self.ssm.transition, -1, 0).copy()
+        self._begin(first_moments(m, initial_state, initial_cov, self.ssm.transition))
         joint = np.moveaxis(self.ssm.state_cov, -1, 0)
         check_covariances("The joint covariance of state_cov, obs_cov and cross_cov", joint, self._date)
-        self.ssm.initialization = first_moments(m, initial_state, initial_cov, self.ssm.transition)
 
     def _coefficients(self) -> dict[str, Parameter]:
         named: dict[str, Parameter] = {}
@@ -138,12 +139,14 @@ class LinearModel(Model):
                 }
         return named
 
-    def _fill(self, values: Array) -> None:
-        slopes = self.k_endog * self.k_exog
-        self._noises.update(self.ssm, values[slopes : len(self._named)], *self._covariance_matrices(values))
+    def _entries(self, values: Array) -> dict[str, Array]:
+        slopes, declared = self.k_endog * self.k_exog, self._parameters
+        own = values[slopes : len(declared.named)]
+        found = self._noises.entries(self._transition, own, *declared.covariance_matrices(values))
         if self.k_exog:
-            effects = values[:slopes].reshape(self.k_endog, self.k_exog) @ self.exog.T
-            self.ssm["obs_intercept"] = self._fixed["obs_intercept"] + effects
+            effects = self.exog @ values[:slopes].reshape(self.k_endog, self.k_exog).T
+            found["obs_intercept"] = self._fixed["obs_intercept"].T + effects
+        return found
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """Return the same model for other data. Whatever changes by date must be given anew.
@@ -202,7 +205,7 @@ class LinearModel(Model):
         >>> print(model.observed_every(4)["state_cov"])
         [[2.]]
         """
-        noise = self._covariances[1]
+        noise = self._parameters.covariances[1]
         if steps < 1 or noise.kind not in ("fixed", "scalar") or self.k_states > self._noises.own:
             raise ValueError(
                 "observed_every needs at least one step, white noises, and a fixed or scalar state_cov."

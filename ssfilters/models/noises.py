@@ -103,15 +103,15 @@ class Noises:
             "state_intercept": intercept,
         }
 
-    def update(self, ssm: Any, values: Array, obs_cov: Array, state_cov: Array) -> None:
-        """Put the noises' own parameters and the two covariances in a representation."""
-        count = len(self._estimated)
+    def entries(self, transition: Array, values: Array, obs_cov: Array, state_cov: Array) -> dict[str, Array]:
+        """Return the matrices that the noises' parameters and the two covariances set, with time first."""
+        found, count = {"obs_cov": obs_cov, "state_cov": state_cov}, len(self._estimated)
         if count:
-            ssm["transition", self._estimated, self._estimated, :] = values[:count, None]
-        if "obs_ar" not in self._blocks:
-            ssm["obs_cov"], ssm["state_cov"] = obs_cov, state_cov
-            return
-        if max(obs_cov.shape[-1], state_cov.shape[-1]) > 1:
-            raise ValueError("With obs_ar or cross_cov, obs_cov and state_cov cannot change by date.")
-        cross = values[count:].reshape(self._cross.shape) if len(values) > count else self._cross
-        ssm["state_cov"] = np.block([[state_cov[..., 0], cross[..., 0]], [cross[..., 0].T, obs_cov[..., 0]]])
+            found["transition"] = transition.astype(values.dtype)
+            found["transition"][:, self._estimated, self._estimated] = values[:count]
+        if "obs_ar" in self._blocks:
+            if max(len(obs_cov), len(state_cov)) > 1:
+                raise ValueError("With obs_ar or cross_cov, obs_cov and state_cov cannot change by date.")
+            cross = (values[count:] if len(values) > count else self._cross).reshape(self._cross.shape[:2])
+            found["state_cov"] = np.block([[state_cov[0], cross], [cross.T, found.pop("obs_cov")[0]]])[None]
+        return found

@@ -14,15 +14,16 @@ from ssfilters._numba.plugins import Callback
 from ssfilters._numba.records import Record
 from ssfilters.arrays import Array, Integers
 from ssfilters.core.covariances import as_covariances, check_covariances
+from ssfilters.core.declared import Declared, as_parameters
+from ssfilters.core.estimate import Covariance
 from ssfilters.core.functions import Example, UserFunction, arguments_taken, linearized
-from ssfilters.core.model import Attachment, Dynamics, input_steps
+from ssfilters.core.model import Attachment, Dynamics, Start, input_steps
 from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels import nonlinear
 from ssfilters.kernels.step import INPUTS, LENGTH, Step
 from ssfilters.kernels.workspace import Workspace, check_dense
 from ssfilters.models.base import Model, as_endog, as_inputs, as_matrices, constructor_arguments
-from ssfilters.models.covariance import Covariance
 from ssfilters.options import choose
 
 Function = Callable[..., Any]
@@ -197,9 +198,7 @@ class NonlinearModel(Model):
     ) -> None:
         self._arguments = constructor_arguments(locals(), "endog")
         choose("linearization", linearization, METHODS)
-        declared = {
-            name: p if isinstance(p, Parameter) else Parameter(float(p)) for name, p in (params or {}).items()
-        }
+        declared = as_parameters(params)
         dual, own = dict(_dual or {}), np.size(initial_state)
         check_dense(own)
         super().__init__(as_endog(endog), k_states=own + len(dual))
@@ -241,11 +240,12 @@ class NonlinearModel(Model):
                 for name, (var, noise) in dual.items()
             ),
         ]
-        self._declare({name: p for name, p in declared.items() if name not in dual}, covariances)
+        self._declare(Declared({name: p for name, p in declared.items() if name not in dual}, covariances))
         self.ssm["selection"] = np.eye(self.k_states)
         start_cov = linalg.block_diag(cov[0], *(variance for variance, _ in dual.values()))
-        self.ssm.initialize_known(np.append(mean, self._starts[self._moved]), start_cov)
-        self.update(self.start_params)
+        self._begin(
+            Start(np.append(mean, self._starts[self._moved]), start_cov, np.zeros(self.k_states, int))
+        )
 
     def _check_functions(self, states: int) -> None:
         """Call each function once in Python, where a mistake in it gives an ordinary traceback."""
@@ -253,17 +253,16 @@ class NonlinearModel(Model):
             rows = states if name.startswith("transition") else self.k_endog
             wrapped.check_shape((rows, states) if "jacobian" in name else (rows,))
 
-    def _fill(self, values: Array) -> None:
-        obs_cov, own, *drifts = self._covariance_matrices(values)
-        state_cov = np.zeros((self.k_states, self.k_states, own.shape[-1]), values.dtype)
-        state_cov[: len(own), : len(own)] = own
-        for place, drift in enumerate(drifts, start=len(own)):
-            state_cov[place, place] = drift[0, 0]
-        self.ssm["obs_cov"], self.ssm["state_cov"] = obs_cov, state_cov
+    def _entries(self, values: Array) -> dict[str, Array]:
+        obs_cov, own, *drifts = self._parameters.covariance_matrices(values)
+        state_cov = np.pad(own.astype(values.dtype), [(0, 0), (0, len(drifts)), (0, len(drifts))])
+        for place, drift in enumerate(drifts, start=own.shape[1]):
+            state_cov[:, place, place] = drift[:, 0, 0]
+        return {"obs_cov": obs_cov, "state_cov": state_cov}
 
     def _dynamics(self, values: Array) -> _Functions:
         params = self._starts.copy()
-        params[self._is_free] = values[: len(self._named)]
+        params[self._is_free] = values[: len(self._parameters.named)]
         method = METHODS[self._arguments["linearization"]]
         return _Functions(
             periods=self._periods,
@@ -316,9 +315,11 @@ class NonlinearModel(Model):
         NonlinearModel
             Its last states are those parameters.
         """
-        names = names or tuple(self._named)
-        if unknown := [name for name in names if name not in self._named] or not names:
-            raise ValueError(f"dual needs some of the parameters {list(self._named)}, not {unknown}.")
+        names = names or tuple(self._parameters.named)
+        if unknown := [name for name in names if name not in self._parameters.named] or not names:
+            raise ValueError(
+                f"dual needs some of the parameters {list(self._parameters.named)}, not {unknown}."
+            )
         variances, drifts = (
             np.broadcast_to(np.array(given, object), len(names)) for given in (initial_var, drift_var)
         )

@@ -10,6 +10,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from ssfilters.arrays import Array
+from ssfilters.core.declared import Declared
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.models.base import Model, as_endog, constructor_arguments
 from ssfilters.theory.covariances import gaussian_draws
@@ -93,7 +94,7 @@ class SimulatedModel(Model):
         self._arguments = constructor_arguments(locals(), "endog")
         super().__init__(as_endog(endog), k_states=np.size(initial(np.random.default_rng(0), 2)) // 2)
         self._state_names = self._name_states(state_names, self.k_states)
-        self._declare({}, [])
+        self._declare(Declared({}))
         self.ssm.initialize_known(np.zeros(self.k_states), np.zeros((self.k_states,) * 2))
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
-from statsmodels.tsa.statespace.initialization import Initialization
 
-from ssfilters.adapters.native import MixedStart
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.covariances import as_covariances, check_covariances
+from ssfilters.core.model import Start
 from ssfilters.models.base import as_matrices
 
 
@@ -40,24 +39,16 @@ def shock_guess(design: Array, transition: Array, selection: Array, changes: Arr
     return np.asarray(1 / (3 * np.where(effect > 0, effect, 1 / changes.mean())))
 
 
-def first_moments(m: int, mean: Any, cov: Any, transition: Array) -> Initialization:
+def first_moments(m: int, mean: Any, cov: Any, transition: Array) -> Start:
     """Start the first m states as given, or by default. Any further states are stationary noises."""
-    constant = as_matrices("initial_state", 0 if mean is None else mean, (m,), None)[:, 0]
-    if cov is not None:
-        covs = as_covariances("initial_cov", cov, m, None)
-        check_covariances("initial_cov", covs)
-        start = Initialization(len(transition))
-        start.set((0, m), "known", constant=constant, stationary_cov=covs[0])
-        start.set((m, len(transition)), "stationary")
-        return start
-    if mean is not None:
-        raise ValueError("initial_state needs initial_cov, which says how sure it is. Zero means exactly.")
-    start = MixedStart(len(transition))
-    start.stationary = stationary_states(transition)
-    places = np.flatnonzero(start.stationary)
-    adjacent = places.size > 0 and places[-1] - places[0] + 1 == places.size
-    if adjacent:
-        start.set((int(places[0]), int(places[-1]) + 1), "stationary")
-    for i in np.flatnonzero(~start.stationary | (not adjacent)):
-        start.set(int(i), "diffuse")
+    if cov is None:
+        if mean is not None:
+            raise ValueError(
+                "initial_state needs initial_cov, which says how sure it is. Zero means exactly."
+            )
+        return Start.unknown(stationary_states(transition))
+    start = Start.unknown(np.ones(len(transition), bool))
+    start.mean[:m] = as_matrices("initial_state", 0 if mean is None else mean, (m,), None)[:, 0]
+    check_covariances("initial_cov", covs := as_covariances("initial_cov", cov, m, None))
+    start.cov[:m, :m], start.kinds[:m] = covs[0], 0
     return start

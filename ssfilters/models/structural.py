@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
-from statsmodels.tsa.statespace import tools
-from statsmodels.tsa.statespace.initialization import Initialization
 
 from ssfilters.arrays import Array
+from ssfilters.core.declared import Declared
+from ssfilters.core.model import Start
 from ssfilters.core.structure import Structure, default_harmonics
 from ssfilters.estimation.criteria import mean_squared_changes
-from ssfilters.fitting.parameters import Mapping, Parameter, Space
+from ssfilters.fitting.parameters import Parameter
 from ssfilters.io.frames import check_aligned
 from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import Model, as_endog, as_exog, constructor_arguments
@@ -122,18 +120,11 @@ class StructuralModel(Model):
         named |= {"damping": _DAMPING} if trend == "damped" else {}
         named |= {f"ar.L{k + 1}": Parameter(0.5 * (k == 0)) for k in range(form.lags)}
         self._ar = slice(len(named) - form.lags, len(named))
-        self._declare(named | self._coefficients(), [])
+        names = list(named)
+        roles = names[1 : 1 + len(shocks)], names[:1], [names[self._ar]]
+        self._declare(Declared(named | self._coefficients(), (), *roles))
         self.ssm["design"], self.ssm["selection"] = form.design[None], np.eye(form.states)
-        self.ssm.initialization = self._start(trend == "damped")
-        self.update(self.start_params)
-
-    def _start(self, damped: bool) -> Initialization:
-        start, last = Initialization(self.k_states), self.k_states - self._structure.lags
-        blocks = [(0, 1, "diffuse"), (1, 1 + damped, "stationary"), (1 + damped, last, "diffuse")]
-        for first, stop, kind in [*blocks, (last, self.k_states, "stationary")]:
-            if stop > first:
-                start.set((first, stop), kind)
-        return start
+        self._begin(Start.unknown(np.isin(form.parts, ["ar", *["trend"] * (trend == "damped")])))
 
     def _coefficients(self) -> dict[str, Parameter]:
         """Start them from the changes over the longest whole season that the data span twice."""
@@ -146,12 +137,12 @@ class StructuralModel(Model):
 
     def __structure__(self, values: Array) -> tuple[Structure, float, Array]:
         """Return the form, with the damping and the autoregression's coefficients among these parameters."""
-        damping = values[self._ar.start - 1] if "damping" in self._named else 1.0
+        damping = values[self._ar.start - 1] if "damping" in self._parameters.named else 1.0
         return self._structure, damping, values[self._ar]
 
     def __slope_wanders__(self) -> bool:
         """Say whether the slope has a shock."""
-        return "sigma2.trend" in self._named
+        return "sigma2.trend" in self._parameters.named
 
     @property
     def _title(self) -> str:
@@ -159,46 +150,18 @@ class StructuralModel(Model):
         return f"Structural({self._arguments['trend']}{';' * bool(periods)}{periods})"
 
     @property
-    def _space(self) -> Space:
-        space, places = Space().declaring(self._named), np.arange(self._ar.start, self._ar.stop)
-        variance = np.arange(len(space.names)) <= len(self._shocks)
-        mapping = Mapping(self._stationary, self._unrestricted, len(space.names), places, places)
-        return replace(space, variance=variance, mapping=mapping if places.size else None)
+    def _parts(self) -> list[str]:
+        form = self._structure
+        seasons = [f"a season of {period:.4g} dates" for period in form.periods]
+        lags = [f"an autoregression of order {form.lags}"] * bool(form.lags)
+        return ["a level and a slope" if form.sloped else "a level", *seasons, *lags]
 
-    def _stationary(self, values: Array) -> Array:
-        values = values.copy()
-        values[self._ar] = (
-            tools.constrain_stationary_univariate(values[self._ar]) if self._structure.lags else []
-        )
-        return values
-
-    def _unrestricted(self, values: Array) -> Array:
-        values = values.copy()
-        values[self._ar] = (
-            tools.unconstrain_stationary_univariate(values[self._ar]) if self._structure.lags else []
-        )
-        return values
-
-    def transform_params(self, unconstrained: ArrayLike) -> Array:
-        """Map free numbers to parameters."""
-        return self._stationary(super().transform_params(unconstrained))
-
-    def untransform_params(self, constrained: ArrayLike) -> Array:
-        """Invert `transform_params`."""
-        return self._unrestricted(super().untransform_params(constrained))
-
-    def _validate_can_fix_params(self, param_names: set[str]) -> None:
-        super()._validate_can_fix_params(param_names)
-        lags = set(self.param_names[self._ar])
-        if lags & param_names and not lags <= param_names:
-            raise ValueError("Hold all the autoregression's coefficients fixed, or none: they are tied.")
-
-    def _fill(self, values: Array) -> None:
+    def _entries(self, values: Array) -> dict[str, Array]:
         form, damping, ar = self.__structure__(values)
-        self.ssm["transition"], self.ssm["obs_cov"] = form.transition(damping, ar), values[None, :1]
-        self.ssm["state_cov"] = np.diag(values[1 : 1 + len(self._shocks)] @ self._shocks)
+        found = form.entries(damping, ar, values[0], values[1 : 1 + len(self._shocks)] @ self._shocks)
         if self.k_exog:
-            self.ssm["obs_intercept"] = (self.exog @ values[self._ar.stop :])[None]
+            found["obs_intercept"] = self.exog @ values[self._ar.stop :, None]
+        return found
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """Return the same model for other data.

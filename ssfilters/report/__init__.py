@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
+from ssfilters.adapters.named import describe_model
 from ssfilters.api.results import FilterResults
 from ssfilters.diagnostics.tuning import Tuning
 from ssfilters.forecasting.results import AutoResults
 from ssfilters.inference.summary import findings, parameter_rows
 from ssfilters.io.dates import date_text
 from ssfilters.plots.series import plot_prediction
-from ssfilters.report.words import describe_filter, describe_model
+from ssfilters.report.words import describe_filter
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -334,7 +334,7 @@ class Robust(Filter):
         schedule = schedule_of(getattr(model, "model", model))
         sensors = list(schedule.groups) if groups is None else []
         super().__init__(model, _declare_by_sensor(given, sensors * (len(sensors) > 1)), diffuse=diffuse)
-        data, self._of_logs = self.__problem__().data, schedule.interleaved
+        data, self._of_logs = self.__problem__().data, not schedule.has_calendar
         groups = schedule.groups if sensors else groups
         self._groups, self._group_names = _group_series(groups, data.series.names)
         changing = self.__problem__().model.slope_can_vanish

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ssfilters.arrays import Array
+from ssfilters.core.estimate import Estimate
 from ssfilters.core.functions import Example, UserFunction, arguments_taken
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import check_dense
 from ssfilters.models.base import as_matrices
-from ssfilters.models.covariance import Estimate
 from ssfilters.models.nonlinear import angle_periods
 from ssfilters.notices import notify
 from ssfilters.sensors.dynamics import Pair

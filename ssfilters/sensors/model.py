@@ -8,17 +8,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ssfilters.arrays import Array
+from ssfilters.core.declared import Declared, as_parameters
+from ssfilters.core.estimate import Covariance
 from ssfilters.core.functions import Example
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.discretization import discretize_steps
 from ssfilters.models.base import Model, as_matrices, constructor_arguments
-from ssfilters.models.covariance import Covariance
 from ssfilters.models.nonlinear import METHODS, SigmaPoints, angle_periods
 from ssfilters.models.start import first_moments
-from ssfilters.notices import hiding
 from ssfilters.options import choose
 from ssfilters.sensors import (
     arguments,
@@ -120,9 +119,7 @@ class SensorModel(Model):
         ):
             raise TypeError("sensors must be a dict with a Sensor(observation, obs_cov) for each name.")
         self._logs = logs = read_logs(readings, inputs, sensors)
-        declared = {
-            name: p if isinstance(p, Parameter) else Parameter(float(p)) for name, p in (params or {}).items()
-        }
+        declared = as_parameters(params)
         m = arguments.state_count(given, len(logs))
         names = self._name_states(given["state_names"], m)
         self._means, cov = start.read_start(initial_state, initial_cov, m, len(logs))
@@ -154,17 +151,13 @@ class SensorModel(Model):
                 "Give initial_state and initial_cov. Only one log of a linear model without angles can have "
                 "a diffuse start."
             )
-        with hiding(ValueWarning):
-            # statsmodels warns that it cannot forecast from uneven dates, which this model can.
-            super().__init__(table.endog, k_states=m)
+        super().__init__(table.endog, k_states=m)
         self._state_names, self._first_cov = names, np.zeros((m, m)) if cov is None else cov
-        self._declare(declared, self._read_noises(table, example, np.array(step)))
+        self._declare(Declared(declared, self._read_noises(table, example, np.array(step))))
         self._steps = np.column_stack([np.arange(self.nobs), schedule.lengths, schedule.inputs])
         self._set_matrices()
-        self.update(self.start_params)
-        self.ssm.initialization = first_moments(
-            m, initial_state if cov is None else self._means[0], cov, np.eye(m)[..., None]
-        )
+        mean = initial_state if cov is None else self._means[0]
+        self._begin(first_moments(m, mean, cov, np.eye(m)[..., None]))
 
     def _read_noises(self, table: Table, example: Example, step: Array) -> list[Covariance]:
         """Return each sensor's covariance, and then the diffusion's."""
@@ -216,51 +209,48 @@ class SensorModel(Model):
         self.ssm["design"], self.ssm["selection"] = self._equations.design, np.eye(self.k_states)
 
     def _diffusion(self, matrices: list[Array]) -> Array:
-        return np.asarray(self._selection @ matrices[-1][..., 0] @ self._selection.T)
+        return np.asarray(self._selection @ matrices[-1][0] @ self._selection.T)
 
     def _obs_cov(self, matrices: list[Array], values: Array) -> Array:
         dates = self.nobs if any(places is not None for places in self._readings) else 1
-        cov = np.zeros((self.k_endog, self.k_endog, dates), values.dtype)
+        cov = np.zeros((dates, self.k_endog, self.k_endog), values.dtype)
         parts = self._schedule.channels, matrices, self._readings, self._accuracies
         for channel, own, places, accuracy in zip(*parts, strict=False):
             if places is not None:
-                own = (own * accuracy.T * accuracy.T[:, None])[..., places]
-            cov[channel.span, channel.span] = own
+                own = (own * accuracy[:, None] * accuracy[..., None])[places]
+            cov[:, channel.span, channel.span] = own
         return cov
 
-    def _fill(self, values: Array) -> None:
-        matrices = self._covariance_matrices(values)
+    def _entries(self, values: Array) -> dict[str, Array]:
+        matrices = self._parameters.covariance_matrices(values)
         diffusion = self._diffusion(matrices)
         noises: Any = self._discretized(diffusion.real)[2]
         if np.iscomplexobj(values):
             # The noise is linear in the diffusion, so a complex step passes through on its own.
             moving = np.isfinite(self._schedule.lengths)[:, None, None]
             noises = noises + 1j * moving * self._discretized(diffusion.imag)[2]
-        self.ssm["obs_cov"], self.ssm["state_cov"] = (
-            self._obs_cov(matrices, values),
-            np.moveaxis(noises, 0, -1),
-        )
+        return {"obs_cov": self._obs_cov(matrices, values), "state_cov": noises}
 
     def _dynamics(self, values: Array) -> SensorDynamics | None:
         if self._linear and len(self._means) == 1:
             return None
-        own = np.array(values[: len(self._named)], dtype=float)
+        own = np.array(values[: len(self._parameters.named)], dtype=float)
         return SensorDynamics(periods=self._periods, steps=self._steps, equations=self._equations, values=own)
 
     def _future(self, values: Array, scale: float) -> SensorFuture:
-        matrices, schedule = self._covariance_matrices(values), self._schedule
+        matrices, schedule = self._parameters.covariance_matrices(values), self._schedule
         units = np.zeros((self.k_endog, self.k_endog))
         for channel, cov, span, own in zip(
-            schedule.channels, self._covariances, self._spans, matrices, strict=False
+            schedule.channels, self._parameters.covariances, self._parameters.spans, matrices, strict=False
         ):
             factor = values[span][0] if channel.dated and cov.names else 1.0
-            units[channel.span, channel.span] = factor * np.eye(len(own)) if channel.dated else own[..., 0]
+            units[channel.span, channel.span] = factor * np.eye(own.shape[1]) if channel.dated else own[0]
         arrays = {
             "drift": self._drift,
             "input_matrix": self._input_matrix,
             "diffusion_cov": scale * self._diffusion(matrices),
             "obs_cov": scale * units,
-            "last_obs_cov": scale * self._obs_cov(matrices, values)[..., -1],
+            "last_obs_cov": scale * self._obs_cov(matrices, values)[-1],
             "held": schedule.inputs[-1],
             "usual": np.array(schedule.usual),
             "initial_state": self._means[-1],
@@ -287,9 +277,9 @@ class SensorModel(Model):
         (log,) = read_logs(readings, inputs, self._arguments["sensors"])
         return log
 
-    def _with_log(self, log: Any, options: dict[str, Any], joined: bool) -> Self:
+    def _with_rows(self, rows: Any, options: dict[str, Any], joined: bool) -> Self:
         exog, schedule = options.pop("exog"), self._schedule
-        new = self._next_log(log, options.pop("inputs", None))
+        new = self._next_log(rows, options.pop("inputs", None))
         if joined:
             if "_logs" not in vars(self):
                 raise ValueError("These results were saved without their data. They can be extended.")

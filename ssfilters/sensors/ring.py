@@ -236,7 +236,7 @@ def _blank_snapshot(fit: Fit, window: float) -> Snapshot:
     facts = {
         "sensors": [list(channel) for channel in schedule.channels],
         "inputs": list(schedule.input_names),
-        "states": list(fit.problem.model.source.state_names),
+        "states": fit.problem.model.state_names,
         "params": dict(zip(fit.problem.names, fit.params.tolist(), strict=True)),
         "origin": None if schedule.times.dtype == float else index_to_text(schedule.times[-1:]),
         "window": window,

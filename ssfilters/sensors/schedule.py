@@ -90,7 +90,7 @@ class LogSchedule(Schedule):
     `state_periods` has the full turn of each state that is an angle, else zero.
     """
 
-    interleaved: ClassVar[bool] = True
+    has_calendar: ClassVar[bool] = False
     channels: tuple[Channel, ...]
     times: pd.Index
     logs: Positions
@@ -131,6 +131,10 @@ class LogSchedule(Schedule):
 
     def final_rows(self, count: int) -> Mask:
         return np.append(self.lengths[:-1] > 0, True)
+
+    def naive_errors(self, endog: Array, period: int) -> Array:
+        # A series' last value lies some rows back.
+        return np.asarray(endog[1:] - pd.DataFrame(endog[:-1]).ffill().to_numpy())
 
     def labelled(self, times: pd.Index, rows: Any) -> pd.Index:
         if self.runs == 1:

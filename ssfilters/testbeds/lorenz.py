@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssfilters.arrays import Array, Seed
-from ssfilters.models.covariance import Estimate
+from ssfilters.core.estimate import Estimate
 from ssfilters.models.nonlinear import NonlinearModel
 from ssfilters.testbeds.experiment import Experiment
 

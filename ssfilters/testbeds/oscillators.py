@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ssfilters.arrays import Seed
-from ssfilters.models.covariance import Estimate
+from ssfilters.core.estimate import Estimate
 from ssfilters.models.linear import LinearModel
 from ssfilters.testbeds.experiment import Experiment
 

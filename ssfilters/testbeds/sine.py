@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssfilters.arrays import Array, Seed
-from ssfilters.models.covariance import Estimate
+from ssfilters.core.estimate import Estimate
 from ssfilters.models.nonlinear import NonlinearModel
 from ssfilters.testbeds.experiment import Experiment
 

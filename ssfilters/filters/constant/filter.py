@@ -1,7 +1,6 @@
 """A filter whose gain is its parameters."""
 
-from statsmodels.tsa.statespace.mlemodel import MLEModel
-
+from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.core.constant_gain import gain_as_rule
@@ -40,7 +39,7 @@ class ConstantGain(Filter):
     _adapter = InnovationsForm
     _needs_additive = "its gain does not depend on a value's variance, which changes with the mean"
 
-    def __init__(self, model: MLEModel) -> None:
+    def __init__(self, model: StateSpaceModel) -> None:
         if isinstance(model, Filter):
             raise TypeError(
                 f"ConstantGain cannot take {type(model).__name__}: it replaces the gain so far. Put "

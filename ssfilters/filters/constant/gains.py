@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
-from ssfilters.adapters.model import StatsmodelsModel
+from ssfilters.adapters.model import BoundModel
 from ssfilters.api.filter import Filter
 from ssfilters.arrays import Array, Mask
-from ssfilters.core.model import DIFFUSE_STATE
+from ssfilters.core.model import DIFFUSE_STATE, SystemValues
 from ssfilters.core.structure import FirstCycle, Gains, Structure
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.gaussian.horizon import reach
@@ -22,10 +22,10 @@ _MANY_STATES = 60
 
 
 class Point(NamedTuple):
-    """The model's own parameters, its matrices there with time first, and the gain's parameters."""
+    """The model's own parameters, its system there, and the gain's parameters."""
 
     values: Array
-    matrices: Mapping[str, Array]
+    system: SystemValues
     own: Array
 
 
@@ -34,16 +34,16 @@ class GainForm(Protocol):
 
     parameters: dict[str, Parameter]
 
-    def gain(self, model: StatsmodelsModel, point: Point) -> Array:
+    def gain(self, model: BoundModel, point: Point) -> Array:
         """Return G, which is NaN where the filter would be unstable."""
 
-    def first_state(self, model: StatsmodelsModel, point: Point) -> Array:
+    def first_state(self, model: BoundModel, point: Point) -> Array:
         """Return the state at the first date, from the data of the `burn`."""
 
     def burn(self, endog: Array) -> int:
         """Return the count of first dates that the first state takes."""
 
-    def starts(self, model: StatsmodelsModel) -> tuple[Array, Array]:
+    def starts(self, model: BoundModel) -> tuple[Array, Array]:
         """Return start values of the model's own parameters, and rows of those of the gain's."""
 
 
@@ -76,7 +76,7 @@ class SmoothingGain:
         named = dict(zip(self.parameters, own.tolist(), strict=True))
         return named, np.array([named[f"{kind}.season.{period:g}"] for period in self._form.periods])
 
-    def gain(self, model: StatsmodelsModel, point: Point) -> Array:
+    def gain(self, model: BoundModel, point: Point) -> Array:
         """Return G. Only an autoregression that swings can make it unstable."""
         (named, seasons), (form, damping, ar) = (
             self._read(point.own, "gain"),
@@ -90,9 +90,9 @@ class SmoothingGain:
             gain *= _unless_unstable(plain.transition(damping, ar), plain.design[None], first)
         return np.asarray(gain)
 
-    def first_state(self, model: StatsmodelsModel, point: Point) -> Array:
+    def first_state(self, model: BoundModel, point: Point) -> Array:
         """Return the least-squares state of the first cycle, shrunk by the `start` shares."""
-        values = model.data.endog[:, 0] - point.matrices["obs_intercept"][:, 0]
+        values = model.data.endog[:, 0] - point.system.matrices["obs_intercept"][:, 0]
         dates = np.flatnonzero(np.isfinite(values))[: self._form.start_dates]
         named, seasons = self._read(point.own, "start")
         cycle = _first_cycle(self._form, dates.tobytes())
@@ -102,7 +102,7 @@ class SmoothingGain:
         """Return the dates of the first cycle."""
         return _dates_until(endog, self._form.start_dates)
 
-    def starts(self, model: StatsmodelsModel) -> tuple[Array, Array]:
+    def starts(self, model: BoundModel) -> tuple[Array, Array]:
         """Start from a slow level and, unless a long season makes that costly, from a quick one."""
         first = np.array([parameter.start for parameter in self.parameters.values()])
         return model.start_params, np.array([first, [0.8, *first[1:]]])[
@@ -131,33 +131,33 @@ def _effects(matrices: Mapping[str, Array]) -> Array:
 class FreeGain:
     """The gain of any linear model, entry by entry. A state whose correction others could make gets none."""
 
-    def __init__(self, model: StatsmodelsModel, values: Array) -> None:
+    def __init__(self, model: BoundModel, values: Array) -> None:
         start = model.system(values).start
         self._diffuse: Mask = start == DIFFUSE_STATE
         self._stationary: Mask = start > 0
-        effects = _effects(model.matrices())
+        effects = _effects(model.matrices(values))
         effects = effects / np.where(effects.any(axis=0), np.abs(effects).max(axis=0), 1.0)
         self._states: list[int] = []
         for j in range(effects.shape[1]):
             if np.linalg.matrix_rank(effects[:, [*self._states, j]], rtol=1e-9) > len(self._states):
                 self._states.append(j)
-        series, states = model.data.series.names, model.source.state_names
+        series, states = model.data.series.names, model.state_names
         self.parameters = {
             f"gain.{states[j]}" + f".{name}" * (len(series) > 1): Parameter(0.0)
             for j in self._states
             for name in series
         }
 
-    def gain(self, model: StatsmodelsModel, point: Point) -> Array:
+    def gain(self, model: BoundModel, point: Point) -> Array:
         """Return G."""
-        design, transition = point.matrices["design"][0], point.matrices["transition"][0]
+        design, transition = point.system.matrices["design"][0], point.system.matrices["transition"][0]
         gain = np.zeros(design.T.shape)
         gain[self._states] = point.own.reshape(-1, len(design))
         return gain * _unless_unstable(transition, design, gain)
 
-    def first_state(self, model: StatsmodelsModel, point: Point) -> Array:
+    def first_state(self, model: BoundModel, point: Point) -> Array:
         """Return the model's own first mean, with its diffuse states fitted to the first values."""
-        found, matrices, own = model.system(point.values), point.matrices, self._stationary
+        found, matrices, own = point.system, point.system.matrices, self._stationary
         design, transition, drifts = (
             matrices["design"][0],
             matrices["transition"][0],
@@ -178,7 +178,7 @@ class FreeGain:
         """Return the dates that give a value for each diffuse state."""
         return _dates_until(endog, int(self._diffuse.sum()))
 
-    def starts(self, model: StatsmodelsModel) -> tuple[Array, Array]:
+    def starts(self, model: BoundModel) -> tuple[Array, Array]:
         """Start from the last gain of the Kalman fit, and from that of the model's own start values."""
         kalman, rows = Filter(model.source), []
         values = kalman.fit(return_params=True)

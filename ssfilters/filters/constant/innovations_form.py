@@ -6,10 +6,9 @@ from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from ssfilters.adapters.model import StatsmodelsModel
-from ssfilters.arrays import Array, generic_point
+from ssfilters.adapters.model import BoundModel, StateSpaceModel
+from ssfilters.arrays import Array, Mask, generic_point
 from ssfilters.core.model import SystemValues
 from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.filters.constant.gains import FreeGain, GainForm, Point, SmoothingGain
@@ -21,27 +20,26 @@ from ssfilters.models.structural import StructuralModel
 _MEANS = ("design", "obs_intercept", "transition", "state_intercept", "initial_state")
 
 
-def _moves_means(model: StatsmodelsModel, values: Array, j: int) -> bool:
+def _moves_means(model: BoundModel, values: Array, j: int) -> bool:
     here, there = (split_system(*model.system(at)[:2]) for at in (values, moved(values, j, 0.01 * values[j])))
     return any((getattr(here, name) != getattr(there, name)).any() for name in _MEANS)
 
 
-class InnovationsForm(StatsmodelsModel):
+class InnovationsForm(BoundModel):
     """Its parameters are those of the model that move a mean, then the gain's, then those of v's covariance.
 
     `selection` holds G, `obs_cov` that covariance, and every other covariance is zero.
     """
 
-    def __init__(self, model: MLEModel, diffuse: str) -> None:
+    def __init__(self, model: StateSpaceModel, diffuse: str) -> None:
         super().__init__(model, diffuse)
-        self._plain = plain = StatsmodelsModel(model, diffuse)
+        self._plain = plain = BoundModel(model, diffuse)
         free = generic_point(len(plain.names))
         self._held = plain.transform(free) if plain.names else free
-        plain.update(self._held)
         if (
             not self.linear
             or self.pending
-            or any(len(plain.matrices()[n]) > 1 for n in ("design", "transition"))
+            or any(len(plain.matrices(self._held)[n]) > 1 for n in ("design", "transition"))
         ):
             raise ValueError(
                 "A constant gain needs a linear model whose design and transition never change. Give any "
@@ -62,13 +60,13 @@ class InnovationsForm(StatsmodelsModel):
         self.fixed = {name: value for name, value in self.fixed.items() if name in self.names}
         self.analytic = False
 
-    def _like(self, model: MLEModel) -> Self:
+    def _like(self, model: StateSpaceModel) -> Self:
         """A few other dates may not show which parameters matter, so this one's choice is kept."""
         other = object.__new__(type(self))
-        StatsmodelsModel.__init__(other, model, self._diffuse)
+        BoundModel.__init__(other, model, self._diffuse)
         shared = ("_held", "_kept", "form", "_variances", "_slopes", "names", "analytic")
         vars(other).update(
-            {name: vars(self)[name] for name in shared}, _plain=StatsmodelsModel(model, self._diffuse)
+            {name: vars(self)[name] for name in shared}, _plain=BoundModel(model, self._diffuse)
         )
         return other
 
@@ -104,31 +102,32 @@ class InnovationsForm(StatsmodelsModel):
         whole[self._kept] = np.real(values[: self._kept.size])
         return whole
 
-    def update(self, values: Array) -> None:
-        """Take these parameters."""
-        with self._lock:
-            super().update(np.real(values))
-            self._values = values
+    def _point(self, values: Array) -> Point:
+        whole = self.source_values(values)
+        return Point(whole, self._plain.system(whole), self._split(values)[1])
 
-    def _point(self) -> Point:
-        return Point(self.source_values(self._values), super().matrices(), self._split(self._values)[1])
-
-    def matrices(self) -> dict[str, Array]:
-        """Return the matrices of the last `update`."""
-        point, (*_, variances, slopes) = self._point(), self._split(self._values)
+    def _matrices(self, values: Array, point: Point) -> dict[str, Array]:
+        *_, variances, slopes = self._split(values)
         lower = np.eye(variances.size)
         lower[np.tril_indices(variances.size, -1)] = slopes
         cov, gain = (lower * variances) @ lower.T, self.form.gain(self._plain, point)
-        return {**point.matrices, "obs_cov": cov[None], "selection": gain[None], "state_cov": 0 * cov[None]}
+        own = {"obs_cov": cov[None], "selection": gain[None], "state_cov": 0 * cov[None]}
+        return point.system.matrices | own
+
+    def matrices(self, values: Array) -> dict[str, Array]:
+        """Return the matrices at these parameters."""
+        return self._matrices(values, self._point(values))
 
     def system(self, values: Array) -> SystemValues:
         """Return the system at these parameters, with a first state that is taken as known."""
-        with self._lock:
-            self.update(values)
-            state = self.form.first_state(self._plain, self._point())
-            return SystemValues.of(
-                self.matrices(), state, np.zeros((state.size,) * 2), np.zeros(state.size, int)
-            )
+        state = self.form.first_state(self._plain, point := self._point(values))
+        known = np.zeros((state.size,) * 2), np.zeros(state.size, int)
+        return SystemValues.of(self._matrices(values, point), state, *known)
+
+    @property
+    def noises(self) -> Mask:
+        """The parameters of the innovations' covariance."""
+        return np.isin(self.names, [*self._variances, *self._slopes])
 
     def _through(self, function: Callable[[Array], Array], others: Array, values: Array) -> Array:
         """Apply a map of the model's whole vector to the parameters that are kept."""

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ssfilters._numba.records import Record
 from ssfilters.arrays import Array
+from ssfilters.core.declared import Declared
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future, Horizon, Inputs, Position
 from ssfilters.core.model import Attachment, Dynamics
@@ -19,7 +19,6 @@ from ssfilters.kernels.workspace import Workspace
 from ssfilters.models.base import Model, as_endog
 from ssfilters.models.diffusion.diffusion import Diffusion
 from ssfilters.models.diffusion.equations import NAMES, Equations
-from ssfilters.notices import hiding
 from ssfilters.theory.bounds import check_times
 
 
@@ -96,29 +95,21 @@ class IncrementModel(Model):
             )
         self._diffusion, self._edges, self._step = diffusion, np.r_[start, ends], step
         self._times = pd.Index(ends)
-        # statsmodels warns that it cannot forecast from such an index, which this model can.
-        with hiding(ValueWarning):
-            super().__init__(
-                endog.set_axis(pd.Index(ends, name="time")) if hasattr(endog, "index") else endog, k_states=1
-            )
+        super().__init__(endog.set_axis(pd.Index(ends, name="time")) if hasattr(endog, "index") else endog, 1)
         self._state_names, equations = ["state"], diffusion.__equations__()
-        self._declare(diffusion.__declared__(), [])
+        self._declare(Declared(diffusion.__declared__()))
         self._given = {"sigma": equations.sigma, "rho": equations.rho}
         self.ssm["selection"] = np.eye(1)
         self.ssm.initialize_known([equations.mean], [[equations.variance]])
         self.update(self.start_params)
 
-    def _noises(self, params: Array, edges: Array) -> dict[str, Array]:
-        values, noises = self._given | dict(zip(self.param_names, params, strict=True)), {}
+    def _entries(self, values: Array) -> dict[str, Array]:
+        named, noises = self._given | dict(zip(self.param_names, values, strict=True)), {}
         for name, matrix in (("sigma", "state_cov"), ("rho", "obs_cov")):
-            given = values[name]
-            sizes = np.array([given(time) for time in edges[:-1]]) if callable(given) else given
-            noises[matrix] = (sizes**2 * np.diff(edges))[None, None]
+            given = named[name]
+            sizes = np.array([given(time) for time in self._edges[:-1]]) if callable(given) else given
+            noises[matrix] = (sizes**2 * np.diff(self._edges))[:, None, None]
         return noises
-
-    def _fill(self, values: Array) -> None:
-        for name, matrix in self._noises(values, self._edges).items():
-            self.ssm[name] = matrix
 
     def _at(self, values: Array) -> Diffusion:
         return self._diffusion.at(dict(zip(self.param_names, values.tolist(), strict=True)))

@@ -58,7 +58,7 @@ class Covariance:
             raise ValueError(
                 f"{name} is None. Pass Estimate() to estimate it, or 0 if there is no such noise."
             )
-        size = len(labels)
+        size, self.is_noise = len(labels), name.startswith("obs_cov")
         self.kind = given.kind if isinstance(given, Estimate) else "fixed"
         start = given.start if isinstance(given, Estimate) else given
         varies = self.kind in ("fixed", "scalar")
@@ -92,11 +92,11 @@ class Covariance:
         return cov[np.ix_(self._noisy, self._noisy)]
 
     def matrices(self, values: Array) -> Array:
-        """Return the covariance at these parameters, with time last."""
+        """Return the covariance at these parameters, with time first."""
         if self.kind in ("fixed", "scalar"):
-            return np.moveaxis(self.base * (values[0] if len(values) else 1.0), 0, -1)
-        cov = np.zeros((*self.base.shape[1:], 1), dtype=values.dtype)
-        cov[self.rows, self.columns, 0] = cov[self.columns, self.rows, 0] = values
+            return np.asarray(self.base * (values[0] if len(values) else 1.0))
+        cov = np.zeros(self.base.shape, dtype=values.dtype)
+        cov[0, self.rows, self.columns] = cov[0, self.columns, self.rows] = values
         return cov
 
     def constrain(self, free: Array) -> Array:
@@ -111,7 +111,7 @@ class Covariance:
         """Invert `constrain`."""
         if self.kind != "full":
             return np.sqrt(values)
-        cov, sizes = self._noisy_part(self.matrices(values)[..., 0]), np.diag(self.base[0])[self._noisy]
+        cov, sizes = self._noisy_part(self.matrices(values)[0]), np.diag(self.base[0])[self._noisy]
         # A singular estimate has a factor too, which rounding must not hide.
         factor = np.linalg.cholesky(cov + np.diag(1e-13 * np.diag(cov) + 1e-30 * sizes))
         return np.asarray((factor / np.sqrt(sizes)[:, None])[self._entries])
