@@ -36,7 +36,7 @@ def _steady_model(engine: Engine, params: Array, seed_cov: Array | float) -> Pla
         return matrices | {"initial_cov": cov}
 
     found, known = entries(values := params[: engine.count]), np.zeros(engine.work.states, np.int64)
-    base = SystemValues.of(found, 0.0 * known, found["initial_cov"], known)
+    base = SystemValues.of(found, np.zeros(known.size), found["initial_cov"], known)
     return PlainModel(engine.model.space, values, np.zeros(values.size, bool), base, entries, analytic=False)
 
 
