@@ -20,6 +20,7 @@ SUITES = [
         "serving",
         "many",
         "wide",
+        "equations",
         "reading",
         "study",
     ),

@@ -8,6 +8,7 @@ from ssfilters.core.fixed import FilterError
 from ssfilters.core.functions import SlowFunctionNotice
 from ssfilters.counts.filter import Counts
 from ssfilters.diagnostics.reduced import reduced_stability
+from ssfilters.equations.model import Equations
 from ssfilters.estimation.criteria import IdentificationError
 from ssfilters.evaluation.backtest import backtest
 from ssfilters.evaluation.comparison import compare
@@ -57,6 +58,7 @@ __all__ = [
     "Counts",
     "DataNotice",
     "Diffusion",
+    "Equations",
     "Estimate",
     "FilterError",
     "FilterResults",

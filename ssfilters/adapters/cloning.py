@@ -100,10 +100,12 @@ def is_library_model(model: MLEModel) -> bool:
     return bool(type(model).update.__module__.startswith(("statsmodels.", "ssfilters.")))
 
 
-def with_quarterly(model: MLEModel, endog: Any, options: dict[str, Any]) -> Any:
-    """Return monthly data with `endog_quarterly`, which is taken out of the options, as further columns."""
+def new_data(model: MLEModel, endog: Any, exog: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the series and the regressors. Any `endog_quarterly` moves from the options to the series."""
+    if isinstance(model, NativeModel):
+        return model._split(endog, exog)
     quarterly = options.pop("endog_quarterly", None) if isinstance(model, DynamicFactorMQ) else None
-    return endog if quarterly is None else model.construct_endog(endog, quarterly)[0]
+    return endog if quarterly is None else model.construct_endog(endog, quarterly)[0], exog
 
 
 def clone(model: MLEModel, endog: Any, exog: Any = None, **options: Any) -> MLEModel:

@@ -1,7 +1,7 @@
 """A model bound to its data: what a filter keeps of the `MLEModel` that it was given."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
@@ -16,9 +16,9 @@ from ssfilters.adapters.native import NativeModel
 from ssfilters.adapters.probed import ProbedModel
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.future import Future
-from ssfilters.core.model import Dynamics, Model, PlainModel, SystemValues
+from ssfilters.core.model import Dynamics, Model, PlainModel, SystemValues, Table
 from ssfilters.fitting.parameters import Space
-from ssfilters.kernels.workspace import check_dense
+from ssfilters.kernels.workspace import Moments, check_dense
 from ssfilters.options import choose
 
 # What a filter takes: one of statsmodels' models or of this package's, or another filter.
@@ -70,6 +70,7 @@ class BoundModel:
         self._probed = probed = ProbedModel(model, self.exact)
         self.names, self.analytic, self.pending = probed.names, probed.analytic, probed.pending
         self.linear = not isinstance(model, NativeModel) or model._linear
+        self.analytic &= not isinstance(model, NativeModel) or model._analytic
         self.data = Data(model)
 
     def __getstate__(self) -> dict[str, object]:
@@ -84,13 +85,15 @@ class BoundModel:
         declared = source._parameters
         return PlainModel(
             declared.space,
-            starts.default_start(source, declared.space),
+            declared.start,
             declared.noises,
             # Read from the front, where the user may have set a matrix or the start, or overridden `update`.
-            probed.system(None),
-            source._entries if self.analytic else lambda values: probed.system(values).matrices,
+            base := probed.system(None),
+            source._entries if probed.analytic else lambda values: probed.system(values).matrices,
             source._dynamics,
             source._other_starts,
+            source._complete,
+            source._table(base) if self.analytic else None,
             self.linear,
             self.analytic,
         )
@@ -189,6 +192,33 @@ class BoundModel:
         return list(self.source.state_names)
 
     @property
+    def shock_names(self) -> list[str]:
+        """A name for each of the state's shocks: by default, that of the first state that it moves."""
+        if own := getattr(self.source, "_shock_names", ()):
+            return list(own)
+        moves, states = self._probed.matrices()["selection"].any(axis=0), self.state_names
+        names = [states[column.argmax()] if column.any() else "" for column in moves.T]
+        return [name if name and names.count(name) == 1 else f"shock.{j}" for j, name in enumerate(names)]
+
+    @property
+    def written(self) -> tuple[str, str] | None:
+        """Any equations that the summary shows, as text and as LaTeX."""
+        return self.source._written if isinstance(self.source, NativeModel) else None
+
+    def notes(self, flat: Sequence[str]) -> list[str]:
+        """Return the summary's notes on the model, given the parameters that the data leave open."""
+        return self.source._notes(flat) if isinstance(self.source, NativeModel) else []
+
+    def complete(self, values: Array, first: Moments) -> None:
+        """Fill in the first moments of any states that the others determine."""
+        self.plain.complete(values, first)
+
+    @property
+    def table(self) -> Table | None:
+        """The entries that the parameters move, if the model declares them."""
+        return self.plain.table if self.analytic else None
+
+    @property
     def noises(self) -> Mask:
         """Which parameters set the covariance of the observations' noise."""
         return self.plain.noises
@@ -258,7 +288,8 @@ class BoundModel:
     @cached_property
     def start_params(self) -> Array:
         """Where the search begins."""
-        return self.plain.start_params
+        native = isinstance(self.source, NativeModel)
+        return starts.default_start(self.source, self.space) if native else self.plain.start_params
 
     def other_starts(self, start: Array, found: Array) -> list[Array]:
         """Return groups of further starts, a candidate in each row, for a model with several maxima."""

@@ -1,7 +1,7 @@
 """statsmodels' interface to the package's own models, and what those declare."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any, Self
 
@@ -12,18 +12,22 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from ssfilters.arrays import Array, Mask
+from ssfilters.arrays import Array, Integers
 from ssfilters.core.declared import Declared
 from ssfilters.core.future import Future
-from ssfilters.core.model import DIFFUSE_STATE, Dynamics, Start
+from ssfilters.core.model import Dynamics, Start, SystemValues, Table
 from ssfilters.core.schedule import Schedule
+from ssfilters.kernels.workspace import Moments
 from ssfilters.notices import hiding
+
+# What statsmodels calls the moments of a known start.
+_FIRST = {"initial_state": "constant", "initial_cov": "stationary_cov"}
 
 
 class MixedStart(Initialization):
-    """A start whose `stationary` states share one distribution, which statsmodels needs to be adjacent."""
+    """A start with the `kinds` of `Start`, not all of which statsmodels can state."""
 
-    stationary: Mask
+    kinds: Integers
 
 
 class NativeModel(MLEModel):
@@ -31,6 +35,12 @@ class NativeModel(MLEModel):
 
     # Whether the matrices are the whole model.
     _linear = True
+    # Whether `_entries` is known to be smooth, and to take complex parameters.
+    _analytic = True
+    # Whether the last prediction waits for the next date's regressors.
+    _pending = False
+    # A name for each of the state's shocks, if it has its own.
+    _shock_names: Sequence[str] = ()
     # The observations' times, if they are uneven. New data then bring theirs.
     _times: pd.Index | None = None
     # How the rows lie in time.
@@ -53,13 +63,13 @@ class NativeModel(MLEModel):
     def _begin(self, start: Start) -> None:
         """Set the start, and the matrices at the start values."""
         self.ssm.initialization = initialization = MixedStart(self.k_states)
-        initialization.stationary, first = start.kinds > 0, 0
+        initialization.kinds, first = start.kinds, 0
         for kind, run in itertools.groupby(start.kinds.tolist()):
             span = slice(first, first := first + len(list(run)))
             known = {"constant": start.mean[span], "stationary_cov": start.cov[span, span]}
-            name = "diffuse" if kind == DIFFUSE_STATE else "stationary" if kind else "known"
+            name = "diffuse" if kind < 0 else "stationary" if kind else "known"
             initialization.set((span.start, span.stop), name, **({} if kind else known))
-        self.update(self.start_params)
+        self.update(self._parameters.start)
 
     def transform_params(self, unconstrained: ArrayLike) -> Array:
         """Map free numbers to parameters."""
@@ -83,15 +93,38 @@ class NativeModel(MLEModel):
         """Put parameters in the matrices."""
         values: Array = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
         for name, matrix in self._entries(values).items():
-            self.ssm[name] = np.moveaxis(matrix, 0, -1).copy()
+            if name in _FIRST:
+                setattr(next(iter(self.ssm.initialization.blocks.values())), _FIRST[name], matrix)
+            else:
+                self.ssm[name] = np.moveaxis(matrix, 0, -1).copy()
         return values
 
     def _entries(self, values: Array) -> Mapping[str, Array]:
         """Return the matrices that depend on the parameters, with time first. It changes nothing."""
         return {}
 
+    def _table(self, base: SystemValues) -> Table | None:
+        """Return the `_entries` as a table, if they are declared one by one."""
+        return None
+
     def _other_starts(self, start: Array, found: Array) -> list[Array]:
         """Return groups of further starts, if there can be several maxima."""
+        return []
+
+    def _complete(self, values: Array, first: Moments) -> None:
+        """As `Model.complete`."""
+
+    def _split(self, endog: Any, exog: Any) -> tuple[Any, Any]:
+        """Return the series and the regressors of new data, which may come in one frame."""
+        return endog, exog
+
+    @property
+    def _written(self) -> tuple[str, str] | None:
+        """Any equations that the summary shows, as text and as LaTeX."""
+        return None
+
+    def _notes(self, flat: Sequence[str]) -> list[str]:
+        """Return the summary's notes on the model, given the parameters that the data leave open."""
         return []
 
     @property

@@ -5,7 +5,6 @@ import threading
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 from statsmodels.regression.recursive_ls import RecursiveLS
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -17,7 +16,8 @@ from ssfilters.arrays import Array, Mask, Positions, generic_point
 from ssfilters.core.model import DIFFUSE_STATE, SystemValues
 from ssfilters.fitting.differences import moved
 from ssfilters.fitting.parameters import Mapping, Space
-from ssfilters.kernels.workspace import MATRICES
+from ssfilters.kernels.workspace import MATRICES, Moments
+from ssfilters.theory.stability import diffuse_dates
 
 
 def _blocks(initialization: Initialization, states: Positions) -> list[tuple[Positions, Initialization]]:
@@ -29,7 +29,7 @@ def _blocks(initialization: Initialization, states: Positions) -> list[tuple[Pos
 class ProbedModel:
     """It changes `source`, under its `lock`. With `exact`, no diffuse start is approximate."""
 
-    linear = True
+    linear, table = True, None
 
     def __init__(self, source: MLEModel, exact: bool) -> None:
         self.source, self.exact, self.lock = source, exact, threading.RLock()
@@ -37,7 +37,7 @@ class ProbedModel:
         self.names = () if isinstance(source, RecursiveLS) else tuple(source.param_names)
         self.analytic = cloning.is_library_model(source)
         # VARMAX leaves the last intercept open until the next date's regressors are known.
-        self.pending = isinstance(source, VARMAX) and source.k_exog > 0
+        self.pending = source.k_exog > 0 if isinstance(source, VARMAX) else getattr(source, "_pending", False)
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.source, self.exact)
@@ -85,7 +85,7 @@ class ProbedModel:
                 else:
                     start[span] = number if kind == "stationary" else DIFFUSE_STATE
             if isinstance(mixed := self.source.ssm.initialization, MixedStart):
-                start[mixed.stationary] = 1
+                start = np.where(np.isin(mixed.kinds, (0, DIFFUSE_STATE)), start, mixed.kinds)
             if values is not None and np.iscomplexobj(values):
                 return SystemValues.of(self.matrices(), mean, cov, start)
             return SystemValues.of(
@@ -127,18 +127,15 @@ class ProbedModel:
         with self.lock:
             diffuse = self.system(generic_point(len(self.names))).start == DIFFUSE_STATE
             design, transition = (self.matrices()[name].real.copy() for name in ("design", "transition"))
-        # A regressor's coefficient may show only late, and no parameter moves its term.
-        basis, dates = np.eye(diffuse.size)[:, diffuse & ~np.ptp(design, axis=0).any(axis=0)], 0
-        for t, seen in enumerate(np.isfinite(model.endog)):
-            if np.abs(shown := design[0, seen] @ basis).max(initial=0) > 1e-9:
-                basis, dates = basis @ linalg.null_space(shown), t + 1
-            if not basis.size:
-                break
-            basis = linalg.orth(transition[0] @ basis, 1e-12)
-        return dates
+        return diffuse_dates(
+            design, transition[0], np.eye(diffuse.size)[:, diffuse], np.isfinite(model.endog)
+        )
 
     def dynamics(self, values: Array) -> None:
         """Return nothing, as the matrices are the whole model."""
+
+    def complete(self, values: Array, first: Moments) -> None:
+        """Leave the start as it is."""
 
     @cached_property
     def noises(self) -> Mask:

@@ -3,14 +3,19 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
-from ssfilters.adapters.data import ByDate
+from ssfilters.adapters.data import ByDate, Date
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
+from ssfilters.core.future import COVARIANCES
 from ssfilters.estimation.problem import Problem
 from ssfilters.inference.fit import Fit
+from ssfilters.inference.shocks import state_responses
+
+_VAGUE = 1e9
 
 
 def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEModel, Array]:
@@ -29,9 +34,15 @@ def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEMod
     values, moments = problem.model_values(params), fixed.start.moments
     model = problem.model.copy_at(values)
     if problem.resume or not problem.model.exact or moments.unresolved or problem.engine.start.vague_states:
-        infinite = np.diag(moments.diffuse.any(axis=1) * 1.0)
+        # statsmodels' diffuse states are independent, so a direction that several share is only very vague.
+        own = moments.diffuse * ((moments.diffuse != 0).sum(axis=0) == 1)
+        shared, size = (
+            moments.diffuse - own,
+            _VAGUE * max(np.abs(fixed.matrices[n]).max() for n in COVARIANCES),
+        )
+        infinite = np.diag(own.any(axis=1) * 1.0)
         model.ssm.initialization = Initialization.from_components(
-            model.k_states, a=moments.mean, Pstar=moments.cov, Pinf=infinite
+            model.k_states, a=moments.mean, Pstar=moments.cov + size * shared @ shared.T, Pinf=infinite
         )
     model.loglikelihood_burn = fixed.burn
     return model, values
@@ -44,8 +55,33 @@ def equivalent_results(fit: Fit, what: str) -> MLEResults:
     )
 
 
-def impulse_responses(problem: Problem, params: Array, *arguments: Any, **options: Any) -> ByDate:
-    """Return the model's own, which may undo its standardising. The package's models would call back here."""
+def impulse_responses(
+    problem: Problem,
+    params: Array,
+    steps: int,
+    impulse: Any,
+    orthogonalized: bool = False,
+    cumulative: bool = False,
+    anchor: Date | None = None,
+    *arguments: Any,
+    states: bool = False,
+    **options: Any,
+) -> ByDate:
+    """See `FilterResults.impulse_responses`. A statsmodels model gives its own, and may undo its standardising."""
     model, values = equivalent_model(problem, params, "A response to the state's shocks")
+    if isinstance(impulse, str):
+        if impulse not in (names := problem.model.shock_names):
+            raise ValueError(f"The state has no shock {impulse!r}. Its shocks are {names}.")
+        impulse = names.index(impulse)
+    if states:
+        data, names = problem.data, problem.model.state_names
+        found = state_responses(
+            problem.engine.fixed(params), data.anchor(anchor), steps, impulse, orthogonalized, cumulative
+        )
+        frame = pd.DataFrame(found, columns=[*data.series.names, *names]).rename_axis("step")
+        return frame.loc[:, ~frame.columns.duplicated()]
+    # The package's models would call back here.
     kind = MLEModel if isinstance(model, NativeModel) else type(model)
-    return kind.impulse_responses(model, values, *arguments, **options)
+    return kind.impulse_responses(
+        model, values, steps, impulse, orthogonalized, cumulative, anchor, *arguments, **options
+    )

@@ -59,10 +59,14 @@ def _escaped_table(table: SimpleTable, escape: Callable[[str], str]) -> SimpleTa
 class EscapedSummary(Summary):
     """statsmodels' `Summary`, with names and notes escaped for each format."""
 
+    # Any equations of the model, as text and as LaTeX.
+    equations: tuple[str, str] | None = None
+
     @classmethod
-    def of(cls, summary: Summary) -> "EscapedSummary":
-        """Return one with the same tables and notes."""
+    def of(cls, summary: Summary, equations: tuple[str, str] | None) -> "EscapedSummary":
+        """Return one with the same tables and notes, after these equations."""
         escaped = cls()
+        escaped.equations = equations
         escaped.tables, escaped.extra_txt = summary.tables, summary.extra_txt
         return escaped
 
@@ -73,10 +77,17 @@ class EscapedSummary(Summary):
         plain.extra_txt = self.extra_txt and escape(re.sub(r"\n +", " ", self.extra_txt))
         return plain
 
+    def as_text(self) -> str:
+        """Return the tables and notes as text."""
+        return (f"{self.equations[0]}\n\n" if self.equations else "") + str(super().as_text())
+
     def as_html(self) -> str:
         """Return the tables and notes as HTML."""
-        return str(self._escaped(html.escape).as_html())
+        equations = f"<pre>{html.escape(self.equations[0])}</pre>\n" if self.equations else ""
+        return equations + str(self._escaped(html.escape).as_html())
 
     def as_latex(self) -> str:
         """Return the tables and notes as LaTeX, which needs the package booktabs."""
-        return str(self._escaped(latex_text).as_latex())
+        return (f"{self.equations[1]}\n" if self.equations else "") + str(
+            self._escaped(latex_text).as_latex()
+        )

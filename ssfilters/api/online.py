@@ -147,7 +147,9 @@ class OnlineFilter:
         if horizon.partial is None and horizon.steps is None and not set(horizon.matrices) & {*COVARIANCES}:
             for name, matrix in horizon.matrices.items():
                 getattr(self._pass.work.system, name)[0] = matrix[0]
-            return self._take(values)
+            state = self._take(values)
+            self._future = horizon.future or self._future
+            return state
         before = self._pass, self._values, self._moments, self._update
         try:
             self._open(horizon.applied(dataclasses.replace(self._fixed, start=self._pass.state())))

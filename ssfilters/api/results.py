@@ -35,7 +35,7 @@ from ssfilters.diagnostics.truth import TruthComparison
 from ssfilters.estimation.checks import check_finite
 from ssfilters.estimation.problem import Problem
 from ssfilters.estimation.uncertainty import COVARIANCE_TYPES
-from ssfilters.inference import continuation, diagnosis, forecast, tracking
+from ssfilters.inference import continuation, diagnosis, forecast, shocks, tracking
 from ssfilters.inference.fit import Fit
 from ssfilters.kernels.workspace import UNRESOLVED
 from ssfilters.options import check_alpha, choose
@@ -537,8 +537,52 @@ class FilterResults(MLEResults):
         return kalman.simulate(nsimulations, *shocks, initial_state, anchor, repetitions, exog, **options)
 
     def impulse_responses(self, steps: int = 1, impulse: Any = 0, *arguments: Any, **options: Any) -> ByDate:
-        """Return the responses to a shock of the state. Only for the Kalman gain."""
+        """Return the responses to a shock of the state. Only for the Kalman gain.
+
+        Parameters
+        ----------
+        steps
+            The count of dates after that of the shock.
+        impulse
+            A shock's name or position, or the size of each shock.
+        *arguments, **options
+            statsmodels' `orthogonalized`, `cumulative` and `anchor`. With `states=True`, the states' responses
+            follow those of the series.
+
+        Returns
+        -------
+        numpy.ndarray or pandas.Series or pandas.DataFrame
+            By step, for a shock of 1, or if `orthogonalized` of one standard deviation.
+        """
         return impulse_responses(self._fit.problem, self._fit.params, steps, impulse, *arguments, **options)
+
+    @property
+    def shocks(self) -> pd.DataFrame:
+        """The state's shocks given all the data, by name and by the date that they move."""
+        return shocks.shocks(self._fit)
+
+    def shock_decomposition(self, variable: int | str = 0) -> pd.DataFrame:
+        """Split the history of a series or a state among the smoothed shocks.
+
+        Parameters
+        ----------
+        variable
+            A series by name or position, or a state by name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By date, parts that add up to the variable: the `baseline`, which the start, the constants and the
+            regressors alone would give, what each shock has added since, and any `noise`.
+
+        Examples
+        --------
+        >>> import ssfilters as ssf, statsmodels.api as sm
+        >>> model = sm.tsa.UnobservedComponents(ssf.datasets.load("nile"), "local level")
+        >>> ssf.Kalman(model).filter([15099.0, 1469.1]).shock_decomposition().iloc[-1].round().to_dict()
+        {'baseline': 1112.0, 'level': -313.0, 'noise': -58.0}
+        """
+        return shocks.decomposition(self._fit, variable)
 
     def news(self, comparison: Any, *arguments: Any, **options: Any) -> NewsResults:
         """Split a change of forecast among new data. Only for the Kalman gain."""
@@ -1035,6 +1079,25 @@ class FilterResults(MLEResults):
         skip = self.nobs_diffuse if which == "filtered" and self.nobs_diffuse < self.nobs else 0
         margins = ndtri(1 - alpha / 2) * spreads.iloc[skip:, places]
         return series.plot_states(means.iloc[skip:, places], margins, 1 - alpha, label=which, ax=ax)
+
+    def plot_shocks(self, variable: int | str = 0, ax: Axes | None = None) -> Figure:
+        """Plot each shock's share in how far a series or a state has lain from its baseline.
+
+        Parameters
+        ----------
+        variable
+            As for `shock_decomposition`.
+        ax
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        parts = self.shock_decomposition(variable).iloc[:, 1:]
+        name = variable if isinstance(variable, str) else self._data.series.names[variable]
+        return series.plot_shares(name, parts, ax)
 
     def plot_track(
         self,

@@ -44,4 +44,4 @@ def build_summary(
     notes = enumerate(findings(fit, explanations), start=1)
     lines = [textwrap.fill(f"[{i}] {note}", _WIDTH, subsequent_indent="    ") for i, note in notes]
     summary.extra_txt = "\n".join(["Notes:", *lines]) if lines else None
-    return EscapedSummary.of(summary)
+    return EscapedSummary.of(summary, fit.problem.model.written)

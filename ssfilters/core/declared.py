@@ -16,10 +16,10 @@ from ssfilters.fitting.parameters import Parameter, Space
 
 def from_partial(correlations: Array) -> Array:
     """Return the autoregression with these partial autocorrelations (Durbin and Levinson)."""
-    coefficients = np.zeros(0)
-    for correlation in correlations:
-        coefficients = np.append(coefficients - correlation * coefficients[::-1], correlation)
-    return coefficients
+    found: list[float] = []
+    for last in correlations.tolist():
+        found = [*(a - last * b for a, b in zip(found, found[::-1], strict=True)), last]
+    return np.array(found)
 
 
 def _stationary(free: Array) -> Array:

@@ -190,6 +190,11 @@ class UserFunction:
         """Whether it has that argument."""
         return "inputs" in self._example.takes
 
+    def of_params(self, values: Array) -> Any:
+        """Call a function of the parameters alone, in Python."""
+        with np.errstate(all="ignore"):
+            return self._snapshot.function(params_class(self.names)(*values))
+
     def trial(self, state: Array) -> Array:
         """Call the function in Python, at this state and the example's other arguments."""
         example = self._example

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from scipy import special
 
 from ssfilters.arrays import Array, Positions
 from ssfilters.core.columns import Columns
-from ssfilters.core.fixed import FixedFilter
+from ssfilters.core.filter_pass import Detail
+from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.model import Dynamics, input_steps
+from ssfilters.core.stage import KALMAN
 from ssfilters.core.state import FilterState
 from ssfilters.kernels.step import INPUTS
 
@@ -40,6 +43,11 @@ class PartialTransition(NamedTuple):
         """Return the one that only adds an intercept."""
         return cls(np.eye(intercept.size), intercept, np.zeros((intercept.size,) * 2))
 
+    @property
+    def matrices(self) -> dict[str, Array]:
+        """The step's, if each state has its own shock."""
+        return dict(zip(("transition", "state_intercept", "state_cov"), self, strict=True))
+
     def apply(self, state: FilterState) -> FilterState:
         """Return the whole prediction."""
         state, transition = state.copy(), self.transition
@@ -55,6 +63,33 @@ class PartialTransition(NamedTuple):
         return state
 
 
+class NonlinearTransition(PartialTransition):
+    """A step that the transition function takes. `fixed` is the filter of that one step."""
+
+    fixed: FixedFilter
+
+    @classmethod
+    def of(cls, partial: PartialTransition, now: FixedFilter, step: Dynamics) -> "NonlinearTransition":
+        """Return the one with that noise, and with the dynamics of one step in place of its T and c."""
+        made, matrices = cls(*partial), {name: matrix[-1:] for name, matrix in now.matrices.items()}
+        made.fixed = FixedFilter(
+            matrices | {"selection": np.eye(len(partial.noise))[None]}, (KALMAN,), step, now.start
+        )
+        return made
+
+    def apply(self, state: FilterState) -> FilterState:
+        """Return the whole prediction."""
+        noise = (state.noise_factors[0] or 1.0) * self.noise
+        plain = state._replace(memory=np.zeros(0), noise_factors=0 * state.noise_factors)
+        fixed = replace(self.fixed, matrices=self.fixed.matrices | {"state_cov": noise[None]}, start=plain)
+        blank = np.full((1, fixed.shape.series), np.nan)
+        moved = fixed.run(blank, Detail.NOTHING, Labels(lambda t: "the step after the sample")).state
+        state = state.copy()
+        state.moments.mean[:], state.moments.cov[:] = moved.moments.mean, moved.moments.cov
+        state.transition[:], state.last_noise[:] = moved.transition, self.noise
+        return state
+
+
 class Horizon(NamedTuple):
     """The next dates: the matrices that change, the rest of the step to them, and any uneven steps."""
 
@@ -65,6 +100,8 @@ class Horizon(NamedTuple):
     steps: Array | None = None
     # How the system goes on after these dates, if they change that.
     future: "Future | None" = None
+    # What the `partial` step changes in the matrices of the sample's last date.
+    bridge: Mapping[str, Array] = MappingProxyType({})
 
     def applied(self, now: FixedFilter) -> FixedFilter:
         """Return the filter over these dates."""
@@ -209,4 +246,7 @@ def leading_intercepts(matrices: dict[str, Array]) -> Horizon:
     """Return the dates of a model whose `state_intercept` is given for the step into each date."""
     intercepts = matrices["state_intercept"]
     later = np.vstack([intercepts[1:], 0 * intercepts[:1]])
-    return Horizon(matrices | {"state_intercept": later}, PartialTransition.shift(intercepts[0]))
+    bridge = {"state_intercept": intercepts[0]}
+    return Horizon(
+        matrices | {"state_intercept": later}, PartialTransition.shift(intercepts[0]), bridge=bridge
+    )

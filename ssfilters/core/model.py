@@ -9,13 +9,15 @@ import numpy as np
 
 from ssfilters._numba.plugins import Plugin
 from ssfilters._numba.records import Record
-from ssfilters.arrays import Array, Integers, Mask
+from ssfilters.arrays import Array, Integers, Mask, Positions
 from ssfilters.fitting.parameters import Space
 from ssfilters.kernels.step import INPUTS, Step
-from ssfilters.kernels.workspace import MATRICES, Shape, Workspace, split_system
+from ssfilters.kernels.workspace import MATRICES, Moments, Shape, Workspace, split_system
 
 # In `SystemValues.start`: 0 marks a state whose start is known, and a positive number its stationary group.
 DIFFUSE_STATE = -1
+# Of states that share trends or follow regressors, one stands for each trend, and the rest are tied.
+TREND_STATE, TIED_STATE = -2, -3
 
 
 @functools.lru_cache
@@ -66,6 +68,13 @@ class Start(NamedTuple):
         """Return the start that is stationary in these states, and diffuse in the others."""
         size = stationary.size
         return cls(np.zeros(size), np.zeros((size, size)), np.where(stationary, 1, DIFFUSE_STATE))
+
+
+class Table(NamedTuple):
+    """The `places` in `System.flat` that parameters move, and the `entries` there for each row of those."""
+
+    places: Positions
+    entries: Callable[[Array], Array]
 
 
 def input_steps(inputs: Array) -> Array:
@@ -169,6 +178,10 @@ class Model(Protocol):
         """Which parameters set the covariance of the observations' noise."""
 
     @property
+    def table(self) -> Table | None:
+        """The entries that the parameters move, if the model declares them. That spares calls of `system`."""
+
+    @property
     def burn(self) -> int:
         """The first dates that the likelihood leaves out."""
 
@@ -177,6 +190,9 @@ class Model(Protocol):
 
     def dynamics(self, values: Array) -> Dynamics | None:
         """Return a nonlinear model's way to predict, or None for a linear one."""
+
+    def complete(self, values: Array, first: Moments) -> None:
+        """Fill in the first moments of any states that the others determine, and that nothing reads."""
 
     def other_starts(self, start: Array, found: Array) -> list[Array]:
         """Return groups of further starts, a candidate in each row, if there can be several maxima."""
@@ -197,6 +213,8 @@ class PlainModel:
     entries: Callable[[Array], Mapping[str, Array]]
     dynamics: Callable[[Array], Dynamics | None] = lambda values: None
     other_starts: Callable[[Array, Array], list[Array]] = lambda start, found: []
+    complete: Callable[[Array, Moments], None] = lambda values, first: None
+    table: Table | None = None
     linear: bool = True
     analytic: bool = True
     burn: int = 0
@@ -205,5 +223,7 @@ class PlainModel:
         """Return the matrices at these parameters."""
         system = SystemValues(self.base.shape, self.base.flat.astype(values.dtype), self.base.start)
         for name, entry in self.entries(values).items():
-            system.part(name)[...] = entry
+            part = system.part(name)
+            # A start may cover the first states alone.
+            part[tuple(map(slice, entry.shape)) if name.startswith("initial") else ...] = entry
         return system

@@ -20,7 +20,7 @@ class MatrixDerivatives:
     """The Jacobian of `System.flat`. Columns that are constant are found once, and the others each time.
 
     Most models are affine in their parameters, and seasonal ARIMA models and Cholesky factors are quadratic.
-    Such a `polynomial` model needs no call to `update` at all.
+    Such a `polynomial` model needs no call to `system` at all, and nor does one that declares a table.
     """
 
     def __init__(self, model: Model, values: Array) -> None:
@@ -42,7 +42,8 @@ class MatrixDerivatives:
             if not (model.analytic and np.array_equal(column, other)):
                 self.curved.append(j)
             constant.append(np.zeros(self.touches[j].size) if j in self.curved else column[self.touches[j]])
-        self.places = np.flatnonzero(self.moving)
+        self._table = model.table if self.curved else None
+        self.places = np.flatnonzero(self.moving) if self._table is None else self._table.places
         if self.places.size * count <= _DENSE_LIMIT:
             self.constant = np.zeros((self.places.size, count))
         else:
@@ -52,8 +53,10 @@ class MatrixDerivatives:
         if sparse.issparse(self.constant):
             self.constant = sparse.csr_array(self.constant)
         self.affine = model.analytic and not self.curved
-        self.polynomial = self.affine or (model.analytic and self._fit_quadratic(first))
-        self.base = model.system(np.zeros(count)).flat[self.places] if self.polynomial else np.zeros(0)
+        fitted = self.affine or (model.analytic and self._table is None and self._fit_quadratic(first))
+        self.base = model.system(np.zeros(count)).flat[self.places] if fitted else np.zeros(0)
+        self.polynomial = fitted or self._table is not None
+        self._steps = _COMPLEX_STEP * 1j * np.eye(count)[self.curved]
 
     def _column(self, values: Array, j: int) -> Array:
         if not self._complex[j]:
@@ -99,6 +102,8 @@ class MatrixDerivatives:
 
     def entries(self, values: Array) -> Array:
         """Return the entries at `places` of a polynomial model."""
+        if self._table:
+            return self._table.entries(values)
         entries: Array = self.base + self.constant @ values
         if self.curved:
             bent = values[self.curved]
@@ -112,6 +117,8 @@ class MatrixDerivatives:
         """
         if not self.curved:
             return np.zeros((self.places.size, 0))
+        if self._table:
+            return self._table.entries(values + self._steps).imag.T / _COMPLEX_STEP
         if self.polynomial:
             return np.asarray(self._slopes + self._bends @ values[self.curved])
         columns = np.column_stack([self._column(values, j) for j in self.curved])

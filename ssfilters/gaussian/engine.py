@@ -13,7 +13,7 @@ from ssfilters.arrays import Array, Flags, Mask
 from ssfilters.core.distribution import Family
 from ssfilters.core.filter_pass import Detail, FilterPass, first_memory, layout
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
-from ssfilters.core.model import DIFFUSE_STATE, Model, SystemValues
+from ssfilters.core.model import DIFFUSE_STATE, TIED_STATE, Model, SystemValues
 from ssfilters.core.stage import Rule, Stages, family_of
 from ssfilters.core.state import FilterState
 from ssfilters.fitting.compiled import MOST_PARAMETERS, CompiledSearch
@@ -21,6 +21,7 @@ from ssfilters.fitting.parameters import Space
 from ssfilters.gaussian.derivatives import MatrixDerivatives
 from ssfilters.gaussian.diffuse import DiffuseStart, diffuse_start
 from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
+from ssfilters.gaussian.trends import CommonTrends
 from ssfilters.kernels.affine import AffineLikelihood, affine_loglike
 from ssfilters.kernels.fast_loop import Tape
 from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates
@@ -92,6 +93,7 @@ class Engine(threading.local):
         self.shape: Shape | None = None
         self.params: Array | None = None
         self.start, self._known, self._loads = DiffuseStart(np.zeros(0)), known, 0
+        self.trends: CommonTrends | None = None
         self._errors: list[BaseException] = []
         # This thread's `tangents.Tangents`, or False once it is known that there can be none.
         self.tangents: object = None
@@ -185,7 +187,8 @@ class Engine(threading.local):
             self.work.groups[:] = np.maximum(values.start, 0)
             if (key := values.start.tobytes()) not in self._known.starts:
                 self._known.starts[key] = self._diffuse_start(values)
-            self.start = self._known.starts[key]
+            self.start = self._fixed_start = self._known.starts[key]
+            self.trends = CommonTrends(values.start) if TIED_STATE in values.start else None
         self.work.system.flat[:] = values.flat
         if fresh:
             self.fast = FastPass(self.work, values.shape, self.endog, self.burn, self._updates())
@@ -197,7 +200,7 @@ class Engine(threading.local):
         if not (self.fast_loop and self.model.analytic and is_wide(system, self.endog)):
             return Updates(weighted=self._weighted is not None)
         other = split_system(self.shape, self.model.system(0.99 * self.params[: self.count] + 1e-3).flat)
-        diffuse = Moments.of(self.start.flat, self.work.states).unresolved
+        diffuse = Moments.of(self.start.flat, self.work.states).unresolved or self.trends is not None
         return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), False, diffuse)
 
     def _diffuse_start(self, values: SystemValues) -> DiffuseStart:
@@ -261,11 +264,20 @@ class Engine(threading.local):
         if self.scaled:
             for cov in _covariances(system):
                 cov *= params[-1]
+        if self.trends:
+            flat = self.trends.start(system, self._fixed_start.flat)
+            self.start = self._fixed_start if flat is None else self._fixed_start._replace(flat=flat)
+            # A stationary start fails on their unit roots, and names the cause.
+            self.work.groups[self.trends.states] = flat is None
         if self.fast_loop:
             self.fast.settings[:] = self.stages.scales(params[self.own])
         elif (weighted := self._weighted) is not None:
             self.fast.settings[:] = weighted.base + weighted.matrix @ params[self.own]
         return system
+
+    def _begin(self, params: Array) -> None:
+        if not (begin(self.work, self.start.flat) or self.resume):
+            self.model.complete(params[: self.count], Moments.of(self.work.moments, self.work.states))
 
     def _first_state(self, rules: Sequence[Rule]) -> FilterState:
         work, memory = self.work, first_memory(rules)
@@ -278,7 +290,7 @@ class Engine(threading.local):
         """Set the general loop up on the loaded system. Its start may have failed."""
         rules = self.stages.rules(params[self.own], self.work.system)
         # A new pass reads the workspace's clock, so the start comes first.
-        begin(self.work, self.start.flat)
+        self._begin(params)
         dynamics, opened = self.model.dynamics(params[: self.count]), self._passes.get(detail)
         if opened is None or opened.layout != layout(rules):
             opened = FilterPass(
@@ -350,6 +362,8 @@ class Engine(threading.local):
             self._watch(derivatives)
         loglike, adjoint, setting_adjoints = self.fast.gradient(self.start.flat)
         gradient = np.zeros(params.size)
+        if self.trends and loglike > -math.inf:
+            self.trends.pull_back(system, adjoint, self.fast._adjoints.diffuse)
         if self.resume:
             adjoint.initial_state[:], adjoint.initial_cov[:] = 0.0, 0.0
         if self.scaled and loglike > -math.inf:
@@ -383,7 +397,11 @@ class Engine(threading.local):
         if not (self.exact and self.model.analytic and stages.linear_scales) or self.scaled or self.resume:
             return None
         self.load(params)
-        if not (known := self.differentiate(params)).affine or not isinstance(known.constant, np.ndarray):
+        if (
+            self.trends
+            or not (known := self.differentiate(params)).affine
+            or not isinstance(known.constant, np.ndarray)
+        ):
             return None
         self._watch(known)
         base = (
@@ -420,6 +438,8 @@ class Engine(threading.local):
         assert self.shape is not None
         if (moving := int(derivatives.moving.sum())) != self._watched:
             marked, self._watched = split_system(self.shape, derivatives.moving.astype(float)), moving
+            if self.trends:
+                self.trends.watch(marked.transition[0] != 0)
             self.fast.watch(
                 np.flatnonzero(marked.design.any(axis=0)), np.flatnonzero(marked.transition.any(axis=0))
             )
@@ -432,7 +452,7 @@ class Engine(threading.local):
         """Return the filter at these parameters."""
         system = self.load(params)
         rules = self.stages.rules(params[self.own], system)
-        begin(self.work, self.start.flat)
+        self._begin(params)
         matrices = {name: getattr(system, name).copy() for name in MATRICES}
         return FixedFilter(
             matrices, rules, self.model.dynamics(params[: self.count]), self._first_state(rules), self.burn

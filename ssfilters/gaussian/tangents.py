@@ -30,7 +30,7 @@ def pays(engine: Engine, space: Space) -> bool:
     if engine.exact or len(engine.endog) * len(space.names) < LEAST_WORK or not engine.stages.plan.smooth:
         return False
     shape = engine.shape or engine.model.system(engine.model.start_params).shape
-    return (
+    return not engine.trends and (
         shape.states + shape.series <= _LARGEST and max(shape.lengths) == 1 and engine.tangents is not False
     )
 

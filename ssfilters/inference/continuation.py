@@ -31,7 +31,7 @@ def _next_rows(
         raise NotImplementedError(
             "A model with simple_differencing=True has dropped the data needed to go on."
         )
-    endog, count = cloning.with_quarterly(source, endog, options), len(data.series.names)
+    (endog, exog), count = cloning.new_data(source, endog, exog, options), len(data.series.names)
     values = data.series.read("New data", endog, data.following)
     values = values.reshape(-1, count) if values.ndim == 1 and values.size % count == 0 else values
     if values.size == 0 or values.shape[1:] != (count,):
@@ -120,6 +120,8 @@ def applied(
     data, source = problem.data, problem.model.source
     if options.pop("retain_standardization", same_units) and (scaling := cloning.units(source)) is not None:
         options.setdefault("standardize", scaling)
-    endog = _matched("endog", data.series, cloning.with_quarterly(source, endog, options))
-    model = problem.model.restarted(endog, _matched("exog", data.regressors, exog), options)
+    endog, exog = cloning.new_data(source, endog, exog, options)
+    model = problem.model.restarted(
+        _matched("endog", data.series, endog), _matched("exog", data.regressors, exog), options
+    )
     return replace(problem, model=model, resume=None)

@@ -59,10 +59,8 @@ def span(fit: Fit, first: int, stop: int, inputs: Inputs) -> tuple[FixedFilter, 
     for name, later in horizon.matrices.items():
         parts = [(matrices[name], dates - first), (later, steps)]
         matrices[name] = np.concatenate([np.broadcast_to(part, (n, *part.shape[1:])) for part, n in parts])
-    if horizon.partial:
-        matrices["state_intercept"][-steps - 1] += horizon.partial.intercept
-    if horizon.partial and horizon.times is not None:
-        matrices["transition"][-steps - 1], _, matrices["state_cov"][-steps - 1] = horizon.partial
+    for name, last in horizon.bridge.items():
+        matrices[name][-steps - 1] = last
     if dynamics and horizon.steps is not None:
         dynamics = dynamics.followed_by(horizon.steps)
     return replace(inside, matrices=matrices, dynamics=dynamics), horizon.times

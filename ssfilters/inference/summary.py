@@ -166,8 +166,14 @@ def findings(fit: Fit, explanations: list[str]) -> list[str]:
             f"On the boundary: {_listed(fit, fit.uncertainty.boundary)}. No standard error holds there, and "
             "the others take it as fixed."
         )
-    if fit.cov_type != "none" and (flat := fit.uncertainty.conditional(fit.cov_type)[1]).any():
+    flat = (
+        np.zeros(fit.params.size, bool)
+        if fit.cov_type == "none"
+        else fit.uncertainty.conditional(fit.cov_type)[1]
+    )
+    if flat.any():
         notes.append(f"The criterion is flat in {_listed(fit, flat)}, which the data thus do not determine.")
+    notes += fit.problem.model.notes(np.array(fit.problem.names, str)[flat].tolist())
     if fit.dithered:
         notes.append(
             "Some values repeat exactly, so the likelihood has no maximum: the variance could shrink without "

@@ -75,7 +75,7 @@ class _ContinuousFuture(Future, name="Continuous"):
             future = _ContinuousFuture(arrays | {"held": rows[-1].copy()})
         later = {"transition": transition[1:], "state_intercept": intercept[1:], "state_cov": noises[1:, 0]}
         partial = PartialTransition(transition[0], intercept[0], noises[0, 0])
-        return Horizon(later, partial, times=times, future=future)
+        return Horizon(later, partial, times=times, future=future, bridge=partial.matrices)
 
 
 class ContinuousModel(Model):

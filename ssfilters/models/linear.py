@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,23 +11,36 @@ from scipy import linalg
 
 from ssfilters.arrays import Array
 from ssfilters.core.covariances import as_covariances, check_covariances
-from ssfilters.core.declared import Declared
+from ssfilters.core.declared import Declared, as_parameters
 from ssfilters.core.estimate import Covariance, Estimate
+from ssfilters.core.future import COVARIANCES
 from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.io.frames import check_aligned
 from ssfilters.kernels.workspace import check_dense
-from ssfilters.models.base import Model, as_endog, as_exog, as_matrices, constructor_arguments, count_states
+from ssfilters.models.base import (
+    Model,
+    as_endog,
+    as_exog,
+    as_inputs,
+    as_matrices,
+    constructor_arguments,
+    count_states,
+)
+from ssfilters.models.functions import MatrixFunctions
 from ssfilters.models.noises import Noises
 from ssfilters.models.start import first_moments, shock_guess
 from ssfilters.theory.model_error import accumulate, leading_schur
+
+Given: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 
 
 class LinearModel(Model):
     """y = Z x + d + β·exog + ε and x⁺ = T x + c + B·inputs + R η.
 
     A matrix that changes by date has time as its last axis. A covariance is an array, which is held
-    fixed, or an `Estimate`.
+    fixed, or an `Estimate`. Any matrix, intercept or moment of the start may be a function of the `params`, as
+    in `transition=lambda p: [[p.phi]]`.
 
     Parameters
     ----------
@@ -56,6 +69,8 @@ class LinearModel(Model):
         states after the model's own.
     state_names
         Names for the states.
+    params
+        The functions' parameters to estimate: each name with a start value or a `Parameter`.
 
     Examples
     --------
@@ -70,43 +85,56 @@ class LinearModel(Model):
         self,
         endog: Any,
         *,
-        design: ArrayLike,
-        transition: ArrayLike,
+        design: Given,
+        transition: Given,
         obs_cov: Any,
         state_cov: Any,
-        selection: ArrayLike | None = None,
+        selection: Given | None = None,
         initial_state: Any = None,
         initial_cov: Any = None,
-        obs_intercept: ArrayLike | None = None,
-        state_intercept: ArrayLike | None = None,
+        obs_intercept: Given | None = None,
+        state_intercept: Given | None = None,
         exog: Any = None,
         inputs: Any = None,
-        input_matrix: ArrayLike | None = None,
+        input_matrix: Given | None = None,
         cross_cov: Any = None,
         obs_ar: Any = None,
         state_ar: Any = None,
         state_names: Sequence[str] | None = None,
+        params: Mapping[str, float | Parameter] | None = None,
     ) -> None:
-        self._arguments = constructor_arguments(locals(), "endog", "exog")
+        self._arguments = given = constructor_arguments(locals(), "endog", "exog")
+        declared = as_parameters(params)
+        self._functions = functions = MatrixFunctions(given, declared)
+        # A clone gets the functions as this model has them, with all that they read.
+        given |= functions.wrapped
+        self._analytic, given = not functions.wrapped, given | functions.first
         check_aligned("exog", exog, endog)
         check_aligned("inputs", inputs, endog)
         given_dates, endog = len(endog), as_endog(endog)
         exog = as_exog(exog, endog, given_dates)
-        dates, m = len(endog), count_states("transition", transition)
+        dates, m, selection = len(endog), count_states("transition", given["transition"]), given["selection"]
         check_dense(m)
         p = 1 if endog.ndim == 1 else endog.shape[1]
         r = m if selection is None else 1 if np.ndim(selection) < 2 else np.shape(selection)[1]
         if r > m:
             raise ValueError(f"selection has {r} shocks for {m} states. Pass R Q R' as state_cov instead.")
-        given = {
-            "design": (design, (p, m)),
-            "transition": (transition, (m, m)),
-            "selection": (np.eye(m) if selection is None else selection, (m, r)),
-            "obs_intercept": (0 if obs_intercept is None else obs_intercept, (p,)),
-            "state_intercept": (0 if state_intercept is None else state_intercept, (m,)),
+        shapes = {"design": (p, m), "transition": (m, m), "selection": (m, r), "obs_intercept": (p,)}
+        shapes |= {"state_intercept": (m,)}
+        usual = {"selection": np.eye(m), "obs_intercept": 0, "state_intercept": 0}
+        self._own = {
+            name: as_matrices(name, usual.get(name) if given[name] is None else given[name], shape, dates)
+            for name, shape in shapes.items()
         }
-        self._fixed = fixed = {name: as_matrices(name, *pair, dates) for name, pair in given.items()}
-        fixed["state_intercept"] = fixed["state_intercept"] + _control(inputs, input_matrix, m, dates)
+        self._controls = _controls(inputs, given["input_matrix"], m, dates)
+        shapes |= {"obs_cov": (p, p), "state_cov": (r, r), "initial_state": (m,), "initial_cov": (m, m)}
+        if self._controls is not None:
+            shapes["input_matrix"] = m, len(self._controls)
+            self._own["input_matrix"] = as_matrices(
+                "input_matrix", given["input_matrix"], shapes["input_matrix"], None
+            )
+        functions.expect(shapes, dates)
+        self._fixed = fixed = self._with_control(self._own)
         self._noises = noises = Noises(m, r, p, cross_cov, obs_ar, state_ar)
         super().__init__(endog, k_states=noises.states, k_posdef=noises.shocks, exog=exog)
         self.k_exog = 0 if exog is None else self.exog.shape[1]
@@ -115,14 +143,21 @@ class LinearModel(Model):
         guess = shock_guess(fixed["design"], fixed["transition"], fixed["selection"], changes)
         shocks = self._state_names[:m] if selection is None and state_names else [str(i) for i in range(r)]
         covariances = [
-            Covariance("obs_cov", obs_cov, self._series, changes / 3, dates, self._date),
-            Covariance("state_cov", state_cov, shocks, guess, dates, self._date),
+            Covariance("obs_cov", given["obs_cov"], self._series, changes / 3, dates, self._date),
+            Covariance("state_cov", given["state_cov"], shocks, guess, dates, self._date),
         ]
-        self._declare(Declared(self._coefficients() | noises.parameters, covariances))
+        self._declare(Declared(declared | self._coefficients() | noises.parameters, covariances))
+        self._parameters.noises[: len(declared)] = functions.moving("obs_cov")
         for name, matrix in noises.augment(fixed).items():
             self.ssm[name] = matrix
         self._transition = np.moveaxis(self.ssm.transition, -1, 0).copy()
-        self._begin(first_moments(m, initial_state, initial_cov, self.ssm.transition))
+        # A coefficient that starts at zero must not pass for one that stays there.
+        nearby = (
+            noises.augment(fixed | functions.at(functions.nearby))["transition"]
+            if "transition" in functions.wrapped
+            else self.ssm.transition
+        )
+        self._begin(first_moments(m, given["initial_state"], given["initial_cov"], nearby))
         joint = np.moveaxis(self.ssm.state_cov, -1, 0)
         check_covariances("The joint covariance of state_cov, obs_cov and cross_cov", joint, self._date)
 
@@ -139,14 +174,40 @@ class LinearModel(Model):
                 }
         return named
 
+    def _with_control(self, own: dict[str, Array]) -> dict[str, Array]:
+        """Return the matrices with B·inputs in the state's intercept."""
+        own = dict(own)
+        if self._controls is not None:
+            own["state_intercept"] = own["state_intercept"] + own.pop("input_matrix")[..., 0] @ self._controls
+        return own
+
     def _entries(self, values: Array) -> dict[str, Array]:
-        slopes, declared = self.k_endog * self.k_exog, self._parameters
-        own = values[slopes : len(declared.named)]
-        found = self._noises.entries(self._transition, own, *declared.covariance_matrices(values))
+        declared, first, fixed = self._parameters, len(self._functions.start), self._fixed
+        covariances = dict(zip(COVARIANCES, declared.covariance_matrices(values), strict=True))
+        found: dict[str, Array] = {}
+        if own := self._functions.at(values[:first]):
+            covariances |= {name: np.moveaxis(own.pop(name), -1, 0) for name in COVARIANCES if name in own}
+            found = {name: own.pop(name)[..., 0] for name in ("initial_state", "initial_cov") if name in own}
+            fixed = self._with_control(self._own | own)
+            found |= (
+                {name: np.moveaxis(m, -1, 0) for name, m in self._noises.augment(fixed).items()}
+                if own
+                else {}
+            )
+        slopes, rest = np.split(values[first : len(declared.named)], [self.k_endog * self.k_exog])
+        found |= self._noises.entries(found.get("transition", self._transition), rest, *covariances.values())
         if self.k_exog:
-            effects = self.exog @ values[:slopes].reshape(self.k_endog, self.k_exog).T
-            found["obs_intercept"] = self._fixed["obs_intercept"].T + effects
+            found["obs_intercept"] = fixed["obs_intercept"].T + self.exog @ slopes.reshape(self.k_endog, -1).T
         return found
+
+    def _dated_arguments(self) -> dict[str, Array]:
+        return super()._dated_arguments() | self._functions.dated
+
+    def _continued(self, options: dict[str, Any], joined: bool) -> dict[str, Any]:
+        own = {name: options.get(name) for name in self._functions.dated if joined}
+        for name in (name for name, given in own.items() if not callable(given)):
+            raise ValueError(f"{name} is a function that changes by date, so pass one for all the dates.")
+        return super()._continued({name: options[name] for name in options if name not in own}, joined) | own
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """Return the same model for other data. Whatever changes by date must be given anew.
@@ -175,6 +236,8 @@ class LinearModel(Model):
         return type(self)(endog, exog=self.data.orig_exog, **self._arguments)
 
     def _variant(self, **changes: Any) -> Self:
+        if names := set(self._functions.wrapped) - {"obs_cov", "obs_intercept"}:
+            raise ValueError(f"This needs a {min(names)} that is an array, not a function.")
         return type(self)(self.data.orig_endog, exog=self.data.orig_exog, **{**self._arguments, **changes})
 
     def _constant(self, name: str) -> Array:
@@ -309,15 +372,13 @@ class LinearModel(Model):
         return self._variant(**changes, inputs=None, input_matrix=None)
 
 
-def _control(inputs: Any, matrix: Any, states: int, dates: int) -> Array | float:
-    """Return B·inputs, with time last."""
+def _controls(inputs: Any, matrix: Any, states: int, dates: int) -> Array | None:
+    """Return any inputs, with time last."""
     if inputs is None and matrix is None:
-        return 0.0
-    if inputs is None or len(inputs) != dates:
+        return None
+    if inputs is None:
         raise ValueError(f"inputs must have a row for each of the {dates} dates.")
-    controls = np.asarray(inputs, dtype=float).reshape(dates, -1).T
+    controls = as_inputs(inputs, dates).T
     if matrix is None:
         raise ValueError(f"inputs need an input_matrix with shape {(states, len(controls))}.")
-    if not np.isfinite(controls).all():
-        raise ValueError("inputs hold NaN or infinity.")
-    return np.asarray(as_matrices("input_matrix", matrix, (states, len(controls)), None)[..., 0] @ controls)
+    return controls

@@ -78,6 +78,8 @@ class Noises:
 
     def augment(self, fixed: dict[str, Array]) -> dict[str, Array]:
         """Return the model's fixed matrices, with time last, for the longer state."""
+        if not self._blocks:
+            return fixed
         m, extra, (r, p) = self.own, (0, self.states - self.own), self._sizes.values()
         design = np.pad(fixed["design"], ((0, 0), extra, (0, 0)))
         transition = np.pad(fixed["transition"], (extra, extra, (0, 0)))

@@ -70,7 +70,7 @@ class SigmaPoints:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Functions(Dynamics):
+class FunctionDynamics(Dynamics):
     """A nonlinear model's functions, with their parameters' `values`. Those at `moved` are in the state."""
 
     functions: dict[str, UserFunction]
@@ -260,11 +260,11 @@ class NonlinearModel(Model):
             state_cov[:, place, place] = drift[:, 0, 0]
         return {"obs_cov": obs_cov, "state_cov": state_cov}
 
-    def _dynamics(self, values: Array) -> _Functions:
+    def _dynamics(self, values: Array) -> FunctionDynamics:
         params = self._starts.copy()
         params[self._is_free] = values[: len(self._parameters.named)]
         method = METHODS[self._arguments["linearization"]]
-        return _Functions(
+        return FunctionDynamics(
             periods=self._periods,
             steps=self._steps,
             functions=self._functions,

@@ -35,12 +35,11 @@ def gaussian_trajectories(
         now = {name: matrix[t % len(matrix)] for name, matrix in fixed.matrices.items()}
         signal = states @ now["design"].T if dynamics is None else dynamics.evaluate("observation", states, t)
         yield states, signal + now["obs_intercept"] + gaussian_draws(rng, now["obs_cov"], paths)
-        moved = (
-            states @ now["transition"].T if dynamics is None else dynamics.evaluate("transition", states, t)
-        )
-        states = (
-            moved + now["state_intercept"] + gaussian_draws(rng, now["state_cov"], paths) @ now["selection"].T
-        )
+        if dynamics is None:
+            moved = states @ now["transition"].T + now["state_intercept"]
+        else:
+            moved = dynamics.evaluate("transition", states, t)
+        states = moved + gaussian_draws(rng, now["state_cov"], paths) @ now["selection"].T
 
 
 class SimulatedModel(Model):

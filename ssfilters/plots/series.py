@@ -7,7 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, annotate, legend, panels, plain, positions, shade
+from ssfilters.plots.style import (
+    BLUE,
+    COLOURS,
+    DATA,
+    GUIDE,
+    RED,
+    annotate,
+    legend,
+    panels,
+    plain,
+    positions,
+    shade,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,6 +66,23 @@ def plot_components(observed: pd.Series, components: pd.DataFrame) -> "Figure":
         axis.plot(dates, part, color=BLUE, linewidth=1.4 if name == "trend" else 0.8, label=name)
         axis.set_title(str(name).replace("season.", "season of "), loc="left")
     legend(axes[0])
+    return figure
+
+
+def plot_shares(name: str, parts: pd.DataFrame, ax: "Axes | None" = None) -> "Figure":
+    """Stack the parts above and below zero, and draw their sum. The smallest of many are joined."""
+    figure, (ax,) = panels(ax=ax)
+    dates, colours = positions(parts.index), COLOURS[:-1]
+    if parts.shape[1] > len(colours):
+        order = np.argsort(-parts.abs().mean().to_numpy())
+        rest = parts.iloc[:, order[len(colours) - 1 :]].sum(axis=1).rename("the others")
+        parts = pd.concat([parts.iloc[:, order[: len(colours) - 1]], rest], axis=1)
+    if values := list(parts.to_numpy().T):
+        style: dict[str, Any] = {"colors": colours[: len(values)], "alpha": 0.75, "linewidth": 0}
+        ax.stackplot(dates, np.maximum(values, 0), labels=list(map(plain, parts)), **style)
+        ax.stackplot(dates, np.minimum(values, 0), **style)
+    ax.plot(dates, parts.sum(axis=1), color=DATA, linewidth=1.2, label="in all")
+    annotate(ax, f"{plain(name)}: what each shock has added to the baseline")
     return figure
 
 

@@ -7,33 +7,20 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.filter_pass import Detail
-from ssfilters.core.fixed import FixedFilter, Labels
-from ssfilters.core.future import Future, Horizon, Inputs, PartialTransition, Position, future_rows
-from ssfilters.core.stage import KALMAN
-from ssfilters.core.state import FilterState
+from ssfilters.core.fixed import FixedFilter
+from ssfilters.core.future import (
+    Future,
+    Horizon,
+    Inputs,
+    NonlinearTransition,
+    PartialTransition,
+    Position,
+    future_rows,
+)
 from ssfilters.core.times import times_after
 from ssfilters.kernels.discretization import discretize_steps
 from ssfilters.sensors.between import departures, moved
 from ssfilters.sensors.schedule import clock_times, on_clock
-
-
-class _NonlinearTransition(PartialTransition):
-    """A step that the transition function takes. `fixed` is the filter of that one step."""
-
-    fixed: FixedFilter
-
-    def apply(self, state: FilterState) -> FilterState:
-        """Return the whole prediction."""
-        noise = (state.noise_factors[0] or 1.0) * self.noise
-        plain = state._replace(memory=np.zeros(0), noise_factors=0 * state.noise_factors)
-        fixed = replace(self.fixed, matrices=self.fixed.matrices | {"state_cov": noise[None]}, start=plain)
-        blank = np.full((1, fixed.shape.series), np.nan)
-        moved = fixed.run(blank, Detail.NOTHING, Labels(lambda t: "the step after the sample")).state
-        state = state.copy()
-        state.moments.mean[:], state.moments.cov[:] = moved.moments.mean, moved.moments.cov
-        state.transition[:], state.last_noise[:] = moved.transition, self.noise
-        return state
 
 
 class _LinearHorizon(Horizon):
@@ -110,8 +97,6 @@ class SensorFuture(Future):
         rows = np.column_stack([np.append(0.0, gaps.cumsum()), lengths, held])
         partial = PartialTransition(transition[0], intercept[0], noises[0])
         if now.dynamics and not self.arrays["moves_linearly"]:
-            partial = _NonlinearTransition(*partial)
-            matrices = {name: matrix[-1:] for name, matrix in now.matrices.items()}
-            partial.fixed = FixedFilter(matrices, (KALMAN,), now.dynamics.at(rows[:1]), now.start)
+            partial = NonlinearTransition.of(partial, now, now.dynamics.at(rows[:1]))
         kind = _LinearHorizon if self.arrays["linear"] else Horizon
-        return kind(later, partial, times.rename("time"), rows[1:])
+        return kind(later, partial, times.rename("time"), rows[1:], bridge=partial.matrices)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import linalg
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Mask
 from ssfilters.theory.steady import Plant
 
 _RANK = 1e-9
@@ -66,3 +66,19 @@ def stable_scales(plant: Plant) -> tuple[float, float]:
         middle = (safe + unsafe) / 2
         safe, unsafe = (safe, middle) if plant.steady_cov(1 - middle) is None else (middle, unsafe)
     return float(1 - safe), float(1 + safe)
+
+
+def diffuse_dates(designs: Array, transition: Array, basis: Array, seen: Mask) -> int:
+    """Return the dates that it takes the values which are `seen` to show these directions of the state."""
+    # A regressor's coefficient may show only late, and no parameter moves its term.
+    basis, dates, idle = basis[:, ~basis[np.ptp(designs, axis=0).any(axis=0)].any(axis=0)], 0, 0
+    for t, row in enumerate(seen):
+        if not basis.size or idle > len(transition):
+            break
+        shown, idle = designs[0, row] @ basis, idle + 1 if row.all() else 0
+        if (shows := np.abs(shown) > _RANK * np.abs(designs[0, row]).max(axis=1, keepdims=True)).any():
+            shown = shown[shows.any(axis=1)]
+            rest = linalg.null_space(shown / np.abs(shown).max(axis=1, keepdims=True), _RANK)
+            basis, dates, idle = basis @ rest, t + 1, 0
+        basis = linalg.orth(transition @ basis, 1e-12) if basis.size else basis
+    return dates

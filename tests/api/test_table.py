@@ -89,6 +89,13 @@ def reading(x, params):
     return x[0] + 0.1 * np.sin(x[0]) + x[1]
 
 
+WRITTEN = """
+a = level + cycle + b*x[-1] + shock
+level = level[-1] + shock(0.3)
+cycle = 0.5*cycle[-1] + b*x + shock(0.3)
+change = diff(level)
+"""
+CURVED = "a = level + shock\nlevel = 0.9*level[-1] + 0.1*sin(level[-1]) + shock(0.5)"
 STAY = {"transition": np.diag([0.9, 1]), **NOISES}
 MODELS = {
     "structural": kind(lambda y: sm.tsa.UnobservedComponents(y, "lldtrend"), **{"sigma2.irregular": 1}),
@@ -109,6 +116,20 @@ MODELS = {
     "subclass": kind(HandWritten, Y, regressors, loading=0.8, root=0.7, shock=0.3, origin=0),
     "linear": kind(lambda y: ssf.LinearModel(y, design=[1, 1], **STAY)),
     "dated": kind(lambda y, design: ssf.LinearModel(y, design=design, **STAY), extras=designs),
+    "functions": kind(
+        lambda y: ssf.LinearModel(
+            y,
+            design=[1, 1],
+            transition=lambda p: np.diag([p.root, 1]),
+            params={"root": ssf.Parameter(0.8, (-1, 1))},
+            **NOISES,
+        ),
+        root=0.9,
+    ),
+    "equations": kind(
+        lambda y, exog: ssf.Equations(WRITTEN, pd.concat([y, exog], axis=1), {"b": 0.1}), extras=regressors
+    ),
+    "nonlinear equations": kind(lambda y: ssf.Equations(CURVED, y)),
     "continuous": kind(
         lambda y, times: ssf.ContinuousModel(
             y,

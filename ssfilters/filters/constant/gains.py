@@ -10,7 +10,7 @@ from scipy import linalg
 from ssfilters.adapters.model import BoundModel
 from ssfilters.api.filter import Filter
 from ssfilters.arrays import Array, Mask
-from ssfilters.core.model import DIFFUSE_STATE, SystemValues
+from ssfilters.core.model import SystemValues
 from ssfilters.core.structure import FirstCycle, Gains, Structure
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.gaussian.horizon import reach
@@ -133,7 +133,7 @@ class FreeGain:
 
     def __init__(self, model: BoundModel, values: Array) -> None:
         start = model.system(values).start
-        self._diffuse: Mask = start == DIFFUSE_STATE
+        self._diffuse: Mask = start < 0
         self._stationary: Mask = start > 0
         effects = _effects(model.matrices(values))
         effects = effects / np.where(effects.any(axis=0), np.abs(effects).max(axis=0), 1.0)

@@ -1,0 +1,127 @@
+"""Equations that are not linear in the states, as functions that step through a table of operations."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ssfilters.arrays import Array
+from ssfilters.core.functions import Example, UserFunction
+from ssfilters.core.model import input_steps
+from ssfilters.equations.expressions import OPERATIONS, PARAMETER, REGRESSOR, SHOCK, Leaf, Program, joined
+from ssfilters.equations.structure import Structure
+from ssfilters.kernels.step import INPUTS
+from ssfilters.models.nonlinear import METHODS, FunctionDynamics, SigmaPoints
+
+
+def _operate(code: int, x: Any, y: Any) -> Any:
+    """Apply one of the `OPERATIONS`, by its place among them."""
+    if code < 4:
+        return x + y if code == 0 else x * y if code == 1 else x / y if code == 2 else x**y
+    if code < 9:
+        return (
+            np.exp(x)
+            if code == 4
+            else np.log(x)
+            if code == 5
+            else np.sqrt(x)
+            if code == 6
+            else np.sin(x)
+            if code == 7
+            else np.cos(x)
+        )
+    if code < 12:
+        return np.tan(x) if code == 9 else np.tanh(x) if code == 10 else np.arctan(x)
+    return np.abs(x) if code == 12 else 0.5 + 0.5 * np.tanh(0.5 * x)
+
+
+def _function(structure: Structure, moves: bool) -> Callable[..., Array]:
+    """Return the transition or the observation. A date's inputs are as `steps_of` lays them out."""
+    sides = structure.steps if moves else structure.measurements
+    program = Program(
+        joined(
+            {term: by for term, by in parts.items() if not (isinstance(term, Leaf) and term.kind == SHOCK)}
+        )
+        for parts in sides
+    )
+
+    def source(leaf: Leaf) -> tuple[int, int]:
+        if leaf.kind == PARAMETER:
+            return 0, structure.parameters.index(leaf.name)
+        if leaf.kind == REGRESSOR:
+            return 1, 1 + structure.regressors.index(leaf) + moves * len(structure.regressors)
+        return 2, structure.before(leaf) if moves else structure.places[leaf]
+
+    sources = np.array([*map(source, program.inputs)], np.int64).reshape(-1, 2)
+    numbers, outputs = np.array(program.numbers, float), np.array(program.outputs)
+    steps = np.array([([*OPERATIONS].index(name), i, max(j, 0)) for name, i, j in program.steps], np.int64)
+    steps, first = steps.reshape(-1, 3), len(sources) + len(numbers)
+
+    def function(state: Array, params: Any, t: int, inputs: Array) -> Array:
+        memory, found = np.empty(first + len(steps), state.dtype), np.empty(len(outputs), state.dtype)
+        for k in range(len(sources)):
+            kind, place = sources[k, 0], sources[k, 1]
+            memory[k] = params[place] if kind == 0 else inputs[place] if kind == 1 else state[place]
+        for k in range(len(numbers)):
+            memory[len(sources) + k] = numbers[k]
+        for k in range(len(steps)):
+            memory[first + k] = _operate(steps[k, 0], memory[steps[k, 1]], memory[steps[k, 2]])
+        for k in range(len(outputs)):
+            found[k] = state[k] if moves and inputs[0] > 0 else memory[outputs[k]]
+        return found
+
+    return function
+
+
+@functools.lru_cache(maxsize=64)
+def _functions(structure: Structure) -> dict[str, UserFunction]:
+    # Compiled code cannot index an empty tuple, so there is one parameter more.
+    names, ones = (
+        tuple(f"p{j}" for j in range(len(structure.parameters) + 1)),
+        np.ones(2 * len(structure.regressors)),
+    )
+    example = Example(
+        np.ones(len(structure.states)), np.ones(len(names)), 1, ("t", "inputs"), (1.0, 0.0, *ones)
+    )
+    return {
+        name: UserFunction(name, _function(structure, name == "transition"), names, False, example)
+        for name in ("transition", "observation")
+    }
+
+
+def steps_of(structure: Structure, rows: Array) -> Array:
+    """Return each date's step: whether the state must wait for regressors, its own, and the next date's."""
+    known = structure.known(rows)
+    own = np.array([known[leaf] for leaf in structure.regressors]).reshape(-1, len(rows) - structure.lags).T
+    waits = (np.arange(len(own)) == len(own) - 1) & structure.pending
+    return input_steps(np.column_stack([waits, own, np.vstack([own[1:], own[-1:]])]))
+
+
+def into(earlier: Array, later: Array) -> Array:
+    """Return a step that leads into the date of a later one."""
+    count = (len(later) - INPUTS - 1) // 2
+    return np.r_[earlier[:INPUTS], 0.0, earlier[INPUTS + 1 :][:count], later[INPUTS + 1 :][:count]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EquationDynamics(FunctionDynamics):
+    """The equations at given parameters."""
+
+    @classmethod
+    def of(cls, structure: Structure, values: Array, rows: Array, linearization: str) -> Self:
+        """Return those of the dates with these regressors."""
+        return cls(
+            periods=np.zeros(len(structure.measurements)),
+            steps=steps_of(structure, rows),
+            functions=_functions(structure),
+            values=np.append(values, 0.0),
+            moved=np.zeros(0, np.int64),
+            method=METHODS[linearization],
+            weights=SigmaPoints().__weights__(len(structure.states)),
+        )
+
+    def followed_by(self, steps: Array) -> Self:
+        """Return the same dynamics over its own steps, and then these."""
+        return self.at(np.vstack([self.steps[:-1], into(self.steps[-1], steps[0]), steps]))

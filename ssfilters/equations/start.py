@@ -1,0 +1,217 @@
+"""How the states of some equations start: given, stationary, or diffuse along what has no such distribution."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+from scipy.sparse import csgraph
+
+from ssfilters.arrays import Array, Integers, Mask
+from ssfilters.core.model import DIFFUSE_STATE, TIED_STATE, TREND_STATE, Start
+from ssfilters.equations.expressions import REGRESSOR, VARIABLE, Operation, Program, joined, leaves
+from ssfilters.equations.parser import nearest
+from ssfilters.equations.structure import Structure, reads_regressors
+from ssfilters.gaussian.horizon import reach
+from ssfilters.gaussian.trends import trend_basis
+from ssfilters.kernels.workspace import Moments
+from ssfilters.theory.stability import diffuse_dates
+
+_STEP = 1e-100
+# A root this near the unit circle is on it, since a repeated one is computed only to about this.
+_UNIT = 1e-3
+
+
+def links(structure: Structure) -> Mask:
+    """Say which of the last date's states each state reads."""
+    found = np.zeros((len(structure.states),) * 2, bool)
+    for row, parts in zip(found, structure.steps, strict=True):
+        row[[structure.before(leaf) for term in parts for leaf in leaves(term, VARIABLE)]] = True
+    return found
+
+
+def downstream(reads: Mask, sources: Mask) -> Mask:
+    while ((more := sources | (reads @ sources)) != sources).any():
+        sources = more
+    return sources
+
+
+def _blocks(structure: Structure) -> list[Integers]:
+    """Return the groups of states that depend on each other."""
+    count, labels = csgraph.connected_components(links(structure), connection="strong")
+    return [np.flatnonzero(labels == k) for k in range(count)]
+
+
+def root_sizes(structure: Structure, transition: Array) -> list[tuple[Integers, Array]]:
+    """Return each block with the moduli of its roots, and exactly 1 for a unit root."""
+    found = []
+    for block in _blocks(structure):
+        sizes = np.abs(np.linalg.eigvals(transition[np.ix_(block, block)]))
+        found.append((block, np.where(np.abs(sizes - 1) < (_UNIT if block.size > 1 else 1e-12), 1.0, sizes)))
+    return found
+
+
+def _given(structure: Structure, initial: Mapping[str, Any]) -> Start:
+    """Return the start that the user gave, with the other states diffuse. A lag starts as its variable does."""
+    names, start = structure.state_names, Start.unknown(np.zeros(len(structure.states), bool))
+    own = names[: len(names) - len(structure.identities)]
+    for name in (name for name in initial if name not in own):
+        raise ValueError(f"initial names {name!r}, which is none of the states {own}.{nearest(name, own)}")
+    for j, (name, leaf) in enumerate(zip(names, structure.states, strict=True)):
+        if (moments := initial.get(name, initial.get(leaf.name))) is not None:
+            if np.shape(moments) != (2,) or not np.isfinite(moments).all() or moments[1] < 0:
+                raise ValueError(f"initial needs a mean and a variance for {name!r}, not {moments!r}.")
+            (start.mean[j], start.cov[j, j]), start.kinds[j] = moments, 0
+    return start
+
+
+def _regressed(structure: Structure) -> Mask:
+    """Say which states follow a regressor."""
+    direct = np.array([reads_regressors([parts.get(1.0, 0.0)]) for parts in structure.steps])
+    return downstream(links(structure), direct)
+
+
+def first_state(structure: Structure, transition: Array, initial: Mapping[str, Any]) -> Start:
+    """Return the start, given T at parameters that are no special case.
+
+    What follows a given start, a root above one or a coefficient that moves is diffuse. Identities are left at
+    zero.
+    """
+    start, reads, count = _given(structure, initial), links(structure), len(structure.states)
+    core = np.arange(count) < count - len(structure.identities)
+    driven = (start.kinds == 0) | [
+        any(isinstance(term, Operation) for term in parts)
+        or reads_regressors(
+            by for term, by in parts.items() if leaves(term, VARIABLE) or not structure.linear
+        )
+        for parts in structure.steps
+    ]
+    trends, pure = np.zeros((2, count), bool)
+    for block, sizes in root_sizes(structure, transition):
+        driven[block] |= (sizes > 1).any()
+        pure[block], units, chosen = (sizes == 1).all(), int((sizes == 1).sum()), list[int]()
+        # The newest states that span a block's trends stand for them.
+        basis = trend_basis(transition[np.ix_(block, block)], units)
+        for k in range(block.size):
+            if len(chosen) < units and np.linalg.matrix_rank(basis[[*chosen, k]], 1e-6) > len(chosen):
+                chosen.append(k)
+        trends[block[chosen]] = True
+    steady = core & ~downstream(reads, driven)
+    wandering = downstream(reads, trends) & steady
+    if structure.linear and ((wandering | (steady & _regressed(structure))) & ~pure).any():
+        start.kinds[steady] = np.where(trends, TREND_STATE, TIED_STATE)[steady]
+    else:
+        start.kinds[steady & ~wandering] = 1
+    start.kinds[~core] = 0
+    return start
+
+
+def _diffuse_directions(kinds: Integers, transition: Array) -> Array:
+    basis, steady = np.eye(kinds.size)[:, kinds == DIFFUSE_STATE], kinds < DIFFUSE_STATE
+    trends = trend_basis(transition[np.ix_(steady, steady)], int(np.sum(kinds == TREND_STATE)))
+    return np.hstack([basis, np.eye(kinds.size)[:, steady] @ trends])
+
+
+def _diffuse_burn(structure: Structure, kinds: Integers, values: Array, rows: Array, endog: Array) -> int:
+    """Return the dates of the diffuse start if a parameter at zero would hide a part of it, and else none.
+
+    Their terms would then grow without bound near that zero.
+    """
+
+    def shown(at: Array) -> int:
+        found = structure.matrices(at, rows)
+        design, transition = found["design"][-1], found["transition"][-1]
+        if not np.isfinite([design.sum(), transition.sum()]).all():
+            return kinds.size
+        effects = (reach(design, transition, len(seen)) @ _diffuse_directions(kinds, transition))[seen]
+        sizes = np.abs(effects).max(axis=1, keepdims=True, initial=1e-300)
+        return int(np.linalg.matrix_rank(effects / sizes, 1e-11)) if effects.size else 0
+
+    # Each series' first values, as many as there are states.
+    seen = np.isfinite(endog) & (np.isfinite(endog).cumsum(axis=0) <= kinds.size)
+    seen = seen[: np.flatnonzero(seen.any(axis=1)).max(initial=0) + 1]
+    entries = [
+        entry
+        for name in ("design", "transition")
+        for (_, j), entry in structure.entries[name].items()
+        if kinds[j] < 0
+    ]
+    names = {leaf.name for entry in entries for leaf in leaves(entry) if leaf.kind != REGRESSOR}
+    whole = shown(values) if names else 0
+    if all(shown(values * [other != name for other in structure.parameters]) >= whole for name in names):
+        return 0
+    found = structure.matrices(values, rows)
+    basis = _diffuse_directions(kinds, found["transition"][-1])
+    return diffuse_dates(found["design"], found["transition"][-1], basis, np.isfinite(endog))
+
+
+def burn(structure: Structure, kinds: Integers, values: Array, rows: Array, endog: Array) -> int:
+    """Return the dates that the likelihood leaves out.
+
+    A series that follows its own lags and a regressor has its first values taken as given, as least squares
+    does, since their distribution rests on the regressor's past.
+    """
+    dates, regressed = _diffuse_burn(structure, kinds, values, rows, endog), _regressed(structure)
+    for name, column in zip(structure.specification.series, np.isfinite(endog).T, strict=True):
+        own = np.array([leaf.name == name for leaf in structure.states]) & regressed & (kinds == TIED_STATE)
+        dates = max(dates, int(column.argmax() + own.sum()) * bool(own.any()))
+    return dates
+
+
+def from_first_values(structure: Structure, start: Start, values: Array, rows: Array, endog: Array) -> Start:
+    """Replace a diffuse start, which no nonlinear filter takes, by a normal one.
+
+    Its mean fits the first values best. Each deviation moves some series by that series' own.
+    """
+    unknown, dates = (
+        start.kinds < 0,
+        min(len(endog), int(np.isfinite(endog).any(axis=1).argmax()) + len(start.mean) + 2),
+    )
+    if not unknown.any():
+        return start
+    step, measure = (Program(map(joined, parts)) for parts in (structure.steps, structure.measurements))
+    spreads = np.array([np.std(y[np.isfinite(y)]) if np.isfinite(y).any() else 0.0 for y in endog.T])
+    spreads, known = np.where(spreads > 0, spreads, 1.0), structure.inputs(values, rows)
+
+    def misses(first: Array) -> Array:
+        state, found = start.mean.astype(first.dtype), []
+        state[unknown] = first
+        for t in range(dates):
+            now = dict.fromkeys([*step.inputs, *measure.inputs], 0.0) | {
+                k: v[t] if np.ndim(v) else v for k, v in known.items()
+            }
+            if t:
+                earlier = {
+                    leaf._replace(lag=leaf.lag + 1): x
+                    for leaf, x in zip(structure.states, state, strict=True)
+                }
+                state = np.array(step(now | earlier))
+            found.append(measure(now | dict(zip(structure.states, state, strict=True))))
+        errors = ((np.array(found) - endog[:dates]) / spreads)[np.isfinite(endog[:dates])]
+        return np.asarray(np.where(np.isfinite(errors), errors, 1e100))
+
+    def slopes(first: Array) -> Array:
+        return np.array([misses(first + _STEP * 1j * unit).imag / _STEP for unit in np.eye(first.size)]).T
+
+    typical = np.nan_to_num(endog[np.isfinite(endog)][:1]).sum()
+    tries = [np.full(unknown.sum(), x) for x in (0.5, typical)]
+    with np.errstate(all="ignore"):
+        ends = [optimize.least_squares(misses, first, slopes, x_scale="jac", max_nfev=30) for first in tries]
+    best = min(ends, key=lambda end: round(end.cost, 6))
+    effects = np.abs(best.jac).max(axis=0, initial=0.0)
+    start.mean[unknown], start.kinds[unknown] = best.x, 0
+    start.cov[unknown, unknown] = np.where(effects > 0, effects, 1.0) ** -2
+    return start
+
+
+def complete_identities(structure: Structure, values: Array, rows: Array, moments: Moments) -> None:
+    """Give the identities the first moments that follow from the other states'."""
+    count, size = len(structure.identities), len(structure.states)
+    points = moments.mean[:, None] + _STEP * 1j * np.eye(size)
+    known = structure.inputs(values, rows[: structure.lags + 1]) | dict(
+        zip(structure.states, points, strict=True)
+    )
+    found = np.array([np.broadcast_to(x, size) for x in structure.definitions(known)])
+    whole = np.vstack([np.eye(size)[:-count], np.imag(found) / _STEP])
+    moments.mean[-count:], moments.cov[:] = found[:, 0].real, whole @ moments.cov @ whole.T
+    moments.diffuse[:], moments.reach[:] = whole @ moments.diffuse, np.abs(whole) @ moments.reach
