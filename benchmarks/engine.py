@@ -4,18 +4,12 @@ A timed fit includes building the filter and its standard errors, on one core. s
 is scored on our likelihood. The first four workloads have their own, lower targets.
 """
 
-from unittest import mock
-
 import numpy as np
 import statsmodels.api as sm
 
 import ssfilters as ssf
-from benchmarks.measure import Row, at_least, at_most, geometric_mean, peak_memory, race, versus
+from benchmarks.measure import at_least, at_most, geometric_mean, peak_memory, race, versus
 from benchmarks.workloads import WORKLOADS, structural
-
-
-def _one_core():
-    return mock.patch("ssfilters.workers._cores", return_value=1)
 
 
 def _spread(ratios):
@@ -30,14 +24,13 @@ def _speed():
         ours, theirs = race(lambda: kalman.loglike(params), lambda: model.loglike(params))
         likelihoods.append(theirs / ours)
         yield at_least(f"likelihood: {name}", theirs / ours, 1, detail=versus(ours, theirs))
-        with _one_core():
-            ours, scaled, robust, theirs = race(
-                lambda: ssf.Kalman(model).fit().bse,
-                lambda: ssf.GainScaled(model).fit().bse,
-                lambda: ssf.Robust(model).fit().bse,
-                lambda: model.fit(disp=False),
-                rounds=2,
-            )
+        ours, scaled, robust, theirs = race(
+            lambda: ssf.Kalman(model).fit().bse,
+            lambda: ssf.GainScaled(model).fit().bse,
+            lambda: ssf.Robust(model).fit().bse,
+            lambda: model.fit(disp=False),
+            rounds=2,
+        )
         fits.append(theirs / np.array([ours, scaled, robust]))
         yield at_least(f"fit: {name}", theirs / ours, 1, detail=versus(ours, theirs))
         gain = kalman.fit().llf - kalman.loglike(model.fit(disp=False, return_params=True))
@@ -86,17 +79,6 @@ def _smoothing():
         yield at_least(f"smoothed {what}, at worst", column.min(), 1)
 
 
-def _cores():
-    model = structural(1000, 52)[0]
-
-    def fit(cores):
-        with mock.patch("ssfilters.workers._cores", return_value=cores):
-            return ssf.GainScaled(model).fit().bse
-
-    two, one = race(lambda: fit(2), lambda: fit(1), seconds=6)
-    return Row("fit with κ of 52 seasons, two cores against one", f"{one / two:.3g}× {versus(two, one)}")
-
-
 def _scaling():
     for period in (1, 12):
         costs = []
@@ -121,5 +103,4 @@ def run():
     yield from _speed()
     yield from _small()
     yield from _smoothing()
-    yield _cores()
     yield from _scaling()

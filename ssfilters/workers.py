@@ -1,6 +1,8 @@
 """All parallel work: threads for compiled code, and processes from joblib's loky for the rest.
 
-The processes are never forked, and do not run the user's script.
+The processes are never forked, and do not run the user's script. joblib's `Parallel` cannot schedule them:
+the death of one of its workers ends all its tasks, it gives the calling process no share, and it cannot
+check a worker before sending it items.
 """
 
 import contextvars
@@ -239,8 +241,6 @@ class Workers:
             notify(UserWarning(f"A worker process was left out, so this took longer: {failure}"))
 
 
-# Each thread has a gradient's tape of its own, and few searches have more starts or parameters.
-_MOST_THREADS = 4
 _thread = threading.local()
 
 
@@ -258,9 +258,7 @@ def stop_if_abandoned() -> None:
         raise KeyboardInterrupt
 
 
-def in_threads(
-    function: Callable[[Item], Outcome], items: Sequence[Item], most: int = _MOST_THREADS
-) -> list[Outcome]:
+def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item], most: int = 4) -> list[Outcome]:
     """Apply a function that releases the interpreter's lock. In a worker, items go one at a time."""
     count, abandoned = min(_cores(), most), threading.Event()
     if min(count, len(items)) < 2 or hasattr(_thread, "abandoned") or multiprocessing.parent_process():

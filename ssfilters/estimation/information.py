@@ -32,9 +32,7 @@ class Information:
 
     def score_obs(self) -> Array:
         """Return each date's gradient."""
-        return jacobian(
-            self.engine.loglikeobs, self.params, STEP * self.scales, *self._limits, self.engine.each
-        )
+        return self.differentiate(self.engine.loglikeobs)
 
     def outer_product(self) -> Array:
         """Return the sum of the dates' squared gradients."""

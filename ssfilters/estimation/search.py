@@ -17,7 +17,7 @@ from ssfilters.estimation.identification import steady_experiment
 from ssfilters.estimation.level import LocalLevel
 from ssfilters.estimation.scoring import climb
 from ssfilters.fitting import ridge
-from ssfilters.fitting.differences import in_turn, measure_scales, moved
+from ssfilters.fitting.differences import measure_scales, moved
 from ssfilters.fitting.optimizer import Objective, Optimum, minimize
 from ssfilters.fitting.parameters import Space
 from ssfilters.gaussian import tangents
@@ -98,7 +98,7 @@ def likelihood_objective(engine: Engine, space: Space) -> Objective:
     if tangents.pays(engine, space):
         return Objective(space, value, partial=by_duals)
     compiled = partial(engine.compiled_search, space)
-    return Objective(space, value, gradient if engine.exact else None, each=engine.each, compiled=compiled)
+    return Objective(space, value, gradient if engine.exact else None, compiled=compiled)
 
 
 def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
@@ -106,7 +106,7 @@ def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
     space = objective.space
     spare = 1e-3 * params[space.variance].max(initial=0.0) or 0.1
     guess = np.where(params != 0, 0.05 * np.abs(params), np.where(space.variance, spare, 0.1))
-    return measure_scales(objective.value, params, free, space.lower, space.upper, guess, objective.each)
+    return measure_scales(objective.value, params, free, space.lower, space.upper, guess)
 
 
 class Search:
@@ -127,9 +127,7 @@ class Search:
         objective = (
             likelihood_objective(engine, space) if criterion is None else criterion.objective(engine, space)
         )
-        # A callback need not be safe in threads.
-        each = objective.each if callback is None else in_turn
-        self.objective = replace(objective, smooth=self.plan.smooth, each=each, callback=callback)
+        self.objective = replace(objective, smooth=self.plan.smooth, callback=callback)
         # Every minimum that a search from one of several starts has reached.
         self._minima: list[Optimum] = []
         self.own = np.zeros(free.size, bool)
@@ -267,7 +265,7 @@ class Search:
     def _best(self, first: Optimum, starts: Iterable[Array], precision: float = _FINE) -> Optimum:
         """Search roughly from each start, run the most promising on, and return the best minimum."""
         others = [] if first.exhausted and self.maxiter < _AMPLE else list(starts)
-        ends = self.objective.each(lambda start: self.descend(start, precision=ROUGH), others)
+        ends = [self.descend(start, precision=ROUGH) for start in others]
         if precision == ROUGH:
             return min([first, *ends], key=lambda found: found.value)
         best, seen, polished = first, [first.value], 0

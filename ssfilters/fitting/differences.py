@@ -1,8 +1,7 @@
 """Finite differences whose steps come from the function itself, so that no unit is assumed."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Protocol, TypeVar
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,20 +11,6 @@ from ssfilters.kernels.minimizer import SCALE_TRIES
 # The share of a parameter's scale to difference over.
 STEP = 1e-4
 
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
-
-
-class Each(Protocol):
-    """Applies a function to each item, perhaps to several at once."""
-
-    def __call__(self, function: Callable[[Item], Outcome], items: Sequence[Item], /) -> list[Outcome]: ...
-
-
-def in_turn(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """Apply a function to one item after another."""
-    return [function(item) for item in items]
-
 
 def moved(point: Array, j: int, step: float) -> Array:
     """Return a copy of the point with one coordinate changed."""
@@ -34,14 +19,14 @@ def moved(point: Array, j: int, step: float) -> Array:
     return other
 
 
-def _scale(change: Callable[[float], float], guess: float, room: tuple[float, float]) -> float:
+def _scale(change: Callable[[int, float], float], j: int, guess: float, room: tuple[float, float]) -> float:
     step = first = min(guess, max(room))
     low, high = 0.0, math.inf
     for _ in range(SCALE_TRIES):
         if step <= min(room):
-            size = abs(change(step) + change(-step))
+            size = abs(change(j, step) + change(j, -step))
         else:
-            size = 2 * abs(change(step if room[1] >= room[0] else -step))
+            size = 2 * abs(change(j, step if room[1] >= room[0] else -step))
         if 1e-3 <= size <= 1e2 or (size < 1e-3 and (step >= max(room) or high < 4 * step)):
             return min(step / math.sqrt(max(size, 1e-3)), max(room))
         if size < 1e-3:
@@ -54,13 +39,7 @@ def _scale(change: Callable[[float], float], guess: float, room: tuple[float, fl
 
 
 def measure_scales(
-    function: Callable[[Array], float],
-    point: Array,
-    free: Mask,
-    lower: Array,
-    upper: Array,
-    guess: Array,
-    each: Each = in_turn,
+    function: Callable[[Array], float], point: Array, free: Mask, lower: Array, upper: Array, guess: Array
 ) -> Array:
     """Return how far each free coordinate must move to bend the function by about one.
 
@@ -70,22 +49,14 @@ def measure_scales(
     centre, scales = function(point), np.zeros(point.size)
     if not math.isfinite(centre):
         return np.where(free, guess, 0.0)
-
-    def measure(j: int) -> float:
+    for j in np.flatnonzero(free).tolist():
         room = point[j] - lower[j], upper[j] - point[j]
-        return _scale(lambda step: function(moved(point, j, step)) - centre, guess[j], room)
-
-    scales[free] = each(measure, np.flatnonzero(free).tolist())
+        scales[j] = _scale(lambda k, step: function(moved(point, k, step)) - centre, j, guess[j], room)
     return scales
 
 
 def jacobian(
-    function: Callable[[Array], Array | float],
-    point: Array,
-    steps: Array,
-    lower: Array,
-    upper: Array,
-    each: Each = in_turn,
+    function: Callable[[Array], Array | float], point: Array, steps: Array, lower: Array, upper: Array
 ) -> Array:
     """Differentiate to second order, on one side at a bound. Coordinates are last; a zero step skips one."""
 
@@ -101,7 +72,7 @@ def jacobian(
             return np.asarray((4 * near - 3 * here - far) / (2 * step))
 
     used = np.flatnonzero(steps).tolist()
-    columns = each(column, used)
+    columns = [column(j) for j in used]
     slopes = np.zeros((*np.shape(columns[0] if used else function(point)), point.size))
     for j, found in zip(used, columns, strict=True):
         slopes[..., j] = found

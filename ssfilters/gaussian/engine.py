@@ -2,9 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,12 +36,8 @@ from ssfilters.kernels.workspace import (
     allocate_workspace,
     split_system,
 )
-from ssfilters.workers import in_threads, stop_if_abandoned
 
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
-
-# Dates × states² from which an evaluation outlasts, by far, the handing over of Python's lock.
+# Values × states² from which Python's share of a likelihood's time is negligible.
 _HEAVY = 1_000_000
 
 
@@ -125,15 +121,6 @@ class Engine(threading.local):
             self.scaled,
             self.resume,
             self._known,
-        )
-
-    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """Apply a function that evaluates this engine, on several threads if that pays."""
-        heavy = self.shape is not None and len(self.endog) * self.shape.states**2 >= _HEAVY
-        return (
-            in_threads(function, items)
-            if heavy and self.exact and self._polynomial
-            else [*map(function, items)]
         )
 
     @property
@@ -245,7 +232,6 @@ class Engine(threading.local):
 
     def load(self, params: Array) -> System:
         """Fill the workspace's system, and return it."""
-        stop_if_abandoned()
         values, self.params = params[: self.count], params
         self._loads += 1
         if self._loads == 3 and self.model.analytic:
@@ -404,7 +390,6 @@ class Engine(threading.local):
         """
         if space.mapping is not None or not 0 < params.size <= MOST_PARAMETERS:
             return None
-        stop_if_abandoned()
         if (key := space.lower.tobytes() + space.upper.tobytes()) not in self._searches:
             self.load(params)
             light = self.endog.size * (self.work.states**2 + 16) < _HEAVY

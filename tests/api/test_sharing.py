@@ -56,7 +56,6 @@ def test_threads_fit_and_differentiate_one_filter():
 
 def test_jobs_in_threads_end_when_their_caller_is_interrupted(monkeypatch):
     monkeypatch.setattr(workers, "_cores", lambda: 2)
-    kalman = ssf.Kalman(level())
     started, stopped = threading.Event(), threading.Event()
 
     def job(number):
@@ -66,7 +65,7 @@ def test_jobs_in_threads_end_when_their_caller_is_interrupted(monkeypatch):
         try:
             for _ in range(10**7):
                 started.set()
-                kalman.loglike(VARIANCES)
+                workers.stop_if_abandoned()
         except KeyboardInterrupt:
             stopped.set()
 

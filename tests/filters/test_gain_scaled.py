@@ -188,14 +188,3 @@ def test_a_quadratic_model_has_statsmodels_matrices_without_its_update(monkeypat
     assert_allclose(
         score, reference.complex_step(lambda at: reference.run_filter(model, at).llf, params), rtol=1e-6
     )
-
-
-def test_a_heavy_fit_is_the_same_on_one_thread_and_on_two(monkeypatch):
-    rng = np.random.default_rng(0)
-    y = 0.5 * rng.standard_normal(700).cumsum() + rng.standard_normal(700) + np.sin(np.arange(700) / 6.4)
-    fits = []
-    for cores in (1, 2):
-        monkeypatch.setattr("ssfilters.workers._cores", lambda cores=cores: cores)
-        fits.append(ssf.GainScaled(sm.tsa.UnobservedComponents(y, "llevel", seasonal=40)).fit())
-    assert np.array_equal(fits[0].params, fits[1].params)
-    assert np.array_equal(fits[0].bse, fits[1].bse, equal_nan=True)
