@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.core.constant_gain import MeanFilter, is_mean_filter
 from ssfilters.fitting.optimizer import Objective
 from ssfilters.fitting.parameters import Space
 from ssfilters.gaussian.engine import Engine
-from ssfilters.gaussian.horizon import constant_gain_errors, horizon_errors
+from ssfilters.gaussian.horizon import horizon_errors
 from ssfilters.kernels.update import counted_values
 
 CRITERIA = ("likelihood", "innovation", "matching", "whiteness")
@@ -38,14 +37,10 @@ class Criterion:
     lags: int
     scalable: bool
     horizon: int = 1
-    # Whether the filter is a constant gain on one series, whose innovations give all its errors.
-    means_alone: bool = False
 
     def parts(self, engine: Engine, params: Array) -> tuple[Array, Array] | None:
         """Return the weighted innovations and the moments, each by date, or None after a fault."""
-        by_date = (
-            self.name == "innovation" and max(len(self.weights), self.horizon) > 1 and not self.means_alone
-        )
+        by_date = self.name == "innovation" and max(len(self.weights), self.horizon) > 1
         joint = engine.history(params) if by_date else None
         trace = joint or engine.trace(params)
         if engine.failed:
@@ -58,10 +53,7 @@ class Criterion:
         if self.name == "innovation":
             errors = np.where(counted, joint.errors if joint else trace.innovations, 0.0)
             system = engine.work.system
-            if self.means_alone:
-                means = MeanFilter.of(system.transition[0], system.design[0], system.selection[0])
-                errors = constant_gain_errors(errors[:, 0], means.response(self.horizon), counted[:, 0])
-            elif joint and self.horizon > 1:
+            if joint and self.horizon > 1:
                 errors = horizon_errors(joint, system.design, system.transition, counted, self.horizon)[0]
             errors = (errors * np.sqrt(self.weights)).reshape(len(errors), -1)
             size = squares.sum(axis=1, keepdims=True) / math.sqrt(2 * max(counted.sum(), 1))
@@ -177,9 +169,4 @@ def choose_criterion(
             "fixed."
         )
     scalable = name == "innovation" and _scales_freely(engine, space, start, free)
-    means_alone = (
-        horizon > 1
-        and len(engine.stages.declarations) == 1
-        and is_mean_filter(engine.fixed(start).rules, engine.work.system)
-    )
-    return Criterion(name, weights, lags, scalable, horizon, means_alone)
+    return Criterion(name, weights, lags, scalable, horizon)
