@@ -1,6 +1,7 @@
 """A compiled posterior as a nutpie model, whose steps need neither Python nor its lock.
 
 nutpie takes machine code only through the private classes that serve PyMC. They are used here alone.
+Through Python, a chain on a short series takes twice as long, and chains cannot run side by side on threads.
 """
 
 from collections.abc import Callable

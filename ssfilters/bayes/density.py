@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, optimize, special
 
-from ssfilters._numba.compilation import resolved
 from ssfilters.arrays import Array
 from ssfilters.bayes.priors import Priors, quantiles, support
 from ssfilters.fitting.differences import moved
@@ -237,8 +236,7 @@ class Density:
                 return value, gradient @ root
 
             return evaluate
-        compiled = resolved(affine_posterior, record, centre)
-        return lambda point: (compiled(record, point), record.gradient)
+        return lambda point: (affine_posterior(record, point), record.gradient)
 
     def initial_point(self, rng: np.random.Generator) -> Array:
         """Return a point near the mode, different for each chain."""

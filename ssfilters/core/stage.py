@@ -16,7 +16,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.distribution import NORMAL, Family
 from ssfilters.core.model import Model
 from ssfilters.fitting.parameters import Parameter, Space
-from ssfilters.kernels.fast_pass import AffineMap
+from ssfilters.kernels.fast_pass import WeightedUpdate
 from ssfilters.kernels.step import Step, constant_gain
 from ssfilters.kernels.workspace import System
 
@@ -170,8 +170,8 @@ class Declaration:
     pinned: dict[Plugin, Plugin] = field(default_factory=dict)
     # Whether the model is that of a signal, on which the data depend through a link.
     linked: bool = False
-    # Returns the map to the settings of the fast loop's weighted update, if that can run the stages.
-    weighted: Callable[[Model, Stages], AffineMap | None] | None = None
+    # Returns a weighted update for the fast loop, if one can run the stages.
+    weighted: Callable[[Model, Stages], WeightedUpdate | None] | None = None
 
     @cached_property
     def estimated(self) -> Mask:

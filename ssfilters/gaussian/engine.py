@@ -23,7 +23,7 @@ from ssfilters.gaussian.diffuse import DiffuseStart, diffuse_start
 from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
 from ssfilters.kernels.affine import AffineLikelihood, affine_loglike
 from ssfilters.kernels.fast_loop import Tape
-from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates
+from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates, WeightedUpdate
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.start import begin
 from ssfilters.kernels.update import REGULAR
@@ -56,7 +56,7 @@ class _Known:
 
     derivatives: MatrixDerivatives | None = None
     starts: dict[bytes, DiffuseStart] = field(default_factory=dict)
-    weighted: dict[Stages, AffineMap | None] = field(default_factory=dict)
+    weighted: dict[Stages, WeightedUpdate | None] = field(default_factory=dict)
 
 
 def _covariances(system: System) -> tuple[Array, Array, Array]:
@@ -124,8 +124,8 @@ class Engine(threading.local):
         )
 
     @property
-    def _weighted(self) -> AffineMap | None:
-        """The map to the settings of the fast loop's weighted update, if that can run the stages."""
+    def _weighted(self) -> WeightedUpdate | None:
+        """A stage's weighted update for the fast loop, if it has one that can run them all."""
         if self.fast_loop or self.resume:
             return None
         if self.stages not in self._known.weighted:
@@ -182,10 +182,10 @@ class Engine(threading.local):
         assert self.params is not None and self.shape is not None
         system = self.work.system
         if not (self.fast_loop and self.model.analytic and is_wide(system, self.endog)):
-            return Updates(weighted=self._weighted is not None)
+            return Updates(weighted=self._weighted)
         other = split_system(self.shape, self.model.system(0.99 * self.params[: self.count] + 1e-3).flat)
         diffuse = Moments.of(self.start.flat, self.work.states).unresolved
-        return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), False, diffuse)
+        return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), None, diffuse)
 
     def _diffuse_start(self, values: SystemValues) -> DiffuseStart:
         """Choose one start for all parameters. It must not depend on which of them came first."""

@@ -1,6 +1,7 @@
 """Smooths a linear model on the fast loop, and leaves to `smoothing` only the dates that need its care.
 
 Those are the first ones, up to the last whose variance is so wide that a subtraction would lose digits.
+By `smoothing` alone, the states take 1.5 to 15 times as long, and their covariances 1.5 to 7 times.
 """
 
 import math

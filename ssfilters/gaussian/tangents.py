@@ -1,7 +1,8 @@
 """The exact gradient of the general loop, by running it on dual numbers.
 
 The set-up in Python, from the parameters to the loop's memory, is differenced. It is mostly linear, so those
-differences are mostly exact. The loop then carries seven derivatives at a time.
+differences are mostly exact. The loop then carries seven derivatives at a time. With ten parameters of an
+unscented filter, differences take 11 times as long for a gradient, and 3.5 times for a fit.
 """
 
 import math

@@ -18,14 +18,15 @@ from ssfilters.kernels.fast_loop import PARTLY_DIFFUSE, RESOLVING, STEADY, WIDE,
 from ssfilters.kernels.predict import noise_varies
 from ssfilters.kernels.products import (
     Sparse,
+    add_row,
     add_scaled,
     assign,
     clear,
     compress,
     dot,
-    row_dot,
     sandwich,
     symmetrize,
+    transform,
 )
 from ssfilters.kernels.start import same_group, sum_stationary
 from ssfilters.kernels.update import DIFFUSE, REGULAR
@@ -48,7 +49,7 @@ class Adjoints(Record):
     innovations: Vector
     row: Vector
     transposed: Sparse
-    # The addresses, or zeros, of the reverse passes of `wide.update` and `weights.weigh`.
+    # The addresses, or zeros, of the reverse passes of `wide.update` and of a `WeightedUpdate`.
     reverse_wide: int
     reverse_weigh: int
 
@@ -93,11 +94,9 @@ def _reverse_predict_mean(run: FastLoop, adjoints: Adjoints, t: int, here: int) 
     intercept = at(adjoints.system.state_intercept, t)
     if moving.size:
         _add_outer(at(adjoints.system.transition, t), moving, mean, run.tape.means[here, 1])
-    assign(work.spare, 1.0, mean)
-    clear(mean)
+    transform(adjoints.transposed, mean, work.spare)
     for i in range(work.states):
         intercept[i] += work.spare[i]
-        mean[i] = row_dot(adjoints.transposed, i, work.spare, 0.0)
 
 
 @inlined
@@ -203,8 +202,7 @@ def _reverse_observation_mean(run: FastLoop, adjoints: Adjoints, t: int, here: i
     for i in range(work.series):
         weight = mean[work.states + i]
         intercept[i] += weight
-        for k in range(design.starts[i], design.starts[i + 1]):
-            mean[design.columns[k]] += design.values[k] * weight
+        add_row(design, i, weight, mean)
 
 
 @kernel

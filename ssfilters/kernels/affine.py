@@ -22,7 +22,7 @@ class AffineLikelihood(Record):
     places: Integers
     base: Vector
     matrix: Matrix
-    # The gain's scales, or a robust stage's five numbers.
+    # The gain's scales, or the settings of a weighted update.
     settings: Vector
     setting_adjoints: Vector
     setting_base: Vector

@@ -3,7 +3,8 @@
     T = Σ Aᵏ hᵏ/k!          G = Σ Aᵏ B hᵏ⁺¹/(k + 1)!          N = Σ Lᵏ(Q) hᵏ⁺¹/(k + 1)!,  L(Q) = A Q + Q A'
 
 The series of a chain of integrators end after a few terms. Any other is summed over a short step, which is
-then doubled.
+then doubled. `ContinuousModel` takes Van Loan's exponential instead, which is 4 times as fast for 150 states.
+For a few states the series are 4 to 10 times as fast, and a live filter can sum them in compiled code.
 """
 
 import numpy as np

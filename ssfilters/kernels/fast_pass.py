@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ssfilters._numba.compilation import address_of
 from ssfilters._numba.lanes import aligned_zeros, padded
+from ssfilters._numba.records import Record
 from ssfilters.arrays import Array, Positions
 from ssfilters.kernels import wide
 from ssfilters.kernels.adjoint import Adjoints, backward, backward_start
@@ -16,7 +18,6 @@ from ssfilters.kernels.affine import AffineLikelihood
 from ssfilters.kernels.fast_loop import FastLoop, Tape, forward
 from ssfilters.kernels.products import empty_sparse
 from ssfilters.kernels.start import begin
-from ssfilters.kernels.weights import LOG_VOLATILITY, Weights, reverse_weigh, weigh
 from ssfilters.kernels.workspace import Shape, System, Workspace, split_system
 
 # Past this many bytes of tape, the series is cut into stretches of an eighth of that, each run twice.
@@ -26,14 +27,29 @@ _NOTHING = np.zeros(0, np.intp)
 _SLOT = np.uint64(0)
 
 
+class WeightedUpdate(NamedTuple):
+    """A stage that revises each date's Kalman update inside the fast loop, and gives the date's density.
+
+    Its settings are base + matrix·values, for the stages' parameters. `allocate(work, dates, settings, rows)`
+    returns its record, with two padded `rows` for adjoints, of which the first begins with the settings'.
+    The entries are `forward(run, record, t, slot)` and `reverse(run, record, adjoints, t, slot)`.
+    """
+
+    base: Array
+    matrix: Array
+    allocate: Callable[[Workspace, int, Array, Array], Record]
+    forward: Callable[..., float]
+    reverse: Callable[..., None]
+
+
 class Updates(NamedTuple):
-    """How the loop updates: by `wide` or jointly, and with the robust `weights` or without.
+    """How the loop updates: by `wide` or jointly, and with a `weighted` update after that or without.
 
     With `wide`, the dates that have a `diffuse` state are still joint.
     """
 
     wide: bool = False
-    weighted: bool = False
+    weighted: WeightedUpdate | None = None
     diffuse: bool = True
 
 
@@ -57,7 +73,7 @@ def _entries() -> dict[str, int]:
 class FastPass:
     """The likelihood of whatever system `work` holds when a method is called.
 
-    `settings` are the gain's scale for each state or, if the updates are weighted, the robust stage's five.
+    `settings` are the gain's scale for each state or, if the updates are weighted, that stage's.
     """
 
     def __init__(
@@ -68,7 +84,9 @@ class FastPass:
         self._ones = aligned_zeros(2, self._width)
         self._ones += 1.0
         self._previous = aligned_zeros(work.states, self._width)
-        self.settings = np.zeros(LOG_VOLATILITY) if self.updates.weighted else self._ones[0, : work.states]
+        weighted = self.updates.weighted
+        self.settings = np.zeros(weighted.base.size) if weighted else self._ones[0, : work.states]
+        self._weights = weighted and weighted.allocate(work, len(endog), self.settings, self._block[5:7])
         self._moving = _NOTHING, _NOTHING
 
     @cached_property
@@ -76,26 +94,10 @@ class FastPass:
         """The memory of all the padded adjoints."""
         return aligned_zeros(4 * self._width + 7, self._width)
 
-    @cached_property
-    def _weights(self) -> Weights:
-        m, p = self._work.states, self._work.series
-        rows = aligned_zeros(2 * m + 2, self._width)
-        return Weights(
-            settings=self.settings,
-            logs=np.zeros(len(self._endog) + 1),
-            constants=np.zeros((p + 1, 2)),
-            chain=rows[1:],
-            lag=np.zeros(1, np.int64),
-            direction=rows[0],
-            shown=np.zeros((2, p)),
-            adjoints=self._block[5],
-            direction_adjoint=self._block[6],
-        )
-
     def _run(self, dates: int, stretch: int, kept: int = 0, scored: int = 0) -> FastLoop:
         """Return a loop whose tape keeps so many matrices of the states by date: none, one or four."""
         p, m, width, updates = self._work.series, self._work.states, self._width, self.updates
-        joint = stretch * (updates.diffuse or not updates.wide)
+        joint, weighted = stretch * (updates.diffuse or not updates.wide), updates.weighted
         design, transition = self._moving if kept > 1 else (_NOTHING, _NOTHING)
         tape = Tape(
             kinds=np.zeros((dates, p), np.int8),
@@ -120,8 +122,8 @@ class FastPass:
             previous=self._previous,
             tape=tape,
             update_wide=address_of(wide.update, FastLoop, 0, _SLOT) if updates.wide else 0,
-            weigh=address_of(weigh, FastLoop, Weights, 0, _SLOT) if updates.weighted else 0,
-            weights=self._weights.address if updates.weighted else 0,
+            weigh=address_of(weighted.forward, FastLoop, self._weights, 0, _SLOT) if weighted else 0,
+            weights=self._weights.address if self._weights else 0,
         )
 
     @cached_property
@@ -147,7 +149,7 @@ class FastPass:
 
     @cached_property
     def _adjoints(self) -> Adjoints:
-        m, width, block, updates = self._work.states, self._width, self._block, self.updates
+        m, width, block, (is_wide, weighted, _) = self._work.states, self._width, self._block, self.updates
         cov, diffuse, noise, gains = block[7:].reshape(4, width, width)
         return Adjoints(
             system=split_system(self._shape),
@@ -162,15 +164,15 @@ class FastPass:
             innovations=block[3],
             row=block[4],
             transposed=empty_sparse(m, m),
-            reverse_wide=address_of(wide.reverse_update, FastLoop, Adjoints, 0, 0) if updates.wide else 0,
+            reverse_wide=address_of(wide.reverse_update, FastLoop, Adjoints, 0, 0) if is_wide else 0,
             reverse_weigh=(
-                address_of(reverse_weigh, FastLoop, Weights, Adjoints, 0, _SLOT) if updates.weighted else 0
+                address_of(weighted.reverse, FastLoop, self._weights, Adjoints, 0, _SLOT) if weighted else 0
             ),
         )
 
     @property
     def _setting_adjoints(self) -> Array:
-        return (self._weights.adjoints if self.updates.weighted else self._block[0])[: self.settings.size]
+        return self._block[5 if self.updates.weighted else 0, : self.settings.size]
 
     def watch(self, design: Positions, transition: Positions) -> None:
         """Name the entries of Z and T, as row·states + column, whose derivatives are wanted."""

@@ -14,7 +14,17 @@ from ssfilters._numba.records import Record
 from ssfilters.arrays import Matrix, Stack, Vector
 from ssfilters.kernels.fast_loop import FULL, RESOLVING, STEADY, WIDE, FastLoop
 from ssfilters.kernels.predict import has_steady_state, load_date, predict_mean
-from ssfilters.kernels.products import Sparse, add_scaled, assign, clear, compress, dot, row_dot, sandwich
+from ssfilters.kernels.products import (
+    Sparse,
+    add_row,
+    add_scaled,
+    assign,
+    clear,
+    compress,
+    dot,
+    sandwich,
+    transform,
+)
 from ssfilters.kernels.update import DIFFUSE, REGULAR
 from ssfilters.kernels.workspace import Workspace
 
@@ -51,21 +61,6 @@ def _load(back: Backward, t: int) -> None:
         compress(system.transition[t % system.transition.shape[0]].T, back.transposed, work.states)
 
 
-@inlined
-def _before_transition(back: Backward, score: Vector) -> None:
-    spare = back.run.work.spare
-    assign(spare, 1.0, score)
-    clear(score)
-    for i in range(back.run.work.states):
-        score[i] = row_dot(back.transposed, i, spare, 0.0)
-
-
-@inlined
-def _add_loadings(design: Sparse, i: int, weight: float, score: Vector) -> None:
-    for k in range(design.starts[i], design.starts[i + 1]):
-        score[design.columns[k]] += design.values[k] * weight
-
-
 @entry
 def smooth_scores(back: Backward, first: int) -> None:
     """Fill in `scores` from the last date back to the `first`, and leave r as it is before that date."""
@@ -80,15 +75,13 @@ def smooth_scores(back: Backward, first: int) -> None:
         for j in range(m):
             back.scores[t, j] = score[j]
         _load(back, t)
-        _before_transition(back, score)
+        transform(back.transposed, score, work.spare)
         if diffuse:
-            _before_transition(back, infinite)
+            transform(back.transposed, infinite, work.spare)
         for i in range(work.series - 1, -1, -1):
             kind, innovation, variance = tape.kinds[t, i], tape.innovations[t, i], tape.variances[t, i]
             if kind == REGULAR and mode == WIDE:
-                _add_loadings(
-                    work.design, i, (innovation - dot(tape.wide_rows[t, i], score)) / variance, score
-                )
+                add_row(work.design, i, (innovation - dot(tape.wide_rows[t, i], score)) / variance, score)
             elif kind == REGULAR:
                 score[m + i] = kappa * innovation / variance - (2.0 - kappa) * dot(
                     tape.gains[source, i], score
@@ -102,9 +95,9 @@ def smooth_scores(back: Backward, first: int) -> None:
                 score[m + i] = -along
         if mode != WIDE:
             for i in range(work.series):
-                _add_loadings(work.design, i, score[m + i], score)
+                add_row(work.design, i, score[m + i], score)
                 if diffuse:
-                    _add_loadings(work.design, i, infinite[m + i], infinite)
+                    add_row(work.design, i, infinite[m + i], infinite)
 
 
 @entry
@@ -148,7 +141,7 @@ def _combine(weights: Vector, rows: Matrix, out: Vector, count: int, width: int)
 @kernel
 def _fold(design: Sparse, i: int, weight: Matrix, row: Vector, corner: float, size: int) -> None:
     """N ← N + z row' + row z' + corner·z z', over the first `size` rows and columns."""
-    _add_loadings(design, i, 0.5 * corner, row)
+    add_row(design, i, 0.5 * corner, row)
     for k in range(design.starts[i], design.starts[i + 1]):
         for j in range(size):
             weight[design.columns[k], j] += design.values[k] * row[j]

@@ -1,6 +1,7 @@
 """The loop of a constant gain on one series. It keeps no covariance, so a date costs about 5 m operations.
 
 Nothing here may be NaN: `seen` is 1 for each value that is observed, and 0 for each that is not.
+On the general loop, `auto` takes 10 times as long for hours with a daily and a weekly season.
 """
 
 import numpy as np

@@ -1,6 +1,8 @@
 """`fitting/optimizer.py`'s search for a criterion that is compiled, where Python would take most of the time.
 
 It has the same coordinates, rounds and test of convergence. BFGS with a dense matrix takes L-BFGS-B's place.
+Without it, a fit of a short trend takes 2 to 3 times as long, one with 12 seasons 1.4 to 1.8 times, and
+`auto` 1.4 to 2.5 times.
 """
 
 import math

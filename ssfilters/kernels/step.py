@@ -40,7 +40,7 @@ class LoopMemory(Record):
     added_cov: Matrix
     # 0 while `added_cov` is to be taken as zero.
     has_added_cov: Vector
-    # What a `GainChange` adds to the state, and the covariance that the robust stage will add with it.
+    # What a `GainChange` adds to the state, and a covariance that its stage may add with that.
     jump: Vector
     jump_cov: Matrix
     # The product of the scales so far, and the last one that `apply_scale` used.

@@ -4,13 +4,14 @@ import numpy as np
 
 from ssfilters.core.model import Model
 from ssfilters.core.stage import Stage, Stages
-from ssfilters.kernels.fast_pass import AffineMap
+from ssfilters.kernels.fast_pass import WeightedUpdate
 from ssfilters.kernels.workspace import split_system
+from ssfilters.robust.kernels.weights import allocate_weights, reverse_weigh, weigh
 from ssfilters.robust.stage import PARAMETERS, robust_score
 
 
-def robust_settings(model: Model, stages: Stages) -> AffineMap | None:
-    """Return the map from the stages' parameters to those of `kernels/weights.py`, if that can run them.
+def robust_settings(model: Model, stages: Stages) -> WeightedUpdate | None:
+    """Return the update of `robust/kernels/weights.py`, if that can run the stages.
 
     It takes `Robust` alone, with one group, on constant matrices with one series or one shock.
     """
@@ -31,4 +32,5 @@ def robust_settings(model: Model, stages: Stages) -> AffineMap | None:
     simple = len(shown) == 1 or (shown.all() and system.initial_state.size == 1) or one_shock
     if not (constant and simple and np.array_equal(rule.settings[: len(PARAMETERS)], stage.values(own))):
         return None
-    return AffineMap(stage.values(0.0 * own), np.eye(len(PARAMETERS))[:, stage.estimated])
+    base, matrix = stage.values(0.0 * own), np.eye(len(PARAMETERS))[:, stage.estimated]
+    return WeightedUpdate(base, matrix, allocate_weights, weigh, reverse_weigh)

@@ -1,6 +1,7 @@
 """Exact draws of counts inside the loop, from random numbers that the date's shock seeds.
 
-Numba's own generators would take and change the state that a user's compiled code draws from.
+A path must depend on its shocks alone, wherever it runs. Compiled code cannot seed a NumPy `Generator`, nor
+can a record hold one. Numba's `np.random.seed` would change the state that a user's compiled code draws from.
 """
 
 import math

@@ -7,6 +7,8 @@ series' gain k, innovation v and variance F, and x = u c s the rest of the surpr
 
 The direction s is the same at all dates, as the matrices are, and as there is one series or one shock. With
 e the innovations that s would cause, c = (Σ e v/F) / (Σ e²/F).
+
+This repeats the stage for its exact gradient. Without it, a fit takes 14 to 45 times as long.
 """
 
 import math
@@ -14,13 +16,20 @@ import math
 import numpy as np
 
 from ssfilters._numba.compilation import entry, inlined, kernel
+from ssfilters._numba.lanes import aligned_zeros
 from ssfilters._numba.records import Record
-from ssfilters.arrays import Integers, Matrix, Vector
+from ssfilters.arrays import Array, Integers, Matrix, Vector
 from ssfilters.kernels.adjoint import Adjoints
 from ssfilters.kernels.fast_loop import RESOLVING, FastLoop, slot
-from ssfilters.kernels.products import add_scaled, assign, clear, dot, row_dot
-from ssfilters.kernels.student import constant_slope, student_constant, student_surprise, surprise_slope
+from ssfilters.kernels.products import add_row, add_scaled, assign, clear, combine, dot, row_dot
 from ssfilters.kernels.update import DIFFUSE, REGULAR, log_density
+from ssfilters.kernels.workspace import Workspace
+from ssfilters.robust.kernels.student import (
+    constant_slope,
+    student_constant,
+    student_surprise,
+    surprise_slope,
+)
 
 # However normal the density, one surprise moves the variance no more than with this many degrees of freedom.
 MOST_FREEDOM = 30.0
@@ -49,6 +58,22 @@ class Weights(Record):
     # These two lie in `Adjoints.padded`.
     adjoints: Vector
     direction_adjoint: Vector
+
+
+def allocate_weights(work: Workspace, dates: int, settings: Array, adjoints: Array) -> Weights:
+    """Make room for so many dates."""
+    rows = aligned_zeros(2 * work.states + 2, work.mean.size)
+    return Weights(
+        settings=settings,
+        logs=np.zeros(dates + 1),
+        constants=np.zeros((work.series + 1, 2)),
+        chain=rows[1:],
+        lag=np.zeros(1, np.int64),
+        direction=rows[0],
+        shown=np.zeros((2, work.series)),
+        adjoints=adjoints[0],
+        direction_adjoint=adjoints[1],
+    )
 
 
 @kernel
@@ -177,9 +202,7 @@ def weigh(run: FastLoop, weights: Weights, t: int, here: np.uint64) -> float:
 @inlined
 def _quadratic(cov: Matrix, vector: Vector, out: Vector, size: int) -> float:
     """out ← P̄ x over the states, and return x'P̄ x."""
-    clear(out)
-    for j in range(size):
-        add_scaled(out, vector[j], cov[j])
+    combine(cov, vector, out, size)
     return dot(out, vector)
 
 
@@ -218,8 +241,7 @@ def _reverse_shock(
         for j in range(i + 1, work.series):
             adjoint[i] -= tape.gains[here, i, work.states + j] * adjoint[j]
             adjoints.gains[i, work.states + j] -= shown[i] * adjoint[j]
-        for k in range(design.starts[i], design.starts[i + 1]):
-            weights.direction_adjoint[design.columns[k]] += adjoint[i] * design.values[k]
+        add_row(design, i, adjoint[i], weights.direction_adjoint)
         if tape.moving_design.size:
             for j in range(work.states):
                 adjoints.system.design[0, i, j] += adjoint[i] * weights.direction[j]

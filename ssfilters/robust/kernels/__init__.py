@@ -1,0 +1,1 @@
+"""Student's density, and the robust update inside the fast loop."""
