@@ -2,9 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from ssfilters.gaussian.diffuse import DiffuseStart, diffuse_start
 from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
 from ssfilters.kernels.affine import AffineLikelihood, affine_loglike
 from ssfilters.kernels.fast_loop import Tape
-from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates
+from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates, WeightedUpdate
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.start import begin
 from ssfilters.kernels.update import REGULAR
@@ -36,12 +36,8 @@ from ssfilters.kernels.workspace import (
     allocate_workspace,
     split_system,
 )
-from ssfilters.workers import in_threads, stop_if_abandoned
 
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
-
-# Dates × states² from which an evaluation outlasts, by far, the handing over of Python's lock.
+# Values × states² from which Python's share of a likelihood's time is negligible.
 _HEAVY = 1_000_000
 
 
@@ -60,7 +56,7 @@ class _Known:
 
     derivatives: MatrixDerivatives | None = None
     starts: dict[bytes, DiffuseStart] = field(default_factory=dict)
-    weighted: dict[Stages, AffineMap | None] = field(default_factory=dict)
+    weighted: dict[Stages, WeightedUpdate | None] = field(default_factory=dict)
 
 
 def _covariances(system: System) -> tuple[Array, Array, Array]:
@@ -127,18 +123,9 @@ class Engine(threading.local):
             self._known,
         )
 
-    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """Apply a function that evaluates this engine, on several threads if that pays."""
-        heavy = self.shape is not None and len(self.endog) * self.shape.states**2 >= _HEAVY
-        return (
-            in_threads(function, items)
-            if heavy and self.exact and self._polynomial
-            else [*map(function, items)]
-        )
-
     @property
-    def _weighted(self) -> AffineMap | None:
-        """The map to the settings of the fast loop's weighted update, if that can run the stages."""
+    def _weighted(self) -> WeightedUpdate | None:
+        """A stage's weighted update for the fast loop, if it has one that can run them all."""
         if self.fast_loop or self.resume:
             return None
         if self.stages not in self._known.weighted:
@@ -195,10 +182,10 @@ class Engine(threading.local):
         assert self.params is not None and self.shape is not None
         system = self.work.system
         if not (self.fast_loop and self.model.analytic and is_wide(system, self.endog)):
-            return Updates(weighted=self._weighted is not None)
+            return Updates(weighted=self._weighted)
         other = split_system(self.shape, self.model.system(0.99 * self.params[: self.count] + 1e-3).flat)
         diffuse = Moments.of(self.start.flat, self.work.states).unresolved
-        return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), False, diffuse)
+        return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), None, diffuse)
 
     def _diffuse_start(self, values: SystemValues) -> DiffuseStart:
         """Choose one start for all parameters. It must not depend on which of them came first."""
@@ -245,7 +232,6 @@ class Engine(threading.local):
 
     def load(self, params: Array) -> System:
         """Fill the workspace's system, and return it."""
-        stop_if_abandoned()
         values, self.params = params[: self.count], params
         self._loads += 1
         if self._loads == 3 and self.model.analytic:
@@ -404,7 +390,6 @@ class Engine(threading.local):
         """
         if space.mapping is not None or not 0 < params.size <= MOST_PARAMETERS:
             return None
-        stop_if_abandoned()
         if (key := space.lower.tobytes() + space.upper.tobytes()) not in self._searches:
             self.load(params)
             light = self.endog.size * (self.work.states**2 + 16) < _HEAVY
