@@ -13,7 +13,7 @@ import ssfilters as ssf
 from benchmarks.measure import Row, duration, race
 from benchmarks.workloads import WORKLOADS
 from ssfilters._numba.lanes import LANES, aligned_zeros, fma, load, store
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import Labels
 from ssfilters.kernels.fast_loop import STEADY
 from ssfilters.kernels.smoother import smooth_backward

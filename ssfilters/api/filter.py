@@ -106,7 +106,7 @@ class Filter(MLEModel):
     _results_class: ClassVar[type[FilterResults]] = FilterResults
     _adapter: ClassVar[type[BoundModel]] = BoundModel
     _scales_by_state = False
-    _own_are_variances = _linked = False
+    _own_are_variances, _additive = False, True
     # Why the rule can come after no other, or before none.
     _must_be_first = _must_be_last = ""
     # Why the rule needs data that are a signal plus noise.
@@ -142,7 +142,7 @@ class Filter(MLEModel):
     def _check_order(self, inner: "Filter") -> None:
         plain = all(d.constant_scale and not d.parameters for d in inner.__problem__().stages.declarations)
         last = inner._must_be_last  # noqa: SLF001 (it is of this class)
-        if self._linked:
+        if not self._additive:
             for stage in inner.stages:
                 if why := stage._needs_additive:  # noqa: SLF001
                     raise TypeError(f"{type(self).__name__} cannot take {type(stage).__name__}: {why}.")
@@ -164,7 +164,7 @@ class Filter(MLEModel):
             self._own_are_variances,
             self._scales_by_state,
             self._pinned,
-            self._linked,
+            self._additive,
             self._weighted,
         )
         self._problem = replace(problem, stages=Stages([*earlier, own]), fixed={})

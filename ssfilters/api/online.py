@@ -10,9 +10,9 @@ import pandas as pd
 
 from ssfilters._numba.compilation import resolved
 from ssfilters.arrays import Array
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.angles import Dials
 from ssfilters.core.columns import Columns
-from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.future import COVARIANCES, Future, Horizon, Position
 from ssfilters.gaussian.observation import Observation, look_ahead

@@ -1,59 +1,24 @@
 """Sets the general loop up for a system, stages and data."""
 
-import enum
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
+from ssfilters._numba.compilation import resolved
 from ssfilters._numba.lanes import aligned_zeros
 from ssfilters._numba.plugins import Callback, Plugin, python_callback
 from ssfilters._numba.records import Record
 from ssfilters.arrays import Array
+from ssfilters.core.algorithm import Algorithm, Detail, Update, first_memory
 from ssfilters.core.constant_gain import is_mean_filter, run_means
 from ssfilters.core.model import Dynamics
 from ssfilters.core.stage import Rule, Stage, keeps_cov
 from ssfilters.core.state import FilterState
-from ssfilters.kernels.general_loop import History, LoopArguments, run_filter
+from ssfilters.kernels.general_loop import LoopArguments, run_filter
 from ssfilters.kernels.step import INPUTS, GainChange, LoopMemory, Observation, Step
 from ssfilters.kernels.workspace import Workspace
-
-
-class Detail(enum.IntEnum):
-    """How much of each date a run keeps."""
-
-    NOTHING = 0
-    INNOVATIONS = 1
-    MEANS = 2
-    COVARIANCES = 3
-
-
-def _history(dates: int, m: int, p: int, reports: int, detail: Detail) -> History:
-    few = dates if detail >= Detail.INNOVATIONS else 1
-    some = dates if detail >= Detail.MEANS else 0
-    many = dates if detail >= Detail.COVARIANCES else 0
-    return History(
-        kinds=np.zeros((few, p), np.int8),
-        innovations=np.zeros((few, p)),
-        variances=np.zeros((few, p)),
-        values=np.zeros((few, p)),
-        densities=np.zeros(few),
-        forecasts=np.zeros((some, p)),
-        errors=np.zeros((some, p)),
-        error_covs=np.zeros((some, p, p)),
-        scales=np.zeros((some, m)),
-        reports=np.zeros((some, reports)),
-        predicted_states=np.zeros((some, m)),
-        filtered_states=np.zeros((some, m)),
-        gains=np.zeros((some, m, p)),
-        predicted_covs=np.zeros((many, m, m)),
-        filtered_covs=np.zeros((many, m, m)),
-        precisions=np.zeros((many, p, p)),
-        designs=np.zeros((many, p, m)),
-        transitions=np.zeros((many, m, m)),
-        diffuse=np.zeros((many, m, m)),
-    )
 
 
 def _step_maker(m: int, p: int, inputs: int) -> Callable[..., Step]:
@@ -86,29 +51,14 @@ def _address(plugin: Plugin | None) -> int:
     return plugin.callback.address if plugin else 0
 
 
-def _parts(sizes: Sequence[int]) -> tuple[Array, list[Array]]:
-    whole = np.zeros(sum(sizes))
-    return whole, [whole[a:b] for a, b in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+def _parts(whole: Array, sizes: Sequence[int]) -> list[Array]:
+    return [whole[a:b] for a, b in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
-def first_memory(rules: Sequence[Rule]) -> Array:
-    """Return the rules' memories at the first date, one after the other."""
-    return np.concatenate([np.ravel(rule.memory) for rule in rules], dtype=float)
+class FilterPass(Algorithm, name=""):
+    """The Gaussian filter: the general loop with its stages. `gaussian` has its smoother and its forecasts."""
 
-
-def layout(rules: Sequence[Rule]) -> list[object]:
-    """Return what rules must have in common to take each other's place in a `FilterPass`."""
-    return [
-        (r.correct, r.prepare is None, np.size(r.settings), np.size(r.memory), len(r.reports)) for r in rules
-    ]
-
-
-class FilterPass:
-    """The general loop, ready to run on the system and moments that `work` holds.
-
-    With `draws`, it makes its own data from the standardised innovations in `shocks`. `errors` holds the
-    exception of a function that ran as Python and failed.
-    """
+    online_detail = Detail.NOTHING
 
     def __init__(
         self,
@@ -122,13 +72,11 @@ class FilterPass:
         draws: bool = False,
     ) -> None:
         m, p, dates = work.states, work.series, len(endog)
-        self.work, self.endog, self.layout = work, endog, layout(rules)
-        self.errors: list[BaseException] = []
-        self._rules, self._callbacks = list(rules), list[Callback]()
-        self._steps = np.array(dynamics.steps if dynamics else np.zeros((0, INPUTS)), order="C")
-        self.memory, memories = _parts([np.size(rule.memory) for rule in rules])
-        reports, parts = _parts([len(rule.reports) for rule in rules])
-        make_step = _step_maker(m, p, self._steps.shape[1] - INPUTS)
+        super().__init__(work, rules, endog, dynamics=dynamics, detail=detail, burn=burn, draws=draws)
+        self._callbacks, reports = list[Callback](), np.zeros(self.history.reports.shape[1])
+        memories = _parts(self.memory, [np.size(rule.memory) for rule in rules])
+        parts = _parts(reports, [len(rule.reports) for rule in rules])
+        make_step = _step_maker(m, p, self.steps.shape[1] - INPUTS)
         self._stage_steps = [
             make_step(settings=np.array(rule.settings, float, ndmin=1), memory=memory, report=report)
             for rule, memory, report in zip(rules, memories, parts, strict=True)
@@ -143,8 +91,6 @@ class FilterPass:
             step.loop.noise_factors,
         )
         step.loop.drawn[0] = draws
-        self.history = _history(dates, m, p, reports.size, detail)
-        self.shocks = np.zeros((dates if draws else 0, p))
         if dynamics and detail <= Detail.INNOVATIONS and not draws:
             dynamics = dynamics.only_for(endog)
         self._attached = attached = dynamics.attach(work, step, dates, self.errors) if dynamics else None
@@ -168,7 +114,7 @@ class FilterPass:
             history=self.history,
             endog=endog,
             shocks=self.shocks,
-            steps=self._steps,
+            steps=self.steps,
             memory=self.memory,
             first_memory=first_memory(rules),
             periods=dynamics.periods if dynamics else np.zeros(p),
@@ -193,7 +139,7 @@ class FilterPass:
 
     def _stage(self, k: int) -> list[int]:
         """Return a row of `LoopArguments.stages`."""
-        rules, step, errors = self._rules, self._stage_steps[k], self.errors
+        rules, step, errors = self.rules, self._stage_steps[k], self.errors
         rule, correct = rules[k], _address(rules[k].correct)
 
         def prepare_and_correct() -> None:
@@ -219,12 +165,12 @@ class FilterPass:
 
     def load(self, rules: Sequence[Rule], dynamics: Dynamics | None) -> None:
         """Take other parameters. The rules must have the same `layout`."""
-        self._rules[:] = rules
+        self.rules[:] = rules
         for rule, step in zip(rules, self._stage_steps, strict=True):
             step.settings[:] = rule.settings
         if dynamics and self._attached:
             self.arguments.first_memory[:] = first_memory(rules)
-            self._steps[:] = dynamics.steps
+            self.steps[:] = dynamics.steps
             dynamics.load(self._attached.record)
 
     def run(self, start: int = 0, stop: int | None = None) -> float:
@@ -238,12 +184,23 @@ class FilterPass:
             raise self.errors.pop()
         return loglike
 
-    def state(self) -> FilterState:
-        """Copy the state that the filter has reached."""
-        return self._state.copy()
+    def stepper(self) -> Callable[[], float]:
+        """Return the compiled loop itself."""
+        return partial(resolved(run_filter, self.arguments, 0, 1), self.arguments, 0, 1)
+
+    def filtered_state(self) -> Array:
+        """Return the mean after that step."""
+        return self.step.filtered_state
+
+    def last(self, before: FilterState | None) -> Update:
+        """Return its figures, which the loop still holds."""
+        step, factor = self.step, before.noise_factors[0] if before else 0.0
+        # A stage that widens has already put the covariance on the next date's volatility.
+        cov = step.filtered_cov * (factor or 1.0) / (step.loop.noise_factors[0] or 1.0)
+        errors = self.history.values[0] - self.arguments.forecast
+        return Update(step.filtered_state, cov, errors, step.innovation_cov, self.arguments.reports)
 
     def restore(self, state: FilterState) -> None:
         """Go back to a copied state."""
-        for own, given in zip(self._state, state, strict=True):
-            own[:] = given
-        self.work.fault[0] = self.step.loop.failed[0] = 0
+        super().restore(state)
+        self.step.loop.failed[0] = 0

@@ -7,8 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ssfilters.arrays import Array
+from ssfilters.core import filter_pass  # noqa: F401 (it enrols the usual algorithm)
+from ssfilters.core.algorithm import Algorithm, Detail
 from ssfilters.core.distribution import Family
-from ssfilters.core.filter_pass import Detail, FilterPass
 from ssfilters.core.model import Dynamics
 from ssfilters.core.stage import Rule, family_of, keeps_cov, numbered
 from ssfilters.core.state import FilterState
@@ -140,6 +141,11 @@ class FixedFilter:
         return family_of(self.rules)
 
     @property
+    def algorithm(self) -> type[Algorithm]:
+        """What runs the rules."""
+        return Algorithm.of(self.rules)
+
+    @property
     def reports(self) -> list[str]:
         """The names of the figures that the rules record."""
         return numbered([name for rule in self.rules for name in rule.reports])
@@ -161,13 +167,13 @@ class FixedFilter:
             getattr(work.system, name)[...] = matrix
         return work
 
-    def open(self, endog: Array, detail: Detail, labels: Labels, draws: bool = False) -> FilterPass:
-        """Set the general loop up at the first date."""
+    def open(self, endog: Array, detail: Detail, labels: Labels, draws: bool = False) -> Algorithm:
+        """Set the algorithm up at the first date."""
         work = self.workspace(len(endog))
         if begin(work, self.start.flat):
             raise explain_fault(work, labels)
         endog = np.array(endog, dtype=float, order="C")
-        opened = FilterPass(
+        opened = self.algorithm(
             work, self.rules, endog, dynamics=self.dynamics, detail=detail, burn=self.burn, draws=draws
         )
         opened.restore(self.start)
@@ -211,7 +217,7 @@ class FixedFilter:
         return paths
 
 
-def run_checked(opened: FilterPass, labels: Labels, start: int = 0, stop: int | None = None) -> float:
+def run_checked(opened: Algorithm, labels: Labels, start: int = 0, stop: int | None = None) -> float:
     """Run these dates, and raise the cause of any fault."""
     loglike = opened.run(start, stop)
     if opened.work.fault[0]:

@@ -81,13 +81,24 @@ class Stage(Rule):
     `widen` runs before each prediction, and may change the filtered covariance and the noises' factors.
     `score` runs before any correction, and replaces the normal density by that of `family`. `observe`
     does so for data that are not normal even in the update: it runs before each series is taken, and puts a
-    normal value in its place.
+    normal value in its place. `algorithm` names an `Algorithm` that takes the loop's place.
     """
 
     widen: Plugin | None = None
     score: Plugin | None = None
     family: Family | None = None
     observe: Plugin | None = None
+    algorithm: str = ""
+
+    @property
+    def is_kalman(self) -> bool:
+        """Whether the stage leaves the Kalman update as it is."""
+        return super().is_kalman and not self.algorithm
+
+
+def algorithm_of(rules: Sequence[Rule]) -> str:
+    """Return the name of the algorithm that runs these rules."""
+    return next((rule.algorithm for rule in rules if isinstance(rule, Stage) and rule.algorithm), "")
 
 
 def family_of(rules: Sequence[Rule]) -> Family:
@@ -168,8 +179,8 @@ class Declaration:
     scales_by_state: bool = False
     # Each user's correction, as it was when this stage first used it.
     pinned: dict[Plugin, Plugin] = field(default_factory=dict)
-    # Whether the model is that of a signal, on which the data depend through a link.
-    linked: bool = False
+    # As `Family.additive`, of the stage's family.
+    additive: bool = True
     # Returns a weighted update for the fast loop, if one can run the stages.
     weighted: Callable[[Model, Stages], WeightedUpdate | None] | None = None
 
@@ -253,8 +264,7 @@ class Stages:
         ends = itertools.accumulate((int(d.estimated.sum()) for d in declarations), initial=0)
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.constant_scale = all(d.constant_scale for d in declarations)
-        self.linked = any(d.linked for d in declarations)
-        self.additive = not self.linked
+        self.additive = all(d.additive for d in declarations)
         self._scaling = [(d, span) for d, span in zip(declarations, self.spans, strict=True) if d.parameters]
 
     def switched_off(self) -> Stages:
@@ -317,7 +327,7 @@ class Stages:
         searches = [declaration.search() for declaration in self.declarations]
         rest = [p.start for p in self.parameters.values()]
         units, rough, grids = [0.0] * self.count, [False] * self.count, {}
-        nests, kalman = self.count > 0, not self.linked
+        nests, kalman = self.count > 0, self.additive
         for stage, search, span in zip(self.declarations, searches, self.spans, strict=True):
             held = ~stage.estimated
             if search.nested is not None:

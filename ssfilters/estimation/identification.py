@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FilterError, Labels
 from ssfilters.core.model import PlainModel, SystemValues
 from ssfilters.estimation.criteria import mean_squared_changes

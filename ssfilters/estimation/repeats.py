@@ -25,7 +25,7 @@ def undo_rounding(problem: Problem, params: Array) -> Problem | None:
 
     A variance that follows the data shrinks without end while they repeat, so the likelihood has no maximum.
     """
-    if problem.engine.fast_loop or problem.stages.linked or problem.engine.family(params) is NORMAL:
+    if problem.engine.fast_loop or not problem.stages.additive or problem.engine.family(params) is NORMAL:
         return None
     endog, trace = problem.data.endog, problem.engine.trace(params)
     changes = [np.abs(np.diff(column[np.isfinite(column)])) for column in endog.T]
@@ -65,7 +65,7 @@ def held_normal(problem: Problem, passes: Passes) -> Problem | None:
     stages, held = problem.stages, dict[str, float]()
     kalman = list(zip(stages.parameters, stages.plan.nested or (), strict=False))
     for span, rule in zip(stages.spans, passes.fixed.rules, strict=True):
-        held |= {} if family_of([rule]) is NORMAL or stages.linked else dict(kalman[span])
+        held |= {} if family_of([rule]) is NORMAL or not stages.additive else dict(kalman[span])
     if held.keys() <= problem.fixed.keys() or not _fits_repeats(passes):
         return None
     return problem.holding(held | dict(problem.fixed))

@@ -164,7 +164,7 @@ class Search:
             return params
         # On a link's scale the innovations are not the data's, and their noise never vanishes.
         exact = strict and np.abs(errors).max() <= 1e-13 * np.nanmax(np.abs(self.engine.endog))
-        if exact and not self.engine.stages.linked:
+        if exact and self.engine.stages.additive:
             raise ValueError("The model predicts the data exactly, so there is no variance to estimate.")
         other = np.where(self.variances, params * np.mean(errors**2 / variances), params)
         return other if self.objective.value(other) < self.objective.value(params) else params
@@ -203,12 +203,10 @@ class Search:
             return math.inf
         return 0.5 * float(errors.size * np.log(np.mean(errors**2 / variances)) + np.log(variances).sum())
 
-    def noises(self, params: Array) -> Mask:
-        """Say which of the free variances are the observations'."""
-        noise, plain = self.variances.copy(), self.engine.load(params).obs_cov.copy()
-        for j in np.flatnonzero(noise).tolist():
-            noise[j] = not np.array_equal(self.engine.load(moved(params, j, self.sizes[j])).obs_cov, plain)
-        return noise
+    @property
+    def noises(self) -> Mask:
+        """Which of the free variances are the observations'."""
+        return self.variances & np.isin(np.arange(self.free.size), np.flatnonzero(self.engine.model.noises))
 
     def _stiffness_peaks(self, start: Array, found: Array) -> list[Array]:
         """Return the peaks of the likelihood over the noise's share, for a trend of one or two states.
@@ -221,7 +219,7 @@ class Search:
             return []
         if engine.work.states > 2 or engine.work.series > 1:
             return []
-        noise = self.noises(start)
+        noise = self.noises
         if noise.sum() != 1:
             return []
         tries = np.where(self.variances & ~noise, start / _NOISE_FACTORS[:, None], start)
@@ -412,7 +410,7 @@ class Search:
 
     def excess_noise(self, params: Array) -> Mask:
         """Return the observations' variances, if a scale is unsettled and shocks can take their place."""
-        noise = self.noises(params) if self.unsettled(params).any() else np.zeros(params.size, bool)
+        noise = self.noises if self.unsettled(params).any() else np.zeros(params.size, bool)
         return np.asarray(noise & params[noise].any() & (self.variances & ~noise).any())
 
     def _settled(self, best: Optimum, baseline: Optimum) -> Optimum:

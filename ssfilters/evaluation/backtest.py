@@ -14,8 +14,8 @@ from ssfilters.adapters.named import local_level
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.distribution import CRPS_LEVELS, Predictive, crps, interval_score
-from ssfilters.core.filter_pass import Detail
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.evaluation.batch import is_batchable, refitted
 from ssfilters.filters.kalman import Kalman

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import Labels
 from ssfilters.estimation.problem import Problem
 from ssfilters.kernels.workspace import split_system
@@ -22,7 +22,7 @@ def _signature(problem: Problem, params: Array) -> object:
     rules = problem.stages.rules(params[problem.own], split_system(system.shape, system.flat))
     stages = tuple((r.correct, r.prepare, np.array([*r.settings, *r.memory]).tobytes()) for r in rules)
     sizes = problem.data.nobs, model.burn, model.dynamics(params) is None
-    return type(model.source), system.flat.tobytes(), system.start.tobytes(), stages, sizes
+    return system.flat.tobytes(), system.start.tobytes(), stages, sizes
 
 
 class _Group:
@@ -43,7 +43,7 @@ class _Group:
             opened.restore(fixed.start)
             opened.endog[:] = endog
             if dynamics is not None:
-                opened.arguments.steps[:] = dynamics.steps
+                opened.steps[:] = dynamics.steps
             total += opened.run()
         return total
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import signal
 
 from ssfilters.arrays import Array, Positions, Seed
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.forecasting.calendar import Steps
 from ssfilters.forecasting.member import Member
 from ssfilters.forecasting.regressors import Regressors

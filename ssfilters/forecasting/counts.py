@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import special
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, run_checked
 from ssfilters.core.state import FilterState
 from ssfilters.counts.family import CountFamily

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.reuse import borrowed_run
 from ssfilters.kernels.update import DIFFUSE

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, Run
 from ssfilters.core.stage import KALMAN
 from ssfilters.estimation.criteria import mean_squared_changes

@@ -8,7 +8,7 @@ from typing import Generic, ParamSpec, TypeVar
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.core.filter_pass import Detail, FilterPass, layout
+from ssfilters.core.algorithm import Algorithm, Detail, layout
 from ssfilters.core.fixed import FixedFilter, Labels, Run, run_checked
 from ssfilters.kernels.start import begin
 
@@ -32,7 +32,7 @@ class ByThread(threading.local, Generic[Arguments, Kept]):
         self.get: Callable[Arguments, Kept] = functools.lru_cache(_MOST_KEPT)(function)
 
 
-def _no_passes(*key: object) -> list[FilterPass]:
+def _no_passes(*key: object) -> list[Algorithm]:
     return []
 
 

@@ -47,7 +47,7 @@ def _condition(rows: Array) -> float:
 
 
 def _vague_start(
-    design: Array, transition: Array, diffuse: Mask, series: Array, linked: bool
+    design: Array, transition: Array, diffuse: Mask, series: Array, additive: bool
 ) -> tuple[Array, int]:
     """Return a finite variance for each state whose exact start would fail, and the dates that they take.
 
@@ -58,12 +58,12 @@ def _vague_start(
     chosen = diffuse & rows.any(axis=0)
     count, seen = int(chosen.sum()), np.flatnonzero(np.isfinite(series))
     rows = rows[: max(count, 1), chosen]
-    limit = _ILL_WITH_LINK if linked else _ILL_CONDITIONED
+    limit = _ILL_CONDITIONED if additive else _ILL_WITH_LINK
     if not 3 <= count <= seen.size or not rows.any(axis=0).all() or _condition(rows) < limit:
         return variances, 0
     if _condition(_shown(design, transition, _LONGEST_LOOK)[:, chosen]) > _VAGUE:
         return variances, 0
-    if linked:
+    if not additive:
         variances[chosen] = (np.arange(count) > 0) / np.abs(rows).max(axis=0) ** 2
         return variances, int(seen[count - 1]) + 1
     first = series[seen[:count]]
@@ -73,18 +73,18 @@ def _vague_start(
 
 
 def diffuse_start(
-    work: Workspace, diffuse: Mask, endog: Array, burn: int, linked: bool = False
+    work: Workspace, diffuse: Mask, endog: Array, burn: int, additive: bool = True
 ) -> DiffuseStart:
     """Return the start of these diffuse states, for the system that `work` holds.
 
     The likelihood is defined with a unit diffuse variance, so the offset takes any other out again.
-    That of `linked` data is a proper density from the first date on, and has no offset.
+    That of data which are not `additive` is a proper density from the first date on, and has no offset.
     """
     design, transition = work.system.design, work.system.transition
     variances, dates, steady = np.zeros(diffuse.size), 0, diffuse & ~np.ptp(design, axis=0).any(axis=0)
     if len(transition) == 1 and steady.sum() >= 3:
         for i in range(work.series):
-            own, taken = _vague_start(design[0, i], transition[0], steady, endog[:, i], linked)
+            own, taken = _vague_start(design[0, i], transition[0], steady, endog[:, i], additive)
             variances, dates = np.maximum(variances, own), max(dates, taken)
     vague, flat = variances > 0, np.zeros(work.moments.size)
     exact, moments = diffuse & ~vague, Moments.of(flat, diffuse.size)
@@ -94,4 +94,4 @@ def diffuse_start(
     moments.cov[:], moments.diffuse[:] = np.diag(variances), np.diag(moments.reach)
     moments.counters[UNRESOLVED] = exact.sum()
     offset = np.log(moments.reach[exact]).sum() + 0.5 * np.log(variances[vague]).sum()
-    return DiffuseStart(flat, 0.0 if burn or linked else float(offset), int(vague.sum()), dates)
+    return DiffuseStart(flat, 0.0 if burn or not additive else float(offset), int(vague.sum()), dates)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ssfilters._numba.compilation import address_of
 from ssfilters.arrays import Array, Flags, Mask
+from ssfilters.core.algorithm import Algorithm, Detail, first_memory, layout
 from ssfilters.core.distribution import Family
-from ssfilters.core.filter_pass import Detail, FilterPass, first_memory, layout
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.model import DIFFUSE_STATE, Model, SystemValues
 from ssfilters.core.stage import Rule, Stages, family_of
@@ -163,7 +163,7 @@ class Engine(threading.local):
         fresh = values.shape != self.shape
         if fresh:
             self.shape, self.work = values.shape, allocate_workspace(values.shape)
-            self._passes: dict[Detail, FilterPass] = {}
+            self._passes: dict[Detail, Algorithm] = {}
             self._watched = -1
             self._is_covariance: Array | None = None
         if self.resume:
@@ -207,7 +207,7 @@ class Engine(threading.local):
             )
             if any(entries.any() for entries in moved):
                 system.flat[:] = self.model.system(self.model.start_params).flat
-        return diffuse_start(self.work, diffuse, self.endog, self.burn, self.stages.linked)
+        return diffuse_start(self.work, diffuse, self.endog, self.burn, self.stages.additive)
 
     @property
     def _covariance_mask(self) -> Array:
@@ -256,18 +256,20 @@ class Engine(threading.local):
     def _first_state(self, rules: Sequence[Rule]) -> FilterState:
         work, memory = self.work, first_memory(rules)
         if self.resume is None:
-            return FilterState.first(work.moments, memory, work.states, work.series)
+            return Algorithm.of(rules).start(
+                rules, FilterState.first(work.moments, memory, work.states, work.series)
+            )
         # A rule that was switched off, or is now, has no memory to go on from.
         return self.resume if self.resume.memory.size == memory.size else self.resume._replace(memory=memory)
 
-    def _open(self, params: Array, detail: Detail) -> tuple[FilterPass, Sequence[Rule]]:
-        """Set the general loop up on the loaded system. Its start may have failed."""
+    def _open(self, params: Array, detail: Detail) -> tuple[Algorithm, Sequence[Rule]]:
+        """Set the algorithm up on the loaded system. Its start may have failed."""
         rules = self.stages.rules(params[self.own], self.work.system)
         # A new pass reads the workspace's clock, so the start comes first.
         begin(self.work, self.start.flat)
         dynamics, opened = self.model.dynamics(params[: self.count]), self._passes.get(detail)
         if opened is None or opened.layout != layout(rules):
-            opened = FilterPass(
+            opened = Algorithm.of(rules)(
                 self.work, rules, self.endog, dynamics=dynamics, detail=detail, burn=self.burn
             )
             self._passes[detail] = opened
@@ -276,7 +278,7 @@ class Engine(threading.local):
         return opened, rules
 
     def _run(self, params: Array, detail: Detail) -> tuple[float, History]:
-        """Run the general loop on the loaded system."""
+        """Run the algorithm on the loaded system."""
         opened, rules = self._open(params, detail)
         if self.failed:
             return -math.inf, opened.history
@@ -347,7 +349,7 @@ class Engine(threading.local):
             gradient[self.own] = setting_adjoints @ self._setting_jacobian(params)
         return loglike + self.start.offset, gradient
 
-    def general_pass(self, params: Array, only: FilterPass | None = None) -> FilterPass | None:
+    def general_pass(self, params: Array, only: Algorithm | None = None) -> Algorithm | None:
         """Return the general loop at its first date, or None if the parameters do not suit the `only` one."""
         system = self.load(params)
         if only is None:

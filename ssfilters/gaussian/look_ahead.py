@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from ssfilters.arrays import Array
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.distribution import Family, Predictive
-from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.gaussian.horizon import reach
 from ssfilters.kernels.update import DIFFUSE

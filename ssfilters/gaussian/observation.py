@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.distribution import Family, Predictive
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.gaussian.look_ahead import additive_ahead
@@ -104,4 +105,6 @@ class Observation:
 
 def look_ahead(fixed: FixedFilter, steps: int, labels: Labels, signal: bool = False) -> Predictive:
     """Predict so many dates from a filter's start."""
+    if (own := fixed.algorithm.predict) and not signal:
+        return own(fixed.open(np.full((steps, fixed.shape.series), np.nan), Detail.COVARIANCES, labels))
     return Observation.of(fixed, labels).ahead(steps, signal)

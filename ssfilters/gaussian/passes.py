@@ -6,14 +6,14 @@ from typing import Self
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.algorithm import Detail, Smoothed
 from ssfilters.core.distribution import Predictive
-from ssfilters.core.filter_pass import Detail
-from ssfilters.core.fixed import FixedFilter, Labels, Run
+from ssfilters.core.fixed import FixedFilter, Labels, Run, run_checked
 from ssfilters.core.state import FilterState
 from ssfilters.gaussian.diffuse import DiffuseStart
 from ssfilters.gaussian.observation import Observation
 from ssfilters.gaussian.plain_smoothing import PlainSmoother
-from ssfilters.gaussian.smoothing import Smoothed, smooth
+from ssfilters.gaussian.smoothing import smooth
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.update import counted_values
 from ssfilters.kernels.workspace import Moments
@@ -149,6 +149,9 @@ class Passes:
         return self._stand_in or self
 
     def _smooth(self, covariances: bool) -> Smoothed:
+        if own := self.fixed.algorithm.smooth:
+            run_checked(opened := self.fixed.open(self.endog, Detail.COVARIANCES, self.labels), self.labels)
+            return own(opened)
         self.require_linearization()
         if not self.fixed.keeps_cov:
             # A state that is taken as known has nothing to learn from later data.

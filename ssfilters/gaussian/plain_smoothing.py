@@ -12,7 +12,7 @@ import numpy as np
 
 from ssfilters._numba.lanes import aligned_zeros
 from ssfilters.arrays import Array
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
 from ssfilters.gaussian.smoothing import Smoothed, smooth

@@ -3,12 +3,11 @@
 It is exact for the Kalman gain, and an approximation for any other.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import lapack
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.algorithm import Smoothed
 from ssfilters.core.fixed import FilterError
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.smoother import smooth_backward
@@ -17,16 +16,6 @@ from ssfilters.theory.covariances import gaussian_draws, generalized_inverse
 
 # Smoothing may move a state by so many times its own range and that of the series that it shows in.
 _RANGES = 3.0
-
-
-class Smoothed(NamedTuple):
-    """Smoothed moments with time first. `scores` and `weights` are r and N after each date."""
-
-    states: Array
-    covs: Array
-    scores: Array
-    weights: Array
-    autocovs: Array
 
 
 def _variances(covs: Array) -> Array:

@@ -84,7 +84,8 @@ def dual_gradient(engine: Engine, space: Space, params: Array, free: Mask) -> tu
         from ssfilters._numba.dual_copies import NotDifferentiable
 
         try:
-            engine.tangents = known = Tangents(opened) if opened.arguments.keeps_cov else False
+            compiled = isinstance(opened, FilterPass) and opened.arguments.keeps_cov
+            engine.tangents = known = Tangents(cast(FilterPass, opened)) if compiled else False
         except NotDifferentiable:
             engine.tangents = known = False
     loglike, gradient = math.nan, np.full(params.size, np.nan)

@@ -11,8 +11,8 @@ from ssfilters._numba.plugins import Plugin
 from ssfilters.adapters.model import BoundModel
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.distribution import Family
-from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Mask, Positions
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.distribution import NORMAL
-from ssfilters.core.filter_pass import Detail
 from ssfilters.diagnostics.export import Export
 from ssfilters.diagnostics.truth import TruthComparison
 from ssfilters.estimation.truth import Truth, align

@@ -81,7 +81,7 @@ class LinkFilter(Filter):
     """
 
     _results_class = LinkResults
-    _linked = True
+    _additive = False
     _must_be_last = "it gives the other rules the values that they work on. Put it outermost"
     # The model's parameters that stay at zero, whatever data the filter is given.
     _silenced: tuple[str, ...] = ()

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.distribution import Predictive
-from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, run_checked
 from ssfilters.gaussian.observation import Observation
 from ssfilters.kernels.general_loop import History

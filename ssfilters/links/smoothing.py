@@ -8,7 +8,7 @@ site is made anew from its signal's distribution given all the other values, unt
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.stage import KALMAN
 from ssfilters.gaussian.smoothing import smooth

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.core.filter_pass import Detail, first_memory
+from ssfilters.core.algorithm import Detail, first_memory
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.stage import KALMAN, Stage
 from ssfilters.gaussian.smoothing import smooth

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.stage import KALMAN
 from ssfilters.kernels.step import LENGTH

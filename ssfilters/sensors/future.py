@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.future import Future, Horizon, Inputs, PartialTransition, Position, future_rows
 from ssfilters.core.stage import KALMAN

@@ -1,0 +1,184 @@
+"""The algorithm protocol: how a filter carries its belief about the state from date to date."""
+
+import abc
+import enum
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ssfilters.arrays import Array
+from ssfilters.core.distribution import Predictive
+from ssfilters.core.model import Dynamics
+from ssfilters.core.stage import Rule, algorithm_of
+from ssfilters.core.state import FilterState
+from ssfilters.kernels.general_loop import History
+from ssfilters.kernels.step import INPUTS
+from ssfilters.kernels.workspace import Workspace
+
+
+class Detail(enum.IntEnum):
+    """How much of each date a run keeps."""
+
+    NOTHING = 0
+    INNOVATIONS = 1
+    MEANS = 2
+    COVARIANCES = 3
+
+
+class Smoothed(NamedTuple):
+    """Smoothed moments with time first. `scores` and `weights` are r and N after each date."""
+
+    states: Array
+    covs: Array
+    scores: Array
+    weights: Array
+    autocovs: Array
+
+
+class Update(NamedTuple):
+    """The figures of the last date that was run."""
+
+    state: Array
+    state_cov: Array
+    innovation: Array
+    innovation_cov: Array
+    reports: Array
+
+    @classmethod
+    def first_of(cls, history: History) -> Self:
+        """Return those of the first date of a history that has covariances."""
+        parts = history.filtered_states, history.filtered_covs, history.errors, history.error_covs
+        return cls(*(part[0] for part in (*parts, history.reports)))
+
+
+def _history(dates: int, m: int, p: int, reports: int, detail: Detail) -> History:
+    few = dates if detail >= Detail.INNOVATIONS else 1
+    some = dates if detail >= Detail.MEANS else 0
+    many = dates if detail >= Detail.COVARIANCES else 0
+    return History(
+        kinds=np.zeros((few, p), np.int8),
+        innovations=np.zeros((few, p)),
+        variances=np.zeros((few, p)),
+        values=np.zeros((few, p)),
+        densities=np.zeros(few),
+        forecasts=np.zeros((some, p)),
+        errors=np.zeros((some, p)),
+        error_covs=np.zeros((some, p, p)),
+        scales=np.zeros((some, m)),
+        reports=np.zeros((some, reports)),
+        predicted_states=np.zeros((some, m)),
+        filtered_states=np.zeros((some, m)),
+        gains=np.zeros((some, m, p)),
+        predicted_covs=np.zeros((many, m, m)),
+        filtered_covs=np.zeros((many, m, m)),
+        precisions=np.zeros((many, p, p)),
+        designs=np.zeros((many, p, m)),
+        transitions=np.zeros((many, m, m)),
+        diffuse=np.zeros((many, m, m)),
+    )
+
+
+def first_memory(rules: Sequence[Rule]) -> Array:
+    """Return the rules' memories at the first date, one after the other."""
+    return np.concatenate([np.ravel(rule.memory) for rule in rules], dtype=float)
+
+
+def layout(rules: Sequence[Rule]) -> list[object]:
+    """Return what rules must have in common to take each other's place in an `Algorithm`."""
+    return [
+        (
+            algorithm_of([r]),
+            r.correct,
+            r.prepare is None,
+            np.size(r.settings),
+            np.size(r.memory),
+            len(r.reports),
+        )
+        for r in rules
+    ]
+
+
+class Algorithm(abc.ABC):
+    """A filter that is ready to run over `endog`, on the system that `work` holds. Every verb works through it.
+
+    Its own state, such as a mixture's components, lies in `memory`, and so is copied and saved with the rest.
+    It keeps that state's mean and covariance in `work`, and writes those of each date into `history`. With
+    `draws`, it makes its own data from the standardised innovations in `shocks`. `errors` holds the exception
+    of a function that ran as Python and failed.
+
+    A `Stage` chooses a subclass by its `name`, which saved files keep. Without one, it is `FilterPass`.
+    """
+
+    known: ClassVar[dict[str, type["Algorithm"]]] = {}
+    # What an online filter must keep for `last`.
+    online_detail: ClassVar[Detail] = Detail.COVARIANCES
+    # Functions of one that has run over the data, and of one that is open on the missing dates ahead. Without
+    # them, the Gaussian smoother works on the `history`, and forecasts are simulated.
+    smooth: ClassVar[Callable[["Algorithm"], Smoothed] | None] = None
+    predict: ClassVar[Callable[["Algorithm"], Predictive] | None] = None
+
+    def __init_subclass__(cls, name: str) -> None:
+        Algorithm.known[name] = cls
+
+    @staticmethod
+    def of(rules: Sequence[Rule]) -> type["Algorithm"]:
+        """Return the one that runs these rules."""
+        if (name := algorithm_of(rules)) not in Algorithm.known:
+            raise ValueError(f"The filter uses the algorithm {name!r}. Import the module defining it.")
+        return Algorithm.known[name]
+
+    def __init__(
+        self,
+        work: Workspace,
+        rules: Sequence[Rule],
+        endog: Array,
+        *,
+        dynamics: Dynamics | None = None,
+        detail: Detail = Detail.NOTHING,
+        burn: int = 0,
+        draws: bool = False,
+    ) -> None:
+        m, p, dates = work.states, work.series, len(endog)
+        self.work, self.endog, self.burn, self.layout = work, endog, burn, layout(rules)
+        self.rules, self.dynamics, self.memory = list(rules), dynamics, first_memory(rules)
+        self.steps = np.array(dynamics.steps if dynamics else np.zeros((0, INPUTS)), order="C")
+        self.history = _history(dates, m, p, sum(len(rule.reports) for rule in rules), detail)
+        self.shocks, self.errors = np.zeros((dates if draws else 0, p)), list[BaseException]()
+        self._state = FilterState.first(work.moments, self.memory, m, p)._replace(flat=work.moments)
+
+    @classmethod
+    def start(cls, rules: Sequence[Rule], first: FilterState) -> FilterState:
+        """Return the state before the first date, given the model's first moments and the rules' memory."""
+        return first
+
+    @abc.abstractmethod
+    def run(self, start: int = 0, stop: int | None = None) -> float:
+        """Return the log density of these dates, or −∞ with the cause in `work.fault`."""
+
+    def load(self, rules: Sequence[Rule], dynamics: Dynamics | None) -> None:
+        """Take other parameters. The rules must have the same `layout`."""
+        self.rules[:], self.dynamics = rules, dynamics
+
+    def stepper(self) -> Callable[[], float]:
+        """Return the quickest way to run the first date, which an online filter does again and again."""
+        return partial(self.run, 0, 1)
+
+    def filtered_state(self) -> Array:
+        """Return the mean after that step."""
+        return np.asarray(self.history.filtered_states[0])
+
+    def last(self, before: FilterState | None) -> Update:
+        """Return all its figures. `before` is the state that it began with, if there is any `memory`."""
+        return Update.first_of(self.history)
+
+    def state(self) -> FilterState:
+        """Copy the state that the filter has reached."""
+        return self._state.copy()
+
+    def restore(self, state: FilterState) -> None:
+        """Go back to a copied state."""
+        for own, given in zip(self._state, state, strict=True):
+            own[:] = given
+        self.work.fault[0] = 0
