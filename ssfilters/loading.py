@@ -1,14 +1,11 @@
 """Opens a saved filter of any kind."""
 
+import json
 import os
 from typing import Any
 
-from ssfilters.api.online import OnlineFilter
-from ssfilters.forecasting.online import KIND, read_online
-from ssfilters.inference.snapshot import read_snapshot
-from ssfilters.io.saved import kind_of
-from ssfilters.sensors.live import LiveFilter
-from ssfilters.sensors.ring import SavedRing
+from ssfilters.core.online import Online, Packed
+from ssfilters.io.saved import read_saved
 
 
 def load(path: str | os.PathLike[str], model: object = None) -> Any:
@@ -39,7 +36,15 @@ def load(path: str | os.PathLike[str], model: object = None) -> Any:
     >>> online.nobs
     100
     """
-    if kind_of(path) == KIND:
-        return read_online(path)
-    snapshot = read_snapshot(path, getattr(model, "model", model))
-    return LiveFilter(snapshot) if isinstance(snapshot.future, SavedRing) else OnlineFilter(snapshot)
+    saved = read_saved(path)
+    classes = [cls for cls in Online.__known__ if cls.__file_format__.kind == saved.kind]
+    if not classes:
+        raise ValueError(f"{path} holds a saved {saved.kind}, not a saved online filter.")
+    arrays = saved.checked(saved.kind, max(cls.__file_format__.version for cls in classes))
+    try:
+        facts = json.loads(str(arrays.pop("facts")))
+        fitting = [cls for cls in classes if cls.__file_format__.facts.items() <= facts.items()]
+        owner = max(fitting, key=lambda cls: len(cls.__file_format__.facts))
+        return owner.__unpack__(Packed(facts, arrays), getattr(model, "model", model))
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged, or is not of this model ({error!r}).") from None

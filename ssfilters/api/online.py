@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-import os
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,22 +14,19 @@ from ssfilters.core.columns import Columns
 from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.future import COVARIANCES, Future, Horizon, Position
+from ssfilters.core.online import Online, Packed
 from ssfilters.gaussian.observation import Observation, look_ahead
 from ssfilters.inference.forecast import band_frame
-from ssfilters.inference.snapshot import UPDATE, Snapshot, write_snapshot
-from ssfilters.io.dates import advanced, date_text, following, index_from_text, index_to_text
+from ssfilters.inference.snapshot import FILE_FORMAT, UPDATE, Snapshot, pack_snapshot, unpack_snapshot
+from ssfilters.io.dates import advanced, date_text, index_from_text, index_to_text
 from ssfilters.kernels.general_loop import run_filter
 
 
-class OnlineFilter:
+class OnlineFilter(Online, saved_as=FILE_FORMAT):
     """A fitted filter that takes one date at a time. `results.online()` and `ssfilters.load` make it.
 
     Attributes
     ----------
-    nobs : int
-        The count of dates seen.
-    llf : float
-        Their log-likelihood.
     params
         The parameters by name. They stay as they are.
     notes
@@ -48,10 +44,10 @@ class OnlineFilter:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._fixed, self._future, self._facts = snapshot
-        self.nobs: int = self._facts["nobs"]
-        self.llf: float = self._facts["llf"]
+        self._nobs: int = self._facts["nobs"]
+        self._llf: float = self._facts["llf"]
         self.params: dict[str, float] = self._facts["params"]
-        self.notes: dict[str, Any] = self._facts["notes"]
+        self.notes = self._facts["notes"]
         self._labels = Labels(lambda t: "this update", tuple(self._facts["series"]))
         self._series, self._regressors = (
             Columns(tuple(self._facts[key]), named)
@@ -60,7 +56,7 @@ class OnlineFilter:
         self._constant, self._additive = type(self._future) is Future, self._fixed.family.additive
         self._observation = Observation.of(self._fixed, self._labels._replace(date=self._name_next_date))
         # The last label, and the count of dates when it was set.
-        self._last, self._last_nobs = index_from_text(self._facts["last"]), self.nobs
+        self._last, self._last_nobs = index_from_text(self._facts["last"]), self._nobs
         # The last update's figures, or None while the pass holds them, and the volatility that they had.
         self._update: dict[str, Any] | None = self._facts.get("update") or {}
         self._factor = 0.0
@@ -81,10 +77,10 @@ class OnlineFilter:
     def _snapshot(self) -> Snapshot:
         now = dataclasses.replace(self._fixed, start=self._pass.state())
         facts = {
-            "nobs": self.nobs,
-            "llf": self.llf,
+            "nobs": self._nobs,
+            "llf": self._llf,
             "notes": self.notes,
-            "last": index_to_text(self._dates(0)),
+            "last": index_to_text(self._last_label()),
             "update": {name: np.asarray(part).tolist() for name, part in self._last_update().items()},
         }
         return Snapshot(now, self._future, self._facts | facts)
@@ -92,8 +88,18 @@ class OnlineFilter:
     def __reduce__(self) -> tuple[object, ...]:
         return OnlineFilter, (self._snapshot(),)
 
+    def __pack__(self) -> Packed:
+        return pack_snapshot(self._snapshot())
+
+    @classmethod
+    def __unpack__(cls, packed: Packed, model: object) -> Self:
+        return cls(unpack_snapshot(packed, model))
+
+    def _last_label(self) -> pd.Index:
+        return advanced(self._last, self._nobs - self._last_nobs)
+
     def _next_dates(self, steps: int) -> pd.Index | None:
-        return self._dates(steps) if self._facts["dated"] and "times" not in self._future.needs else None
+        return self.next_dates(steps) if self._facts["dated"] and "times" not in self._future.needs else None
 
     def _horizon(self, steps: int, given: dict[str, Any]) -> Horizon:
         given = {name: value for name, value in given.items() if value is not None}
@@ -105,7 +111,7 @@ class OnlineFilter:
         given = self._future.read(given, steps, self._next_dates, self._series)
         last = self._last[0] if "times" in self._future.needs else math.nan
         return self._future.ahead(
-            self._fixed, steps, Position(self.nobs - self._facts["fitted"], last), given
+            self._fixed, steps, Position(self._nobs - self._facts["fitted"], last), given
         )
 
     def _checked(self, y: Any) -> Array:
@@ -156,7 +162,7 @@ class OnlineFilter:
             self._pass, self._values, self._moments, self._update = before
             raise
         if horizon.times is not None:
-            self._last, self._last_nobs = horizon.times, self.nobs
+            self._last, self._last_nobs = horizon.times, self._nobs
         self._future = horizon.future or self._future
         return state
 
@@ -177,8 +183,8 @@ class OnlineFilter:
             error = explain_fault(opened.work, self._labels, opened.errors)
             opened.restore(before or opened.state()._replace(flat=self._backup))
             raise error
-        self.nobs += 1
-        self.llf += density
+        self._nobs += 1
+        self._llf += density
         self._update, self._factor = None, before.noise_factors[0] if before else 0.0
         return opened.step.filtered_state.copy()
 
@@ -197,6 +203,16 @@ class OnlineFilter:
         if name not in (figures := self._last_update()):
             raise ValueError(f"The filter does not hold the last date's {name}. It will after an update.")
         return np.array(figures[name])
+
+    @property
+    def nobs(self) -> int:
+        """The count of dates seen."""
+        return self._nobs
+
+    @property
+    def llf(self) -> float:
+        """Their log-likelihood."""
+        return self._llf
 
     @property
     def state(self) -> Array:
@@ -226,31 +242,6 @@ class OnlineFilter:
         names = self._facts["states"]
         return pd.Series(self._pass.state().moments.mean, names)
 
-    def _dates(self, steps: int) -> pd.Index:
-        """Return so many labels after the last, or with none, that one."""
-        last = advanced(self._last, self.nobs - self._last_nobs)
-        return following(last, steps) if steps else last
-
-    def next_dates(self, steps: int = 1) -> pd.Index:
-        """Return the dates or positions of the next updates, if the steps are even.
-
-        Parameters
-        ----------
-        steps
-            How many.
-
-        Returns
-        -------
-        pandas.Index
-            On the calendar of the fitted data.
-        """
-        return following(self._dates(0), steps)
-
-    @property
-    def last_date(self) -> Any:
-        """The date, time or position of the last observation."""
-        return self._dates(0)[0]
-
     def get_forecast(
         self, steps: int = 1, exog: Any = None, alpha: float = 0.05, *, times: Any = None, **dated: Any
     ) -> pd.DataFrame:
@@ -279,39 +270,9 @@ class OnlineFilter:
             raise ValueError(f"steps must be at least 1 and alpha between 0 and 1, not {steps} and {alpha}.")
         horizon = self._horizon(steps, {"exog": exog, "times": times, **dated})
         predictive = look_ahead(horizon.applied(self._snapshot().fixed), steps, self._labels)
-        dates = self._dates(steps) if horizon.times is None else horizon.times
+        dates = self.next_dates(steps) if horizon.times is None else horizon.times
         predictive.review()
         if "dials" in self._facts:
             predictive = predictive.rescaled(Dials(*np.array(self._facts["dials"])).turns(predictive.means))
         figures = predictive.means, predictive.errors, *predictive.limits(alpha)
         return band_frame(figures, dates, self._labels.series, squeeze=True)
-
-    def forecast(self, steps: int = 1, exog: Any = None, **options: Any) -> pd.Series | pd.DataFrame:
-        """Return the means of `get_forecast`.
-
-        Parameters
-        ----------
-        steps
-            The count of dates ahead.
-        exog
-            Their regressors, if the model has any.
-        **options
-            For `get_forecast`.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            By date, with a column for each series if there are several.
-        """
-        frame = self.get_forecast(steps, exog, **options)
-        return frame["mean"] if len(self._values) == 1 else frame.xs("mean", axis=1, level=1)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the filter as plain data, atomically. `ssfilters.load` restores it.
-
-        Parameters
-        ----------
-        path
-            The file. An old one is replaced only once the new one is complete.
-        """
-        write_snapshot(path, self._snapshot())

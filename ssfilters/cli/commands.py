@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import pandas as pd
 from typer import Argument, Option, Typer
 
-from ssfilters.api.online import OnlineFilter
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
 from ssfilters.cli.choices import chosen_filter
@@ -15,12 +14,12 @@ from ssfilters.cli.files import check_targets, finish, forecast_table, numbers
 from ssfilters.cli.inputs import Table, reads_table
 from ssfilters.cli.preview import preview
 from ssfilters.cli.updates import fit_notes, sized_of, take_rows
+from ssfilters.core.online import Online
 from ssfilters.estimation.criteria import CRITERIA
 from ssfilters.evaluation import comparison
 from ssfilters.evaluation.many import fit_many
 from ssfilters.evaluation.panels import SizeColumn, split_regressors
 from ssfilters.forecasting import choice
-from ssfilters.forecasting.online import AutoOnline
 from ssfilters.io import datasets
 from ssfilters.io.dates import date_text
 from ssfilters.io.saved import locked
@@ -28,7 +27,6 @@ from ssfilters.loading import load
 from ssfilters.models.named import named_model
 from ssfilters.named import named_filter
 from ssfilters.report import render_report
-from ssfilters.sensors.live import LiveFilter
 
 app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _USUAL_STEPS = 8
@@ -63,7 +61,7 @@ def _checked(
     return split_regressors(regressors, series, steps) if regressors.shape[1] else (None, None)
 
 
-def _save(online: OnlineFilter | AutoOnline, path: Path, notes: dict[str, object]) -> None:
+def _save(online: Online, path: Path, notes: dict[str, object]) -> None:
     online.notes.update(notes)
     with locked(path):
         online.save(path)
@@ -238,15 +236,14 @@ def update(
     if not state.is_file():
         raise ValueError(f"There is no state file {state}. Write one with fit --save.")
     with locked(state):
-        if isinstance(online := load(state), LiveFilter):
-            raise ValueError(f"{state} holds a live filter of sensors. Update it from Python.")
+        online = load(state)
         new, regressors = take_rows(online, table, force)
         future, sizes = sized_of(online).split(_future(regressors, online.last_date, steps))
         frame = online.get_forecast(steps, future, alpha, **sizes) if steps else None
         online.save(state)
     text = f"{new.count()} new observations were taken, up to {date_text(online.last_date)}."
     text += f" {new.isna().sum()} dates before that had no value." * bool(new.isna().any())
-    facts = {"added": int(new.count()), "nobs": online.nobs, "llf": getattr(online, "llf", None)}
+    facts = {"added": int(new.count()), "nobs": online.nobs, "llf": online.llf}
     finish(text, facts, forecast_table(frame), new.name, as_json, output, alpha)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ssfilters.api.online import OnlineFilter
 from ssfilters.cli.inputs import Table
+from ssfilters.core.online import Online
 from ssfilters.evaluation.panels import SizeColumn
-from ssfilters.io.dates import DataNotice, date_text, on_holiday_grid
+from ssfilters.io.dates import DataNotice, date_text, on_holiday_grid, step_days
 from ssfilters.io.reader.table import is_unnamed
 from ssfilters.io.spellings import PERIOD_DAYS
 from ssfilters.notices import notify
@@ -41,7 +41,7 @@ def fit_notes(table: Table, series: pd.Series, regressors: pd.DataFrame, log: bo
     }
 
 
-def sized_of(online: OnlineFilter) -> SizeColumn:
+def sized_of(online: Online) -> SizeColumn:
     """Return the column of a saved filter's exposures or trials. It is the last of its "exog"."""
     return SizeColumn(*online.notes.get("sized", ()))
 
@@ -51,12 +51,12 @@ def _has_name(column: object) -> bool:
     return column is not None and not is_unnamed(str(column))
 
 
-def _step_days(online: OnlineFilter) -> float:
-    """Return the usual number of days between the filter's dates."""
-    return float(np.median(np.diff(online.next_dates(8)) / pd.Timedelta(days=1)))
+def _is_step(period: str, step: float) -> bool:
+    """Say whether a period is about as long as a step of so many days."""
+    return 0.8 * step < PERIOD_DAYS[period] < 1.25 * step
 
 
-def _doubts(online: OnlineFilter, table: Table, series: pd.Series, new: pd.Series) -> Iterator[str]:
+def _doubts(online: Online, step: float, table: Table, series: pd.Series, new: pd.Series) -> Iterator[str]:
     """Yield each sign that the file is not the fitted series' next part. `new` is on the filter's grid."""
     notes, observed = online.notes, series.dropna().index
     fitted = notes.get("column")
@@ -69,9 +69,8 @@ def _doubts(online: OnlineFilter, table: Table, series: pd.Series, new: pd.Serie
         )
     if new.empty:
         return
-    step = _step_days(online) if isinstance(observed, pd.DatetimeIndex) else 0.0
     named = table.period if table.period != notes.get("period") else None
-    if step and named and not 0.8 < PERIOD_DAYS[named] / step < 1.25:
+    if step and named and not _is_step(named, step):
         yield f"{table.source} has a date for a {named}, but the filter's step is about {step:.3g} days."
     gaps, usual = _gaps(new), notes.get("longest_gap", 0)
     if step and len(gaps) >= 3 and gaps[1:].min() > usual:
@@ -83,15 +82,14 @@ def _doubts(online: OnlineFilter, table: Table, series: pd.Series, new: pd.Serie
         )
 
 
-def _by_period(rows: Rows, online: OnlineFilter, period: str) -> Rows:
+def _by_period(rows: Rows, last: pd.Timestamp, period: str) -> Rows:
     """Move dates that name a whole period, such as 1997Q3, to its end if the filter's dates are there."""
-    last = online.last_date
-    if last != last.to_period(period).end_time.normalize():
+    if last != last.to_period(_PERIODS[period]).end_time.normalize():
         return rows
-    return rows.set_axis(rows.index.to_period(period).end_time.normalize())
+    return rows.set_axis(rows.index.to_period(_PERIODS[period]).end_time.normalize())
 
 
-def _new_rows(online: OnlineFilter, rows: pd.DataFrame) -> pd.DataFrame:
+def _new_rows(online: Online, rows: pd.DataFrame) -> pd.DataFrame:
     """Return the rows from the filter's next date to the last with a value, which is in the first column."""
     later = rows[rows.index > online.last_date]
     observed = later.iloc[:, 0].notna().to_numpy()
@@ -115,12 +113,11 @@ def _new_rows(online: OnlineFilter, rows: pd.DataFrame) -> pd.DataFrame:
     return later[observed].set_axis(placed).reindex(grid).combine_first(later.reindex(grid))
 
 
-def _on_clock(table: Table, online: OnlineFilter) -> Table:
+def _on_clock(table: Table, last: object, within_day: bool) -> Table:
     """Return the table with its times in the filter's zone. A filter of times with no zone is on UTC."""
-    index, last = table.frame.index, online.last_date
+    index = table.frame.index
     if not (isinstance(index, pd.DatetimeIndex) and isinstance(last, pd.Timestamp)):
         return table
-    within_day = _step_days(online) < 1
     if index.tz is None:
         if last.tz is None and not (within_day and table.zone):
             return table
@@ -134,10 +131,13 @@ def _on_clock(table: Table, online: OnlineFilter) -> Table:
     return replace(table, frame=table.frame.set_axis(index.tz_convert(last.tz)))
 
 
-def take_rows(online: OnlineFilter, table: Table, force: bool) -> tuple[pd.Series, pd.DataFrame]:
+def take_rows(online: Online, table: Table, force: bool) -> tuple[pd.Series, pd.DataFrame]:
     """Update the filter by the rows that it has not seen. Returns their values, and all the regressors."""
     notes = online.notes
-    table = _on_clock(table.with_codes(notes.get("missing", []), notes.get("real", [])), online)
+    # The usual days between the filter's dates, or zero if it counts positions.
+    step = float(np.nan_to_num(step_days(online.next_dates(8))))
+    table = table.with_codes(notes.get("missing", []), notes.get("real", []))
+    table = _on_clock(table, online.last_date, step < 1)
     regressors = table.regressors(notes.get("exog", []))
     several = table.frame.shape[1] - regressors.shape[1] > 1
     series = table.series(notes.get("column") if several else None, notes.get("log", False), regressors)
@@ -149,13 +149,13 @@ def take_rows(online: OnlineFilter, table: Table, force: bool) -> tuple[pd.Serie
             f"{table.source} must have dates if the fitted data had them, and else all {online.nobs} rows "
             "already seen."
         )
-    if dated and table.period in _PERIODS and 0.8 < PERIOD_DAYS[table.period] / _step_days(online) < 1.25:
+    if dated and table.period in _PERIODS and _is_step(table.period, step):
         series, regressors = (
-            _by_period(part, online, _PERIODS[table.period]) for part in (series, regressors)
+            _by_period(part, online.last_date, table.period) for part in (series, regressors)
         )
     rows = _new_rows(online, pd.concat([series, regressors], axis=1, ignore_index=True).sort_index())
     new = rows.iloc[:, 0].rename(series.name)
-    if not force and (doubt := next(_doubts(online, table, series, new), None)):
+    if not force and (doubt := next(_doubts(online, step, table, series, new), None)):
         raise ValueError(f"{doubt} The state is unchanged. Pass --force to update it all the same.")
     for value, row in zip(new, rows.to_numpy()[:, 1:], strict=True):
         known, sized = np.nan_to_num(row) if np.isnan(value) else row, sized_of(online)

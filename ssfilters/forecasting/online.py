@@ -1,16 +1,13 @@
 """`auto`'s combination as it takes one observation at a time, and its file."""
 
-from __future__ import annotations
-
-import json
 import math
-import os
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ssfilters.core.columns import Columns
+from ssfilters.core.online import FileFormat, Online, Packed
 from ssfilters.forecasting.calendar import Steps
 from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.combination import Combination
@@ -19,20 +16,15 @@ from ssfilters.forecasting.holidays import Holidays
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.spread import Spread
-from ssfilters.inference.snapshot import pack_filter, unpack_filter
-from ssfilters.io.dates import following, index_from_text, index_to_text
-from ssfilters.io.saved import read_arrays, write_arrays
-
-KIND, _FORMAT = "automatic forecast", 2
+from ssfilters.inference.snapshot import arrays_under, pack_filter, unpack_filter
+from ssfilters.io.dates import index_from_text, index_to_text
 
 
-class AutoOnline:
+class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 2)):
     """What `auto` chose, going on one date at a time. `results.online()` and `ssfilters.load` make it.
 
     Attributes
     ----------
-    nobs : int
-        The count of dates seen.
     notes
         A dictionary of plain values of your own, which is saved too.
 
@@ -46,16 +38,15 @@ class AutoOnline:
     """
 
     def __init__(self, combination: Combination, name: str, nobs: int, notes: dict[str, Any]) -> None:
-        self._combination, self._series, self.nobs, self.notes = combination, Columns((name,)), nobs, notes
+        self._combination, self._series, self._nobs, self.notes = combination, Columns((name,)), nobs, notes
 
     @property
-    def last_date(self) -> Any:
-        """The date or position of the last observation."""
-        return self._combination.steps.last[0]
+    def nobs(self) -> int:
+        """The count of dates seen."""
+        return self._nobs
 
-    def next_dates(self, steps: int = 1) -> pd.Index:
-        """Return the dates or positions of the next updates."""
-        return following(self._combination.steps.last, steps)
+    def _last_label(self) -> pd.Index:
+        return self._combination.steps.last
 
     def update(self, y: Any, exog: Any = None) -> None:
         """Take the next date's value, or NaN, and its regressors. If it raises, nothing has changed."""
@@ -63,18 +54,13 @@ class AutoOnline:
         if values.size != 1 or math.isinf(values[0]):
             raise ValueError("update takes one date's finite value, or NaN for a missing one.")
         self._combination = self._combination.updated(float(values[0]), exog)
-        self.nobs += 1
+        self._nobs += 1
 
     def get_forecast(self, steps: int = 1, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the columns of `summary_frame` by date."""
         return self._combination.forecast(steps, exog).summary_frame(alpha=alpha)
 
-    def forecast(self, steps: int = 1, exog: Any = None) -> pd.Series:
-        """Return the means of `get_forecast`."""
-        return self.get_forecast(steps, exog)["mean"]
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as plain data, atomically. `ssfilters.load` restores it."""
+    def __pack__(self) -> Packed:
         now, arrays, members = self._combination, dict[str, Any](), []
         for k, member in enumerate(now.members):
             stages, own = pack_filter(member.fixed)
@@ -90,9 +76,21 @@ class AutoOnline:
             "steps": vars(now.steps) | {"last": index_to_text(now.steps.last)},
             "regressors": vars(now.regressors),
         }
-        write_arrays(
-            path, KIND, _FORMAT, arrays | {"facts": json.dumps(facts, default=lambda array: array.tolist())}
+        return Packed(facts, arrays)
+
+    @classmethod
+    def __unpack__(cls, packed: Packed, model: object) -> Self:
+        facts = _upgraded(packed.facts) if "calendar" in packed.facts["regressors"] else packed.facts
+        members = [_member(m, arrays_under(f"{k}.", packed.arrays)) for k, m in enumerate(facts["members"])]
+        last = index_from_text(facts["steps"]["last"])
+        combination = (CountCombination if members[0].fixed.family.discrete else Combination)(
+            members,
+            np.array(facts["weights"]),
+            Spread(**_with_arrays(facts["spread"], sizes=float, trust=float, profile=float)),
+            Steps(**_with_arrays(facts["steps"], closed=bool) | {"last": last}),
+            _regressors(facts["regressors"]),
         )
+        return cls(combination, facts["name"], facts["nobs"], facts["notes"])
 
 
 def _with_arrays(fields: dict[str, Any], **kinds: type) -> Any:
@@ -114,41 +112,16 @@ def _upgraded(facts: dict[str, Any]) -> dict[str, Any]:
     return facts
 
 
-def _transform(saved: dict[str, Any]) -> Transform:
-    if errors := saved["errors"]:
-        *arrays, span, size = errors
-        errors = CoefficientErrors._make([*map(np.array, arrays), span, size])
-    return Transform(**_with_arrays(saved, coefficients=float) | {"errors": errors})
+def _member(saved: dict[str, Any], arrays: dict[str, Any]) -> Member:
+    if errors := saved["transform"]["errors"]:
+        *parts, span, size = errors
+        errors = CoefficientErrors._make([*map(np.array, parts), span, size])
+    transform = Transform(**_with_arrays(saved["transform"], coefficients=float) | {"errors": errors})
+    fixed = unpack_filter(saved["fixed"], arrays)
+    return Member(**saved | {"fixed": fixed, "transform": transform, "periods": tuple(saved["periods"])})
 
 
-def read_online(path: str | os.PathLike[str]) -> AutoOnline:
-    """Invert `AutoOnline.save`."""
-    arrays = read_arrays(path, KIND, _FORMAT)
-    try:
-        facts, members = json.loads(str(arrays["facts"])), []
-        facts = _upgraded(facts) if "calendar" in facts["regressors"] else facts
-        for k, saved in enumerate(facts["members"]):
-            own = {
-                name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{k}.")
-            }
-            parts = {
-                "fixed": unpack_filter(path, saved["fixed"], own),
-                "transform": _transform(saved["transform"]),
-                "periods": tuple(saved["periods"]),
-            }
-            members.append(Member(**saved | parts))
-        (names, named), last = facts["regressors"]["columns"], index_from_text(facts["steps"]["last"])
-        holidays = facts["regressors"]["holidays"]
-        combination = (CountCombination if members[0].fixed.family.discrete else Combination)(
-            members,
-            np.array(facts["weights"]),
-            Spread(**_with_arrays(facts["spread"], sizes=float, trust=float, profile=float)),
-            Steps(**_with_arrays(facts["steps"], closed=bool) | {"last": last}),
-            Regressors(
-                **_with_arrays(facts["regressors"], means=float, used=bool)
-                | {"columns": Columns(tuple(names), named), "holidays": holidays and Holidays(*holidays)}
-            ),
-        )
-        return AutoOnline(combination, facts["name"], facts["nobs"], facts["notes"])
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} is damaged: {error}.") from None
+def _regressors(saved: dict[str, Any]) -> Regressors:
+    (names, named), holidays = saved["columns"], saved["holidays"]
+    objects = {"columns": Columns(tuple(names), named), "holidays": holidays and Holidays(*holidays)}
+    return Regressors(**_with_arrays(saved, means=float, used=bool) | objects)

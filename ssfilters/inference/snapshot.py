@@ -1,8 +1,6 @@
-"""An online filter's file."""
+"""An online filter's whole state: taken from a fit, and packed as plain data."""
 
 import dataclasses
-import json
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,20 +14,19 @@ from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics
+from ssfilters.core.online import FileFormat, Packed
 from ssfilters.core.stage import Rule, SavedHook, Stage
 from ssfilters.core.state import FilterState
 from ssfilters.inference.fit import Fit
 from ssfilters.io.dates import index_to_text
-from ssfilters.io.saved import read_arrays, write_arrays
 from ssfilters.kernels.workspace import MATRICES, allocate_workspace
 
-_KIND, _FORMAT = "online filter", 2
+FILE_FORMAT = FileFormat("online filter", 2)
 _FUTURE = "course."
 # The arrays of a `FilterState` after its moments.
 _STATE = ("previous_cov", "last_transition", "memory", "last_noise", "noise_factors")
 # What `facts["update"]` holds of the last date.
 UPDATE = ("state", "state_cov", "innovation", "innovation_cov")
-Path = str | os.PathLike[str]
 
 
 class Snapshot(NamedTuple):
@@ -51,28 +48,30 @@ def _last_update(fit: Fit) -> dict[str, Any]:
     return {name: figure.tolist() for name, figure in figures.items()}
 
 
+def first_facts(fit: Fit) -> dict[str, Any]:
+    """Return the facts that every snapshot starts with."""
+    params = dict(zip(fit.problem.names, fit.params.tolist(), strict=True))
+    return {"states": list(fit.problem.model.source.state_names), "params": params, "notes": {}}
+
+
 def snapshot_of(fit: Fit) -> Snapshot:
     """Return the online filter that goes on from a fit."""
     data, fixed = fit.problem.data, fit.passes.fixed
     future, matrices = fit.future.portable(fixed)
-    facts = {
+    facts = first_facts(fit) | {
         "series": data.series.names,
         "regressors": data.regressors.names,
         "named": [data.series.named, data.regressors.named],
         "dated": data.continues,
         "dials": np.array(data.dials).tolist(),
-        "states": list(fit.problem.model.source.state_names),
         "nobs": data.nobs,
         "fitted": data.nobs,
         "llf": fit.llf,
-        "notes": {},
-        "params": dict(zip(fit.problem.names, fit.params.tolist(), strict=True)),
         "last": index_to_text(data.last),
         "update": None if data.values is None else _last_update(fit),
     }
-    return Snapshot(
-        dataclasses.replace(fixed, matrices=matrices, start=fit.passes.last_state, burn=0), future, facts
-    )
+    now = dataclasses.replace(fixed, matrices=matrices, start=fit.passes.last_state, burn=0)
+    return Snapshot(now, future, facts)
 
 
 def _plain(value: object) -> object:
@@ -104,14 +103,13 @@ def pack_filter(now: FixedFilter) -> tuple[list[dict[str, object]], dict[str, An
     }
 
 
-def write_snapshot(path: Path, snapshot: Snapshot) -> None:
-    """Write the filter as arrays and JSON."""
+def pack_snapshot(snapshot: Snapshot) -> Packed:
+    """Return the filter as plain data."""
     now, future, facts = snapshot
     stages, arrays = pack_filter(now)
     nonlinear = now.dynamics is not None and future.own_dynamics(now.shape.series) is None
-    facts = facts | {"stages": stages, "nonlinear": nonlinear, "course": future.name}
     arrays |= {_FUTURE + name: array for name, array in future.arrays.items()}
-    write_arrays(path, _KIND, _FORMAT, arrays | {"facts": json.dumps(facts)})
+    return Packed(facts | {"stages": stages, "nonlinear": nonlinear, "course": future.name}, arrays)
 
 
 def _upgrade(facts: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -129,7 +127,7 @@ def _upgrade(facts: dict[str, Any], arrays: dict[str, Array]) -> None:
     arrays["noise_factors"] = np.zeros(1 + len(facts["series"]))
 
 
-def _rule(path: Path, saved: dict[str, Any], settings: Array) -> Rule:
+def _rule(saved: dict[str, Any], settings: Array) -> Rule:
     fields: dict[str, Any] = saved | {
         "settings": settings,
         "memory": np.zeros(saved["memory"]),
@@ -137,7 +135,7 @@ def _rule(path: Path, saved: dict[str, Any], settings: Array) -> Rule:
     }
     for name in (name for name in ("correct", "widen", "score", "observe") if saved.get(name)):
         if saved[name] not in Plugin.known:
-            raise ValueError(f"{path} uses the gain rule {saved[name]!r}. Import the module that defines it.")
+            raise ValueError(f"The filter uses the gain rule {saved[name]!r}. Import the module defining it.")
         fields[name] = Plugin.known[saved[name]].pinned()
     for name, kinds in (("prepare", SavedHook.known), ("family", Family.known)):
         if saved.get(name):
@@ -145,9 +143,9 @@ def _rule(path: Path, saved: dict[str, Any], settings: Array) -> Rule:
     return (Stage if "score" in saved else Rule)(**fields)
 
 
-def unpack_filter(path: Path, stages: list[dict[str, Any]], arrays: dict[str, Array]) -> FixedFilter:
+def unpack_filter(stages: list[dict[str, Any]], arrays: dict[str, Array]) -> FixedFilter:
     """Invert `pack_filter`."""
-    rules = tuple(_rule(path, saved, arrays[f"settings.{k}"]) for k, saved in enumerate(stages))
+    rules = tuple(_rule(saved, arrays[f"settings.{k}"]) for k, saved in enumerate(stages))
     state = FilterState(np.zeros(0), *(arrays[name] for name in _STATE))
     now = FixedFilter({name: arrays[name] for name in MATRICES}, rules, None, state, 0, arrays.get("widths"))
     state = state._replace(flat=allocate_workspace(now.shape).moments.copy())
@@ -156,27 +154,25 @@ def unpack_filter(path: Path, stages: list[dict[str, Any]], arrays: dict[str, Ar
     return dataclasses.replace(now, start=state)
 
 
-def _dynamics(path: Path, facts: dict[str, Any], model: object) -> Dynamics:
+def _dynamics(facts: dict[str, Any], model: object) -> Dynamics:
     if isinstance(model, NativeModel) and model.k_states == len(facts["states"]):
         values = np.array([facts["params"][name] for name in model.param_names])
         if dynamics := StatsmodelsModel(model, "exact").dynamics(values):
             return dynamics
-    raise ValueError(f"{path} holds a nonlinear filter, whose functions are not saved. Pass model=.")
+    raise ValueError("The filter is nonlinear, and its functions are not saved. Pass model=.")
 
 
-def read_snapshot(path: Path, model: object) -> Snapshot:
-    """Invert `write_snapshot`. `model` supplies the functions of a nonlinear filter."""
-    arrays = read_arrays(path, _KIND, _FORMAT)
-    try:
-        facts = json.loads(str(arrays["facts"]))
-        if "stages" not in facts:
-            _upgrade(facts, arrays)
-        now = unpack_filter(path, facts["stages"], arrays)
-        own = {name.removeprefix(_FUTURE): part for name, part in arrays.items() if name.startswith(_FUTURE)}
-        future = Future.known[facts["course"]](own)
-        dynamics = (
-            _dynamics(path, facts, model) if facts["nonlinear"] else future.own_dynamics(now.shape.series)
-        )
-        return Snapshot(dataclasses.replace(now, dynamics=dynamics), future, facts)
-    except (KeyError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} is damaged, or is not of this model: it lacks {error}.") from None
+def unpack_snapshot(packed: Packed, model: object) -> Snapshot:
+    """Invert `pack_snapshot`. `model` supplies the functions of a nonlinear filter."""
+    facts, arrays = packed
+    if "stages" not in facts:
+        _upgrade(facts, arrays)
+    now = unpack_filter(facts["stages"], arrays)
+    future = Future.known[facts["course"]](arrays_under(_FUTURE, arrays))
+    dynamics = _dynamics(facts, model) if facts["nonlinear"] else future.own_dynamics(now.shape.series)
+    return Snapshot(dataclasses.replace(now, dynamics=dynamics), future, facts)
+
+
+def arrays_under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return the arrays whose names have this prefix, by the rest of their names."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

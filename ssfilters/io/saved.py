@@ -10,7 +10,7 @@ import sys
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import filelock
 import numpy as np
@@ -100,7 +100,28 @@ def write_arrays(path: str | os.PathLike[str], kind: str, version: int, arrays: 
         os.replace(scratch, target)
 
 
-def _read(path: str | os.PathLike[str]) -> tuple[str, int, dict[str, Any]]:
+class Saved(NamedTuple):
+    """What a file holds."""
+
+    path: str | os.PathLike[str]
+    kind: str
+    version: int
+    arrays: dict[str, Any]
+
+    def checked(self, kind: str, version: int) -> dict[str, Any]:
+        """Return the arrays, unless the file is of another kind or a later version."""
+        if self.kind != kind:
+            raise ValueError(f"{self.path} holds a saved {self.kind}, not a saved {kind}.")
+        if self.version > version:
+            raise ValueError(
+                f"{self.path} has format version {self.version}, and this release reads up to {version}. "
+                "Upgrade ssfilters."
+            )
+        return self.arrays
+
+
+def read_saved(path: str | os.PathLike[str]) -> Saved:
+    """Open a file of any kind. Reading runs no code."""
     with open(path, "rb") as file:
         if file.read(1) == pickle.PROTO:
             raise ValueError(
@@ -114,26 +135,9 @@ def _read(path: str | os.PathLike[str]) -> tuple[str, int, dict[str, Any]]:
             file.seek(0)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
-            return str(arrays.pop("kind")), int(arrays.pop("format_version")), arrays
+            return Saved(path, str(arrays.pop("kind")), int(arrays.pop("format_version")), arrays)
         except MemoryError:
             raise
         # A changed byte can pass for encryption, another compression or a seek out of the file.
         except Exception as error:
             raise ValueError(f"{path} is damaged, or was not saved by ssfilters ({error}).") from None
-
-
-def kind_of(path: str | os.PathLike[str]) -> str:
-    """Return what a saved file holds."""
-    return _read(path)[0]
-
-
-def read_arrays(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
-    """Return a saved file's arrays. Reading runs no code."""
-    found, written, arrays = _read(path)
-    if found != kind:
-        raise ValueError(f"{path} holds a saved {found}, not a saved {kind}.")
-    if written > version:
-        raise ValueError(
-            f"{path} has format version {written}, and this release reads up to {version}. Upgrade ssfilters."
-        )
-    return arrays

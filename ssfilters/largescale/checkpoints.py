@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssfilters.io.saved import read_arrays, write_arrays
+from ssfilters.io.saved import read_saved, write_arrays
 from ssfilters.largescale.results import COSTS, SCORES
 from ssfilters.largescale.settings import changes
 
@@ -44,7 +44,7 @@ def _upgrade(arrays: dict[str, Any]) -> None:
 
 def read_checkpoint(path: str | os.PathLike[str], kind: str, ours: dict[str, Any]) -> dict[str, Any]:
     """Return a file's arrays in today's format. `ours` are those that the opening filter would write."""
-    arrays = read_arrays(path, kind, _FORMAT)
+    arrays = read_saved(path).checked(kind, _FORMAT)
     for name, part in (("bias", "a ModelBias"), ("samples", "an EvolvingGain")):
         if "state" in arrays and (name in arrays) != (name in ours):
             raise ValueError(

@@ -2,19 +2,19 @@
 
 import datetime
 import math
-import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, as_floats
 from ssfilters.core.covariances import as_covariances, check_covariances
-from ssfilters.inference.snapshot import Snapshot, write_snapshot
+from ssfilters.core.online import Online, Packed
+from ssfilters.inference.snapshot import FILE_FORMAT, Snapshot, pack_snapshot, unpack_snapshot
 from ssfilters.io.dates import index_from_text
 from ssfilters.sensors.kernels import live
-from ssfilters.sensors.ring import LiveMemory
+from ssfilters.sensors.ring import LiveMemory, SavedRing
 from ssfilters.sensors.schedule import Channel
 
 _ARRAY = np.ndarray
@@ -67,7 +67,7 @@ def _covariance(what: str, given: Any, size: int) -> Array:
     return np.asarray(covs[0])
 
 
-class LiveFilter:
+class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRing.name})):
     """A `SensorModel`'s filter, one reading at a time. `results.online()` and `ssfilters.load` make it.
 
     It goes on from the end of the last log, until `restart` begins another run. Readings may come in any
@@ -105,7 +105,7 @@ class LiveFilter:
         facts = memory.facts
         self.state_names: list[str] = list(facts["states"])
         self.params: dict[str, float] = dict(facts["params"])
-        self.notes: dict[str, Any] = dict(facts["notes"])
+        self.notes = dict(facts["notes"])
         self._origin = None if facts["origin"] is None else index_from_text(facts["origin"])[0].as_unit("ns")
         self._state, self._take = memory.opened.step.filtered_state, memory.take
         # For each sensor that needs nothing but its values: its number, their place, and their shape.
@@ -122,6 +122,23 @@ class LiveFilter:
 
     def __reduce__(self) -> tuple[object, ...]:
         return LiveFilter, (self._memory.snapshot(self.notes),)
+
+    def __pack__(self) -> Packed:
+        return pack_snapshot(self._memory.snapshot(self.notes))
+
+    @classmethod
+    def __unpack__(cls, packed: Packed, model: object) -> Self:
+        return cls(unpack_snapshot(packed, model))
+
+    def _last_label(self) -> NoReturn:
+        raise NotImplementedError(
+            "A live filter of sensors has no next dates, as its readings come at any time. Use its update "
+            "and predict, from Python."
+        )
+
+    def get_forecast(self, steps: int = 1, exog: Any = None, alpha: float = 0.05) -> NoReturn:
+        """Refuse, as readings have no next dates. Use `predict`."""
+        self._last_label()
 
     def _seconds(self, time: Any) -> float:
         """Return a time as the filter counts it."""
@@ -342,6 +359,8 @@ class LiveFilter:
         """The latest time of any reading, or None before the first."""
         return None if math.isnan(newest := self._memory.newest) else self._label(newest)
 
+    last_date = time
+
     @property
     def window(self) -> float:
         """How many seconds older than the latest a reading may be."""
@@ -379,13 +398,3 @@ class LiveFilter:
     def llf(self) -> float:
         """Their log-likelihood."""
         return float(self._memory.ring.loglike[0])
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the filter and its window as plain data, atomically. `ssfilters.load` restores it.
-
-        Parameters
-        ----------
-        path
-            The file. An old one is replaced only once the new one is complete.
-        """
-        write_snapshot(path, self._memory.snapshot(self.notes))

@@ -11,12 +11,12 @@ import pandas as pd
 from ssfilters._numba.compilation import resolved
 from ssfilters.arrays import Array
 from ssfilters.core.filter_pass import Detail, first_memory
-from ssfilters.core.fixed import FilterError, FixedFilter, Labels, explain_fault
+from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics
 from ssfilters.core.state import FilterState
 from ssfilters.inference.fit import Fit
-from ssfilters.inference.snapshot import Snapshot
+from ssfilters.inference.snapshot import Snapshot, first_facts
 from ssfilters.io.dates import index_to_text
 from ssfilters.kernels.discretization import discretization
 from ssfilters.kernels.step import INPUTS
@@ -39,7 +39,7 @@ def _columns(sizes: dict[str, int]) -> dict[str, slice]:
 
 
 class LiveMemory:
-    """The `ring` that the kernel works on. `take` and `ahead` are its two entries."""
+    """The `ring` buffer of readings that the kernel works on, and the compiled function that `take`s one."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.fixed, future, self.facts = snapshot
@@ -148,8 +148,7 @@ class LiveMemory:
         errors = self.opened.errors
         if errors and not isinstance(errors[0], Exception):
             return errors.pop()
-        error: FilterError = explain_fault(self.opened.work, self.labels, errors)
-        return error
+        return explain_fault(self.opened.work, self.labels, errors)
 
     def begin(
         self, prior: FilterState, inputs: Array, floor: float = -math.inf, loglike: float = 0.0
@@ -233,19 +232,13 @@ def _blank_snapshot(fit: Fit, window: float) -> Snapshot:
     periods = dynamics.periods if dynamics else np.zeros(fixed.shape.series)
     # Without functions, a saved filter needs no model.
     dynamics = dynamics if future.arrays["has_functions"] else None
-    facts = {
+    facts = first_facts(fit) | {
         "sensors": [list(channel) for channel in schedule.channels],
         "inputs": list(schedule.input_names),
-        "states": list(fit.problem.model.source.state_names),
-        "params": dict(zip(fit.problem.names, fit.params.tolist(), strict=True)),
         "origin": None if schedule.times.dtype == float else index_to_text(schedule.times[-1:]),
         "window": window,
         "first_memory": first_memory(fixed.rules).tolist(),
-        "notes": {},
     }
-    now = FixedFilter(
-        {name: m[-1:] for name, m in fixed.matrices.items()}, fixed.rules, dynamics, fixed.start
-    )
-    return Snapshot(
-        now, SavedRing({name: future.arrays[name] for name in _KEPT} | {"periods": periods}), facts
-    )
+    matrices = {name: matrix[-1:] for name, matrix in fixed.matrices.items()}
+    kept = SavedRing({name: future.arrays[name] for name in _KEPT} | {"periods": periods})
+    return Snapshot(FixedFilter(matrices, fixed.rules, dynamics, fixed.start), kept, facts)

@@ -72,7 +72,7 @@ def test_a_killed_save_leaves_the_old_file_and_no_lasting_litter(tmp_path):
     for call, files in (("fsync", 1), ("replace", 2)):
         assert subprocess.run([sys.executable, "-c", KILLED, path, call], check=False).returncode == -9
         assert len(list(tmp_path.iterdir())) == files
-    assert saved.read_arrays(path, "test", 1)["value"] == 1
+    assert saved.read_saved(path).arrays["value"] == 1
     saved.write_arrays(path, "test", 1, {"value": 3})
     assert list(tmp_path.iterdir()) == [path]
 
@@ -88,5 +88,5 @@ def test_a_save_spares_another_that_is_under_way(nameless, tmp_path, monkeypatch
         monkeypatch.setattr(saved, "_nameless", lambda folder: None)
     monkeypatch.setattr(os, "replace", interrupted)
     saved.write_arrays(path := tmp_path / "state", "test", 1, {"value": 2})
-    assert saved.read_arrays(path, "test", 1)["value"] == 2
+    assert saved.read_saved(path).arrays["value"] == 2
     assert list(tmp_path.iterdir()) == [path]

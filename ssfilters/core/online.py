@@ -1,0 +1,137 @@
+"""What every fitted filter that goes on with new data has in common, and its file."""
+
+import json
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import pandas as pd
+
+from ssfilters.io.dates import following
+from ssfilters.io.saved import write_arrays
+
+
+class FileFormat(NamedTuple):
+    """A saved file's kind and newest version. `facts` tell a class's files from others of the same kind."""
+
+    kind: str
+    version: int
+    facts: Mapping[str, object] = {}
+
+
+class Packed(NamedTuple):
+    """All of an online filter as plain data: values that JSON can hold, and arrays by name."""
+
+    facts: dict[str, Any]
+    arrays: dict[str, Any]
+
+
+class Online(ABC):
+    """A fitted filter that takes new data one step at a time.
+
+    `results.online()` and `ssfilters.load` make it.
+
+    Attributes
+    ----------
+    notes : dict
+        Plain values of your own, which are saved too.
+    """
+
+    # The classes that `ssfilters.load` can restore.
+    __known__: ClassVar[list[type["Online"]]] = []
+    __file_format__: ClassVar[FileFormat]
+    notes: dict[str, Any]
+
+    def __init_subclass__(cls, saved_as: FileFormat | None = None) -> None:
+        if saved_as:
+            cls.__file_format__ = saved_as
+            Online.__known__.append(cls)
+
+    @abstractmethod
+    def __pack__(self) -> Packed:
+        """Return all of the filter as plain data."""
+
+    @classmethod
+    @abstractmethod
+    def __unpack__(cls, packed: Packed, model: object) -> Self:
+        """Invert `__pack__`, of this release or an earlier one. `model` supplies any functions."""
+
+    @abstractmethod
+    def _last_label(self) -> pd.Index:
+        """Return the last observation's label, as an index of one that knows its step."""
+
+    @abstractmethod
+    def update(self, *args: Any, **kwargs: Any) -> Any:
+        """Take the next values, with NaN for a missing one. If it raises, the filter is as it was."""
+
+    @abstractmethod
+    def get_forecast(self, steps: int = 1, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the columns of `summary_frame` by date. The filter stays as it is."""
+
+    @property
+    @abstractmethod
+    def nobs(self) -> int:
+        """The count of observations seen."""
+
+    @property
+    def llf(self) -> float | None:
+        """Their log-likelihood, or None for a combination of filters, which has none."""
+        return None
+
+    @property
+    def last_date(self) -> Any:
+        """The date, time or position of the last observation."""
+        return self._last_label()[0]
+
+    def next_dates(self, steps: int = 1) -> pd.Index:
+        """Return the dates or positions of the next updates, if the steps are even.
+
+        Parameters
+        ----------
+        steps
+            How many.
+
+        Returns
+        -------
+        pandas.Index
+            On the calendar of the fitted data.
+        """
+        return following(self._last_label(), steps)
+
+    def forecast(self, steps: int = 1, exog: Any = None, **options: Any) -> pd.Series | pd.DataFrame:
+        """Return the means of `get_forecast`.
+
+        Parameters
+        ----------
+        steps
+            The count of dates ahead.
+        exog
+            Their regressors, if the model has any.
+        **options
+            For `get_forecast`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            By date, with a column for each series if there are several.
+        """
+        frame = self.get_forecast(steps, exog, **options)
+        return frame["mean"] if frame.columns.nlevels == 1 else frame.xs("mean", axis=1, level=1)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the filter as plain data, atomically. `ssfilters.load` restores it.
+
+        Parameters
+        ----------
+        path
+            The file. An old one is replaced only once the new one is complete.
+        """
+        (facts, arrays), form = self.__pack__(), self.__file_format__
+        write_arrays(path, form.kind, form.version, arrays | {"facts": json.dumps(facts, default=_listed)})
+
+
+def _listed(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"Only plain values can be saved, not {type(value).__name__}. Check the notes.")
+    return value.tolist()
