@@ -10,7 +10,7 @@ from typer import Argument, Option, Typer
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
 from ssfilters.cli.choices import chosen_filter
-from ssfilters.cli.files import check_targets, finish, forecast_table, numbers
+from ssfilters.cli.files import check_targets, finish, numbers
 from ssfilters.cli.inputs import Table, reads_table
 from ssfilters.cli.preview import preview
 from ssfilters.cli.updates import fit_notes, sized_of, take_rows
@@ -65,6 +65,14 @@ def _save(online: Online, path: Path, notes: dict[str, object]) -> None:
     online.notes.update(notes)
     with locked(path):
         online.save(path)
+
+
+def _dask_client(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask. Install the package with its dask extra.") from None
+    return Client(scheduler)
 
 
 def _periods(text: str | None) -> list[float] | None:
@@ -130,17 +138,14 @@ def fit(
         text += f"\n\nPriors:\n{samples.posterior.attrs['priors']}\n\nPosterior:\n{diagnosis.summary()}"
         facts["posterior"] = {name: numbers(row) for name, row in diagnosis.table.iterrows()}
         facts["sampling_problems"] = diagnosis.problems
-        frame = (
-            filter_.posterior_forecast(samples, steps, alpha=alpha, seed=seed, exog=future, **later)
-            if steps
-            else None
-        )
+        if steps:
+            frame = filter_.posterior_forecast(samples, steps, alpha=alpha, seed=seed, exog=future, **later)
     if save:
         _save(results.online(), save, fit_notes(table, series, regressors, log) | {"sized": sized})
     if report:
         shown = series.rename(f"log {series.name}") if log else series
         report.write_text(render_report(results, shown, frame, alpha), encoding="utf-8")
-    finish(text, facts, forecast_table(frame), series.name, as_json, output, alpha)
+    finish(text, facts, frame, series.name, as_json, output, alpha)
 
 
 @app.command()
@@ -170,11 +175,9 @@ def auto(
         _save(results.online(), save, fit_notes(table, series, regressors, False))
     if report:
         report.write_text(render_report(results, series, frame, alpha), encoding="utf-8")
-    members = {name: numbers(row) for name, row in results.members.iterrows()}
-    facts = {name: getattr(results, name) for name in ("log_share", "period", "periods", "reasons")} | {
-        "members": members
-    }
-    finish(results.summary(), facts, forecast_table(frame), series.name, as_json, output, alpha)
+    facts = {name: getattr(results, name) for name in ("log_share", "period", "periods", "reasons")}
+    facts["members"] = {name: numbers(row) for name, row in results.members.iterrows()}
+    finish(results.summary(), facts, frame, series.name, as_json, output, alpha)
 
 
 @app.command()
@@ -244,7 +247,7 @@ def update(
     text = f"{new.count()} new observations were taken, up to {date_text(online.last_date)}."
     text += f" {new.isna().sum()} dates before that had no value." * bool(new.isna().any())
     facts = {"added": int(new.count()), "nobs": online.nobs, "llf": online.llf}
-    finish(text, facts, forecast_table(frame), new.name, as_json, output, alpha)
+    finish(text, facts, frame, new.name, as_json, output, alpha)
 
 
 @app.command()
@@ -279,24 +282,9 @@ def many(
     options |= {"exog": list(table.regressors(exog or [])), "alpha": alpha, "backtest": backtest}
     sized = SizeColumn.of(exposure, trials, filter_name)
     options |= {sized.name: table.regressors(list(sized.columns)).columns[0]} if sized.name else {}
-    with contextlib.ExitStack() as stack:
-        client = None
-        if scheduler:
-            try:
-                from distributed import Client
-            except ImportError:
-                raise ValueError("--scheduler needs Dask. Install the package with its dask extra.") from None
-            client = stack.enter_context(Client(scheduler))
-        found = fit_many(
-            table.all_series(),
-            model,
-            filter_name,
-            forecast=steps,
-            workers=workers,
-            client=client,
-            pooled=pooled,
-            **options,
-        )
+    options |= {"forecast": steps, "workers": workers, "pooled": pooled}
+    with _dask_client(scheduler) if scheduler else contextlib.nullcontext() as client:
+        found = fit_many(table.all_series(), model, filter_name, client=client, **options)
     found.errors.update({name: str(fault.error) for name, fault in table.faults.items()})
     if not len(found.table):
         raise ValueError(f"No series could be fitted. {next(iter(found.errors.values()), '')}")

@@ -51,7 +51,7 @@ Period = Annotated[
 Holidays = Annotated[
     str | None, Option(help="A country or region whose holidays count, such as US or AU-VIC.")
 ]
-FORECAST = ["mean", "se", "lower", "upper"]
+_FORECAST = ["mean", "se", "lower", "upper"]
 
 
 def numbers(values: pd.Series | Mapping[str, float]) -> dict[str, float | None]:
@@ -86,46 +86,29 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table so that a spreadsheet takes no name in it for a formula."""
     frame = table.reset_index()
     frame["date"] = frame["date"].map(date_text)
-    frame["series"] = frame["series"].map(
-        lambda name: "'" * bool(re.match(r"\s*[-=+@]|[\t\r]", str(name))) + str(name)
-    )
-    frame.to_csv(
-        path, index=False, encoding="utf-8-sig" if not frame["series"].map(str.isascii).all() else "utf-8"
-    )
+    names = frame["series"].map(str)
+    frame["series"] = names.mask(names.str.match(r"\s*[-=+@]|[\t\r]"), "'" + names)
+    frame.to_csv(path, index=False, encoding="utf-8" if all(map(str.isascii, names)) else "utf-8-sig")
 
 
 def finish(
     text: str,
     facts: Mapping[str, object],
-    forecast: pd.DataFrame,
+    frame: pd.DataFrame | None,
     name: Hashable,
     as_json: bool,
     output: Path | None,
     alpha: float,
 ) -> None:
-    """Print the findings and the forecast, as text or as JSON, and write the forecast if asked."""
+    """Print the findings and any `summary_frame`, as text or as JSON, and write the forecast if asked."""
+    forecast = pd.DataFrame(columns=_FORECAST) if frame is None else frame.set_axis(_FORECAST, axis=1)
     if output:
         write_csv(pd.concat({name: forecast}, names=["series", "date"]), output)
     shown = forecast.rename(index=date_text).rename_axis(None)
     if as_json:
-        print(
-            json.dumps(
-                {**facts, "forecast": [{"date": date, **numbers(row)} for date, row in shown.iterrows()]},
-                indent=2,
-            )
-        )
-    else:
-        print(
-            text
-            + (
-                f"\n\nForecast, with {100 * (1 - alpha):g}% intervals:\n"
-                + shown.to_string(float_format="{:.6g}".format)
-                if len(shown)
-                else ""
-            )
-        )
-
-
-def forecast_table(frame: pd.DataFrame | None) -> pd.DataFrame:
-    """Return a `summary_frame` under the command's column names, or an empty table."""
-    return pd.DataFrame(columns=FORECAST) if frame is None else frame.set_axis(FORECAST, axis=1)
+        rows = [{"date": date, **numbers(row)} for date, row in shown.iterrows()]
+        text = json.dumps({**facts, "forecast": rows}, indent=2)
+    elif len(shown):
+        text += f"\n\nForecast, with {100 * (1 - alpha):g}% intervals:\n"
+        text += shown.to_string(float_format="{:.6g}".format)
+    print(text)

@@ -1,18 +1,13 @@
 """Filters' mean squared errors beside the bounds on the least error."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
-from ssfilters.plots.style import COLOURS, DATA, annotate, panels, plain, shade
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ssfilters.plots.style import COLOURS, DATA, Axes, Figure, annotate, panels, plain, shade
 
 _LINES = {"lower": "-", "tight lower": "--", "upper": "-", "Cramér-Rao": "-"}
 
@@ -51,10 +46,8 @@ class ErrorStudy:
         if "optimal" in self.errors:
             least, yardstick = self.errors["optimal"], "the optimal filter's"
         else:
-            least, yardstick = (
-                self.bounds.drop(columns="upper", errors="ignore").max(axis=1),
-                "the lower bound",
-            )
+            least = self.bounds.drop(columns="upper", errors="ignore").max(axis=1)
+            yardstick = "the lower bound"
         excess = self.errors.drop(columns="optimal", errors="ignore").sum() / least.sum() - 1
         losses = ", ".join(f"{name} {share:+.1%}" for name, share in excess.items())
         verdict = f"Mean error against {yardstick}: {losses}." if losses else ""
@@ -74,12 +67,8 @@ class ErrorStudy:
             margin = 2 * self.standard_errors[name]
             ax.plot(error, color=colour, linewidth=1.3, label=plain(name))
             ax.fill_between(error.index, error - margin, error + margin, **shade(colour, 0.2))
-        annotate(
-            ax,
-            "Errors and bounds" + " (not proved)" * (not self.proved),
-            xlabel="time",
-            ylabel="mean squared error",
-        )
+        title = "Errors and bounds" if self.proved else "Errors and bounds (not proved)"
+        annotate(ax, title, xlabel="time", ylabel="mean squared error")
         return figure
 
     def plot_path(self, ax: "Axes | None" = None) -> "Figure":

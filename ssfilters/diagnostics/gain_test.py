@@ -1,17 +1,12 @@
 """The bootstrap test that the Kalman gain is the right one."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
-from ssfilters.plots.style import BLUE, RED, annotate, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ssfilters.plots.style import BLUE, RED, Axes, Figure, annotate, panels
 
 # Ratios closer than this are ties: the searches behind them stop at about this precision.
 _TIE = 1e-3

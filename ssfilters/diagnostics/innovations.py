@@ -10,7 +10,7 @@ from ssfilters.arrays import Array, Mask
 
 # An outlier misleads the filter for some dates, whose innovations say nothing more.
 _ECHO = 5
-# The dates over which surprises are summed to show a drift, and their sizes to show a cluster.
+# The dates over which innovations are summed to show a drift, and their sizes to show a cluster.
 _SHORT = 5
 # The least count for which the tests of kurtosis and of changing variance hold their level.
 _LEAST = 20
@@ -34,7 +34,7 @@ def autocorrelations(values: Array, lags: int) -> Array:
 
 
 def drift(values: Array, lags: int, level: float) -> float:
-    """Return a positive score if surprises carry on, a negative one if they reverse, and else zero."""
+    """Return a positive score if innovations persist, a negative one if they reverse, and else zero."""
     scores = autocorrelations(values, lags) * np.sqrt(_count(values))
     early = max(scores[0], scores[:_SHORT].sum() / np.sqrt(len(scores[:_SHORT])), key=abs)
     if abs(early) > stats.norm.isf(level / 2):

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import optimize, stats
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.diagnostics.text import Text, paragraphs
-from ssfilters.plots.style import BLUE, GUIDE, RED, annotate, panels, plain, shade
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ssfilters.plots.style import BLUE, GUIDE, RED, Axes, Figure, annotate, panels, plain, shade
 
 # Takes a full vector to start from, and returns the best one and its log-likelihood.
 Maximize = Callable[[Array], tuple[Array, float]]
+
+
+def _critical_drop(alpha: float, parameters: int) -> float:
+    """Return how far below the maximum a log-likelihood must lie for a likelihood-ratio test to reject."""
+    return float(stats.chi2.isf(alpha, parameters) / 2)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Profile:
     @property
     def cutoff(self) -> float:
         """The log-likelihood below which a value is rejected."""
-        return float(self.llf.max() - stats.chi2.isf(self.alpha, 1) / 2)
+        return float(self.llf.max() - _critical_drop(self.alpha, 1))
 
     def summary(self) -> Text:
         """Return the interval in words."""
@@ -80,12 +80,8 @@ class Profile:
         ax.axhline(self.cutoff - top, **GUIDE)
         ax.axvline(self.estimate, color=RED, linewidth=1, label="estimate")
         ax.set_ylim(max(-12, ax.get_ylim()[0]), 0.5)
-        annotate(
-            ax,
-            f"Profile of {plain(self.name)}",
-            xlabel=plain(self.name),
-            ylabel="log-likelihood below its maximum",
-        )
+        name = plain(self.name)
+        annotate(ax, f"Profile of {name}", xlabel=name, ylabel="log-likelihood below its maximum")
         return figure
 
 
@@ -102,7 +98,7 @@ class JointProfile:
     @property
     def region(self) -> Mask:
         """Which points of the grid a likelihood-ratio test at `alpha` does not reject."""
-        return self.llf >= float(self.llf.max() - stats.chi2.isf(self.alpha, 2) / 2)
+        return self.llf >= float(self.llf.max() - _critical_drop(self.alpha, 2))
 
     def summary(self) -> Text:
         """Return the extent of the confidence region."""
@@ -118,9 +114,7 @@ class JointProfile:
         figure, (ax,) = panels(ax=ax, height=5.0)
         drop = np.minimum(self.llf.max() - self.llf.T, 50.0)
         filled = ax.contourf(*self.values, drop, levels=[0, 0.5, 1, 1.5, 2, 3, 4.5, 7], cmap="Blues_r")
-        ax.contour(
-            *self.values, drop, levels=[stats.chi2.isf(self.alpha, 2) / 2], colors=[RED], linewidths=1.2
-        )
+        ax.contour(*self.values, drop, levels=[_critical_drop(self.alpha, 2)], colors=[RED], linewidths=1.2)
         ax.plot([], [], color=RED, label=f"{1 - self.alpha:.0%} region")
         ax.plot(*self.estimate, "o", color=RED, markeredgecolor="white", label="estimate", clip_on=False)
         figure.colorbar(filled, ax=ax, label="log-likelihood below its maximum")
@@ -185,7 +179,7 @@ class Curve:
             lambda x: -max(self(x), -1e300), bounds=around, options={"xatol": 0.02 * np.ptp(around)}
         )
         values, llf = self.arrays()
-        cutoff = llf.max() - stats.chi2.isf(alpha, 1) / 2
+        cutoff = llf.max() - _critical_drop(alpha, 1)
         inside, ends = np.flatnonzero(llf >= cutoff), []
         for last, step in ((inside[0], -1), (inside[-1], 1)):
             end = values[last]

@@ -1,23 +1,18 @@
 """The stability report of a reduced-order filter."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ssfilters.arrays import Array
-from ssfilters.diagnostics.stability import Stability, draw_spectrum
+from ssfilters.diagnostics.stability import Stability
 from ssfilters.options import choose
-from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, annotate, panels
+from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, Axes, Figure, annotate, panels
 from ssfilters.theory.certificates import DatedSystem
 from ssfilters.theory.reduced import BASES, GAINS, RANK, leading_modes
 from ssfilters.theory.stability import undetected_roots
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,11 +53,10 @@ class ReducedStability(Stability):
         if self.constant:
             lines.append(f"The closed loop's spectral radius is {self.spectral_radius:.8g}.")
         lines.append(f"The system is {'' if self.s_detectable else 'not '}s-detectable.")
-        for modes, what in (
-            (self.unobserved, "cannot be told apart by this gain's observations"),
-            (self.left_out, "are unstable, and left out"),
-        ):
-            lines += [f"The modes {modes} {what}."] * bool(modes and not self.rule)
+        if self.unobserved and not self.rule:
+            lines.append(f"The modes {self.unobserved} cannot be told apart by this gain's observations.")
+        if self.left_out and not self.rule:
+            lines.append(f"The modes {self.left_out} are unstable, and left out.")
         return lines
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
@@ -81,7 +75,7 @@ class ReducedStability(Stability):
         axes[0].set(xlabel="mode", yscale="log" if self.values.min() > 0 else "linear")
         annotate(axes[0], "Modes: certified" if self.rule else "Modes: not certified")
         for axis in axes[1:]:
-            draw_spectrum(axis, self.transition, self.closed_loop)
+            super().plot(axis)
         return figure
 
 
@@ -107,11 +101,7 @@ def report_stability(
             blind = linalg.null_space(system.designs[t + 1] @ modes.left, RANK)
             hidden |= set(np.flatnonzero(np.linalg.norm(blind, axis=1) > 1e-7).tolist())
     transition = system.transitions[last]
-    values = (
-        np.sort(np.abs(linalg.eigvals(transition)))[::-1]
-        if system.basis == "schur"
-        else linalg.svdvals(transition)
-    )
+    values = np.abs(linalg.eigvals(transition)) if system.basis == "schur" else linalg.svdvals(transition)
     return ReducedStability(
         transition=transition,
         closed_loop=found.loops[-1],
@@ -125,7 +115,7 @@ def report_stability(
         s_detectable=system.s_detectable(),
         unobserved=sorted(hidden),
         left_out=list(range(found.rank, system.unstable_count())),
-        values=values,
+        values=np.sort(values)[::-1],
         gain=found.gains[-1],
     )
 

@@ -1,19 +1,14 @@
 """Whether a filter's error dies out."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.diagnostics.text import Text, paragraphs
-from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, legend, panels
+from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, Axes, Figure, legend, panels
 from ssfilters.theory.stability import roots
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def list_roots(values: Array) -> str:
@@ -21,21 +16,6 @@ def list_roots(values: Array) -> str:
     return ", ".join(
         f"{value.real:.4g}" if abs(value.imag) < 1e-9 else f"{value:.3g}" for value in values[:8]
     )
-
-
-def draw_spectrum(ax: "Axes", transition: Array, closed_loop: Array) -> None:
-    """Draw the roots of the model and of the filter's error, with the unit circle."""
-    turn = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-    ax.plot(turn.real, turn.imag, **GUIDE)
-    model, loop = roots(transition), roots(closed_loop)
-    ax.scatter(model.real, model.imag, marker="x", color=DATA, label="model, T")
-    colours = [BLUE if abs(root) < 1 else RED for root in loop]
-    ax.scatter(loop.real, loop.imag, facecolors="none", edgecolors=colours, label="filter's error, (I − GZ)T")
-    ax.set_aspect("equal", adjustable="datalim")
-    ax.set(xlabel="real part", ylabel="imaginary part")
-    ax.set_title("Roots", loc="left")
-    ax.margins(0.2)
-    legend(ax, "upper left")
 
 
 @dataclass(frozen=True)
@@ -105,7 +85,18 @@ class Stability:
         return paragraphs(" ".join(self._sentences()))
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Draw the roots of the model and of the closed loop."""
+        """Draw the roots of the model and of the closed loop, with the unit circle."""
         figure, (ax,) = panels(ax=ax, height=4.5)
-        draw_spectrum(ax, self.transition, self.closed_loop)
+        turn = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        ax.plot(turn.real, turn.imag, **GUIDE)
+        model, loop = roots(self.transition), roots(self.closed_loop)
+        ax.scatter(model.real, model.imag, marker="x", color=DATA, label="model, T")
+        colours = [BLUE if abs(root) < 1 else RED for root in loop]
+        label = "filter's error, (I − GZ)T"
+        ax.scatter(loop.real, loop.imag, facecolors="none", edgecolors=colours, label=label)
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.set(xlabel="real part", ylabel="imaginary part")
+        ax.set_title("Roots", loc="left")
+        ax.margins(0.2)
+        legend(ax, "upper left")
         return figure

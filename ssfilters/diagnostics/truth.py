@@ -1,7 +1,6 @@
 """A filter's errors against known states, and whether its covariance tells their size."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,7 @@ from scipy import stats
 
 from ssfilters.diagnostics.text import Text, paragraphs, three_digits
 from ssfilters.diagnostics.tuning import LEVEL
-from ssfilters.plots.style import BLUE, RED, annotate, panels, plain, positions, shade
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ssfilters.plots.style import BLUE, RED, Figure, annotate, panels, plain, positions, shade
 
 # The test counts on this share of the freedom. The rest allows for fitted parameters, a linearised model, and
 # a tail that is longer than χ²'s.

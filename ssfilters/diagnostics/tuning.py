@@ -5,7 +5,6 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,11 +14,8 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.diagnostics import innovations as tests
 from ssfilters.diagnostics.text import Text, paragraphs, three_digits
 from ssfilters.io.dates import date_text
-from ssfilters.plots.series import draw_gain
-from ssfilters.plots.style import BLUE, GUIDE, RED, annotate, panels, plain, positions, shade
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ssfilters.plots.series import plot_gain
+from ssfilters.plots.style import BLUE, GUIDE, RED, Figure, annotate, panels, plain, positions, shade
 
 LEAST_DATES = 8
 # Each of the tests has this level, which several series share. A tuned filter fails one about 2% of
@@ -60,24 +56,35 @@ _CURES = {
     "cure": "The Robust filter allows for outliers, shifts and a changing variance.",
     "cure for confidence": "",
 }
-_SHAPES = ("outliers", "changing variance")
+_DATA_FAULTS = ("outliers", "changing variance")
 _LISTED = 3
 
 
-def _gain_and_size(values: Array, calm: Mask, lags: int, period: int, level: float) -> list[str]:
-    """Return the faults of the gain and of the size that remain when only the calm dates count."""
-    versions = values, np.where(calm[:, None], values, np.nan)
+def _gain_and_size(values: Array, usable: Mask, lags: int, period: int, level: float) -> list[str]:
+    """Return the faults of gain and size that remain when the dates that an outlier disturbs are left out."""
+    versions = values, np.where(usable[:, None], values, np.nan)
     drifts = {np.sign(tests.drift(version, lags, level)) for version in versions}
     excesses = {tests.excess_variance(version, level) for version in versions}
-    if all(tests.is_seasonal(version, lags, period, level) for version in versions):
+    seasonal = all(tests.is_seasonal(version, lags, period, level) for version in versions)
+    found = {
+        "missing a season": seasonal,
         # A season makes correlations at the other lags too, which then say nothing of the gain.
-        return [
-            "missing a season",
-            *["too confident"] * (excesses == {1}),
-            *["too cautious"] * (excesses == {-1}),
-        ]
-    found = drifts == {1}, drifts == {-1}, excesses == {1}, excesses == {-1}
-    return list(itertools.compress(list(_ADVICE)[1:], found))
+        "too sluggish": drifts == {1} and not seasonal,
+        "too jumpy": drifts == {-1} and not seasonal,
+        "too confident": excesses == {1},
+        "too cautious": excesses == {-1},
+    }
+    return [fault for fault, holds in found.items() if holds]
+
+
+def tested_lags(innovations: pd.DataFrame, lags: int | None, period: int) -> int:
+    """Return the lags to test, if there are enough innovations. By default they span two seasons."""
+    dates = int((innovations.count(axis=1) > 0).sum())
+    if lags is None:
+        lags = max(min(max(12, 2 * period), dates // 4), period if dates >= 2.5 * period else 1)
+    if dates < LEAST_DATES or not 1 <= lags < dates:
+        raise ValueError(f"{dates} innovations are too few to judge a filter, or to test {lags} lags.")
+    return lags
 
 
 @dataclass(frozen=True)
@@ -97,29 +104,6 @@ class Tuning:
     _advice: Mapping[str, str]
     # Whether the rows are drawn one after another, as their times may overlap or lie years apart.
     _in_turn: bool = False
-
-    @classmethod
-    def __build__(
-        cls,
-        innovations: pd.DataFrame,
-        scales: pd.DataFrame,
-        effective: pd.DataFrame,
-        lags: int | None,
-        marginal: pd.DataFrame,
-        period: int,
-        advice: Mapping[str, str],
-    ) -> "Tuning":
-        """Build it from its frames. By default the lags span two seasons."""
-        dates = int((innovations.count(axis=1) > 0).sum())
-        if lags is None:
-            lags = max(min(max(12, 2 * period), dates // 4), period if dates >= 2.5 * period else 1)
-        if dates < LEAST_DATES or not 1 <= lags < dates:
-            raise ValueError(f"{dates} innovations are too few to judge a filter, or to test {lags} lags.")
-        return cls(innovations, scales, effective, lags, marginal, period, advice)
-
-    @property
-    def _count(self) -> int:
-        return int(self.innovations.count().sum())
 
     @property
     def variance_ratio(self) -> float:
@@ -162,15 +146,15 @@ class Tuning:
     @cached_property
     def by_series(self) -> dict[str, list[str]]:
         """The faults of each series, by its name."""
-        (marked, calm), faults = self._marked, {}
+        (marked, usable), faults = self._marked, {}
         for i, (name, column) in enumerate(self.marginal.items()):
             values = column.to_numpy(float)
-            found = _gain_and_size(values[:, None], calm, self.lags, self._period, self._level)
+            found = _gain_and_size(values[:, None], usable, self.lags, self._period, self._level)
             correlated = tests.drift(values[:, None], self.lags, self._level) != 0
             # A spell of high variance shows as outliers too, so they stay in unless there is only one.
-            tested = values if marked.any(axis=1).sum() > 1 and marked[:, i].any() else values[calm]
+            tested = values if marked.any(axis=1).sum() > 1 and marked[:, i].any() else values[usable]
             changes = tests.variance_changes(tested, self._level, correlated and bool(found))
-            faults[str(name)] = found + list(itertools.compress(_SHAPES, [marked[:, i].any(), changes]))
+            faults[str(name)] = found + list(itertools.compress(_DATA_FAULTS, [marked[:, i].any(), changes]))
         return faults
 
     @cached_property
@@ -178,11 +162,8 @@ class Tuning:
         """Each fault that the tests find in any series or in all together, the one of the gain first."""
         found = {fault for faults in self.by_series.values() for fault in faults}
         if len(self.by_series) > 1:
-            found.update(
-                _gain_and_size(
-                    self.innovations.to_numpy(float), self._marked[1], self.lags, self._period, LEVEL / 2
-                )
-            )
+            values, usable = self.innovations.to_numpy(float), self._marked[1]
+            found.update(_gain_and_size(values, usable, self.lags, self._period, LEVEL / 2))
         return [fault for fault in _ADVICE if fault in found]
 
     @property
@@ -196,29 +177,23 @@ class Tuning:
 
     def _named(self, fault: str) -> str:
         names = [name for name, faults in self.by_series.items() if fault in faults]
-        where = "in" if fault in _SHAPES else "for"
+        where = "in" if fault in _DATA_FAULTS else "for"
         return f"{fault} {where} {', '.join(names)}" if names and len(self.by_series) > 1 else fault
 
     def summary(self) -> Text:
         """Return the verdict, its evidence, and what to change."""
-        of_filter = " and ".join(self._named(fault) for fault in self.findings if fault not in _SHAPES)
-        of_data = " and ".join(self._named(fault) for fault in self.findings if fault in _SHAPES)
+        of_filter = " and ".join(self._named(fault) for fault in self.findings if fault not in _DATA_FAULTS)
+        data_faults = [fault for fault in self.findings if fault in _DATA_FAULTS]
+        of_data = " and ".join(map(self._named, data_faults))
         lag, largest = int(np.argmax(np.abs(self.autocorrelations))), self.outliers[:_LISTED]
-        listed = ", ".join(
-            f"{date_text(date)} ({size:+.1f})"
-            for date, size in zip(largest["date"], largest["size"], strict=True)
-        )
+        listed = ", ".join(f"{date_text(date)} ({size:+.1f})" for date, _, size in largest.itertuples(False))
         advice = {**_ADVICE, **_CURES, **self._advice}
         due = "changing variance" in self.findings, of_data, "too confident" in self.findings
         cures = dict.fromkeys(advice[key] for key in itertools.compress(_CURES, due))
         sentences = [
             f"The filter is {of_filter or self.verdict}." if of_filter or not of_data else "",
             f"The innovations show {of_data}." if of_data else "",
-            *(
-                advice[fault]
-                for fault in _ADVICE
-                if fault == self.verdict or fault in set(_SHAPES) & set(self.findings)
-            ),
+            *(advice[fault] for fault in dict.fromkeys([self.verdict, *data_faults])),
             *cures,
             f"The largest outliers, in standard deviations: {listed}." if listed else "",
             f"The innovations have {three_digits(self.variance_ratio)} times their predicted variance. Their "
@@ -242,7 +217,7 @@ class Tuning:
         outside = (squares > stats.chi2.isf(0.05, counts)).to_numpy()
         sizes.scatter(dates, squares, s=7, color=np.where(outside, RED, BLUE))
         annotate(sizes, f"Normalised innovations v'F⁻¹v: {outside.mean():.0%} outside")
-        lags, margin = np.arange(1, self.lags + 1), 1.96 / np.sqrt(self._count)
+        lags, margin = np.arange(1, self.lags + 1), 1.96 / np.sqrt(counts.sum())
         correlations.axhspan(-margin, margin, **band)
         colours = np.where(np.abs(self.autocorrelations) > margin, RED, BLUE)
         correlations.bar(lags, self.autocorrelations, width=0.4, color=colours)
@@ -254,7 +229,7 @@ class Tuning:
         running.plot(dates[skip:], (squares.cumsum() / total).iloc[skip:], color=BLUE)
         running.axhline(1.0, **GUIDE)
         annotate(running, "Variance so far, over the predicted one")
-        draw_gain(gain, scales, effective)
+        plot_gain(scales, effective, gain)
         figure.suptitle(
             plain(textwrap.fill(self.summary(), 65 * columns)), x=0.01, ha="left", fontsize="medium"
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pandas as pd
 from ssfilters.arrays import Array, Positions, Seed
 from ssfilters.core.fixed import Labels
 from ssfilters.diagnostics.text import Text, paragraphs
-from ssfilters.diagnostics.tuning import Tuning
+from ssfilters.diagnostics.tuning import Tuning, tested_lags
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.kalman import VARIANCES
 from ssfilters.forecasting.member import Member
@@ -24,10 +24,7 @@ from ssfilters.gaussian.diffuse import DiffuseStart
 from ssfilters.gaussian.passes import Passes
 from ssfilters.io.dates import seasonal_period
 from ssfilters.plots.series import plot_components, plot_prediction
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ssfilters.plots.style import Axes, Figure
 
 
 class AutoSettings(NamedTuple):
@@ -111,13 +108,8 @@ class AutoResults:
         for member, weight in zip(self._combination.members, self._combination.weights, strict=True):
             unit = member.transform.unit
             variances = {name: float(member.figures.get(name, 0.0)) * unit * unit for name in VARIANCES}
-            rows[member.label(self._past.periods)] = {
-                "weight": weight,
-                "kappa": 1.0,
-                "rate": 0.0,
-                **variances,
-                **member.figures,
-            } | variances
+            figures = {"weight": weight, "kappa": 1.0, "rate": 0.0, **variances, **member.figures}
+            rows[member.label(self._past.periods)] = figures | variances
         names = {f"gain.season.{n:g}": f"gain.season.{p:g}" for n, p in self._past.periods.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename(columns=names)
 
@@ -191,7 +183,7 @@ class AutoResults:
         return paths[0].rename(self.data.name) if repetitions is None else paths
 
     def online(self) -> AutoOnline:
-        """Return a small object that goes on from here with the same members, weights and widths.
+        """Return a small object that goes on from here with the same members, weights and interval scales.
 
         It holds no data, so its forecasts take their own `exog`.
         """
@@ -210,11 +202,8 @@ class AutoResults:
         )
         shown = members.loc[:, ~usual].round({name: 6 for name in members if "." in name})
         shown = shown.replace(dict.fromkeys([*VARIANCES, "rate"], 0.0), np.nan).dropna(axis=1, how="all")
-        return paragraphs(
-            " ".join(self.reasons),
-            shown.to_string(**style),
-            *[coefficients.to_string(**style)] * bool(len(coefficients)),
-        )
+        effects = coefficients.to_string(**style) if len(coefficients) else ""
+        return paragraphs(" ".join(self.reasons), shown.to_string(**style), effects)
 
     def _by_date(self, by_step: Array) -> tuple[Array, Array]:
         """Return figures with the steps last at each date, and whether the date is open."""
@@ -228,28 +217,18 @@ class AutoResults:
             history = member.run(member.transform.forward(past.y, past.x)).history
             shares = history.gains[:, :, 0] @ member.fixed.matrices["design"][0, 0]
             deviations = np.sqrt(history.error_covs[:, 0, 0].clip(0) * member.fixed.family.variance)
-            figures.append(
-                [
-                    member.transform.back(history.forecasts[:, 0], past.x),
-                    deviations,
-                    history.scales[:, 0],
-                    shares,
-                ]
-            )
+            means = member.transform.back(history.forecasts[:, 0], past.x)
+            figures.append([means, deviations, history.scales[:, 0], shares])
         positions = combination.steps.positions(past.ticks)[0]
         later = positions >= past.first
         by_date, is_open = self._by_date(np.swapaxes(figures, 0, 1))
         (means, deviations, scales, shares), is_open = by_date[..., later], is_open[later]
         (centre, errors), dates = combination.pooled(means, deviations), self.data.index[later]
         widths = combination.spread.widths(centre, errors, 0 * positions[later], positions[later]) * is_open
-        surprises = combination.spread.deviations(centre, self.data.to_numpy()[later]) / np.where(
-            widths > 0, widths, np.nan
-        )
-        columns = (
-            surprises,
-            combination.weights @ scales,
-            np.where(np.isnan(surprises), np.nan, combination.weights @ shares),
-        )
+        residuals = combination.spread.deviations(centre, self.data.to_numpy()[later])
+        innovations = residuals / np.where(widths > 0, widths, np.nan)
+        effective = np.where(np.isnan(innovations), np.nan, combination.weights @ shares)
+        columns = innovations, combination.weights @ scales, effective
         frames = [pd.DataFrame({self.data.name: column}, dates) for column in columns]
         return OneStep(AutoForecast(dates, centre * is_open, widths, combination.spread), *frames)
 
@@ -265,23 +244,15 @@ class AutoResults:
         only part of the weight is partly in the trend.
         """
         past, combination = self._past, self._combination
-        seasons = {
-            f"season.{n:g}": f"season.{p:g}"
-            for n, p in past.periods.items()
-            if any(n in m.periods for m in past.members)
-        }
+        fitted = {steps for member in past.members for steps in member.periods}
+        seasons = {f"season.{n:g}": f"season.{p:g}" for n, p in past.periods.items() if n in fitted}
         totals = np.zeros((len(seasons) + 2, len(past.y)))
         for member, weight in zip(past.members, combination.weights, strict=True):
             z, design = member.transform.forward(past.y, past.x), member.fixed.matrices["design"][0, 0]
-            states = Passes(
-                member.fixed, z[:, None], Labels(), DiffuseStart(member.fixed.start.flat)
-            ).smoothed_states
-            sums = np.cumsum(
-                [states @ (design * (np.array(member.parts) == part)) for part in ("level", *seasons)], axis=0
-            )
-            totals += weight * np.vstack(
-                [member.transform.back(sums, 0 * past.x), member.transform.back(sums[-1], past.x)]
-            )
+            passes = Passes(member.fixed, z[:, None], Labels(), DiffuseStart(member.fixed.start.flat))
+            loadings = design * (np.array(member.parts) == np.array(["level", *seasons])[:, None])
+            sums, back = np.cumsum(loadings @ passes.smoothed_states.T, axis=0), member.transform.back
+            totals += weight * np.vstack([back(sums, 0 * past.x), back(sums[-1], past.x)])
         parts, is_open = self._by_date(np.diff(totals, axis=0, prepend=0.0))
         frame = pd.DataFrame(parts.T, self.data.index, ["trend", *seasons.values(), "regressors"])
         if combination.steps.closed.any():
@@ -299,7 +270,8 @@ class AutoResults:
         """
         _, innovations, scales, effective = self._one_step
         period = self.period if self.period > 1 else seasonal_period(innovations.index)
-        return Tuning.__build__(innovations, scales, effective, lags, innovations, period, {})
+        lags = tested_lags(innovations, lags, period)
+        return Tuning(innovations, scales, effective, lags, innovations, period, {})
 
     def plot_tuning(self, lags: int | None = None) -> Figure:
         """Return the figure of `tuning`."""

@@ -13,7 +13,7 @@ from ssfilters.core.distribution import NORMAL
 from ssfilters.diagnostics.gain_test import GainTest
 from ssfilters.diagnostics.profile import Curve, JointProfile, Maximize, Profile, surface
 from ssfilters.diagnostics.stability import Stability
-from ssfilters.diagnostics.tuning import Tuning
+from ssfilters.diagnostics.tuning import Tuning, tested_lags
 from ssfilters.estimation.bootstrap import gain_ratios
 from ssfilters.estimation.search import ROUGH, Search, natural_scales
 from ssfilters.inference.fit import Fit
@@ -144,7 +144,8 @@ def tuning(fit: Fit, lags: int | None, seasonal: bool = True) -> Tuning:
     innovations, marginal = (data.frame(values, data.series.names) for values in (passes.residuals, alone))
     period = fit.problem.model.period
     period = period if period > 1 else seasonal_period(data.dates) if seasonal else 1
-    return Tuning.__build__(innovations, *gain_frames(fit), lags, marginal, period, passes.observation.advice)
+    lags = tested_lags(innovations, lags, period)
+    return Tuning(innovations, *gain_frames(fit), lags, marginal, period, passes.observation.advice)
 
 
 def stability(fit: Fit) -> Stability:

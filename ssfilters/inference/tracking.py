@@ -73,7 +73,7 @@ def _nees(errors: Array, covs: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 def _freedom(fit: Fit, rows: Positions, states: Positions, known: Mask, ranks: Array) -> float:
-    """Return how many independent squares the sum of the NEES is worth, if the filter is right.
+    """Return the effective degrees of freedom of the summed NEES, if the filter is right.
 
     The errors at rows s < t have the covariance C = Φ Pₛ, where Φ is the product of the (I − K Z) T between
     them. Their NEES then have the covariance 2 tr(Wₜ C Wₛ C'), with W the inverse of P over the known states.
@@ -122,20 +122,17 @@ def _last_full_row(fit: Fit, span: slice) -> int | None:
 
 
 def last_gain(fit: Fit, span: slice) -> Array | None:
-    """Return the gain of these series at their last complete reading, if that had brought no surprise."""
+    """Return the gain of these series at their last complete reading, had its innovation been zero."""
     passes, row = fit.passes, _last_full_row(fit, span)
     if row is None:
         return None
     history = passes.history
     if passes.fixed.family is not NORMAL:
-        # A reading that brings no surprise gets the whole weight.
+        # A reading with a zero innovation gets the whole weight.
         endog = passes.endog[: row + 1].copy()
         endog[row, span] = history.forecasts[row, span]
-        history = (
-            passes.fixed.window(0, row + 1, passes.fixed.start)
-            .run(endog, Detail.MEANS, passes.labels)
-            .history
-        )
+        until_then = passes.fixed.window(0, row + 1, passes.fixed.start)
+        history = until_then.run(endog, Detail.MEANS, passes.labels).history
     return np.array(history.gains[row][:, span])
 
 

@@ -1,7 +1,5 @@
 """The matrix-free filter with a gain whose scales adapt."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Callable, Mapping
@@ -15,7 +13,7 @@ from scipy import optimize
 from ssfilters.arrays import Array
 from ssfilters.largescale.bias import ModelBias
 from ssfilters.largescale.constant import constant_error
-from ssfilters.largescale.cycles import CycleFilter, Outcome
+from ssfilters.largescale.cycles import CycleFilter, Outcome, RunOptions
 from ssfilters.largescale.evolving import EXCESS, NAMES, STRIDES, Adaptation, Errors, EvolvingGain, limits
 from ssfilters.largescale.gains import Gain
 from ssfilters.largescale.layout import Rows, as_rows, as_state, is_labelled
@@ -26,7 +24,7 @@ from ssfilters.largescale.tuning import Knob
 
 BOUNDS = (0.02, 1.98)
 # SPSA's perturbation of the scales, and the furthest that one cycle moves any of them.
-_PERTURBATION, _STRIDE = 0.05, 0.2
+_PERTURBATION, _LONGEST_STEP = 0.05, 0.2
 # The steps shrink like this power of their count: slower than 1/t, as the curvature is only estimated.
 _DECAY = 0.7
 # Samples that fall below this share of the constant part's variance show a model that damps its errors.
@@ -136,19 +134,8 @@ class Assimilation(CycleFilter):
             self._saved, self._scale_names = ("_first", "_progress"), NAMES
         settings = {"gain": type(gain).__name__, **getattr(gain, "_settings", dict)(), "state": self._start}
         settings |= {"adapt": adapt, "scales": np.array(scales), "bounds": bounds, "rate": rate}
-        super().__init__(
-            simulator,
-            operator,
-            seed,
-            history,
-            checkpoint,
-            checkpoint_every,
-            window,
-            settings,
-            layout,
-            period,
-            bias,
-        )
+        options = RunOptions(window, bias, seed, history, checkpoint, checkpoint_every)
+        super().__init__(simulator, operator, options, settings, layout, period)
 
     def _reset(self) -> None:
         self.state, self.scales = self._start.copy(), np.zeros(0)
@@ -168,8 +155,8 @@ class Assimilation(CycleFilter):
         states = [self.state]
         if learns and self._adapt == "spsa":
             signs = self._rng().choice([-1.0, 1.0], len(self._parts))
-            nudge = _PERTURBATION * signs @ self._parts
-            states += [self.state + nudge, self.state - nudge]
+            perturbation = _PERTURBATION * signs @ self._parts
+            states += [self.state + perturbation, self.state - perturbation]
         runs = self._forecast(states)
         seen = view(runs[0])
         innovation = values - seen.predict(runs[0])
@@ -178,13 +165,10 @@ class Assimilation(CycleFilter):
         if self._adapt == "spsa":
             slope = (seen.predict(runs[1]) - seen.predict(runs[2])) / (2 * _PERTURBATION)
             return innovation, seen, (signs * (slope @ innovation), np.full(signs.size, slope @ slope))
-        downhill = self._parts @ self.simulator.adjoint(self.state, seen.transpose(innovation), window)
+        descent = self._parts @ self.simulator.adjoint(self.state, seen.transpose(innovation), window)
         # Each scale's own curvature would overshoot where the parts overlap, and their sum crawl elsewhere.
-        return (
-            innovation,
-            seen,
-            (downhill, np.sum(seen.tangent(self._parts) ** 2, axis=1) * np.sqrt(len(downhill))),
-        )
+        curvature = np.sum(seen.tangent(self._parts) ** 2, axis=1) * np.sqrt(len(descent))
+        return innovation, seen, (descent, curvature)
 
     def _cycle(self, values: Array, view: Callable[[Array], View]) -> Outcome:
         if self._evolving:
@@ -201,7 +185,7 @@ class Assimilation(CycleFilter):
             count, curvature = self._progress[0] + 1, self._progress[1:]
             curvature = curvature + (descent[1] - curvature) / min(count, 20)
             step = self._rate * count**-_DECAY * descent[0] / np.where(curvature > 0, curvature, np.inf)
-            change = np.clip(step, -_STRIDE, _STRIDE)
+            change = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
             scales = np.clip(scales / self._first + change, *self._bounds) * self._first
             self._progress = np.r_[count, curvature]
         self.state, self.scales = seen.state + scales @ parts if len(parts) else seen.state, scales
@@ -241,12 +225,8 @@ class Assimilation(CycleFilter):
         if not self._evolving:
             return super()._arrays()
         samples, error, left, drift, _ = self._errors
-        return super()._arrays() | {
-            "samples": samples,
-            "constant_error": error.values,
-            "left": left,
-            "drift": drift,
-        }
+        errors = {"samples": samples, "constant_error": error.values, "left": left, "drift": drift}
+        return super()._arrays() | errors
 
     def _restore(self, arrays: Mapping[str, Any]) -> None:
         super()._restore(arrays)

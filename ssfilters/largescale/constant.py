@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,30 +31,25 @@ def _pseudo_inverse_root(values: Array) -> Array:
     return 1 / np.sqrt(np.where(values > 1e-10 * values.max(), values, np.inf))
 
 
-class Shape:
+class Shape(Protocol):
     """B. Only the default depends on the `length`."""
 
     size: int
 
     def dense(self, length: float) -> Array:
         """Return B as a matrix."""
-        raise NotImplementedError
 
     def diagonal(self, length: float) -> Array:
         """Return B's diagonal."""
-        raise NotImplementedError
 
     def columns(self, length: float, states: Indices, square: bool) -> Function:
         """Return the product of rows over these states with B, at all states or at the same ones."""
-        raise NotImplementedError
 
     def seen_variances(self, length: float, design: sparse.csr_array) -> Array:
         """Return the diagonal of ZBZ'."""
-        raise NotImplementedError
 
     def draw(self, length: float, count: int, rng: np.random.Generator) -> Array:
         """Return new random rows with the covariance B."""
-        raise NotImplementedError
 
 
 class GivenShape(Shape):

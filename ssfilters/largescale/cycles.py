@@ -41,6 +41,17 @@ class Outcome(NamedTuple):
     spread: Callable[[], Array] | None = None
 
 
+class RunOptions(NamedTuple):
+    """The arguments that `Assimilation` and `EnsembleFilter` share."""
+
+    window: Window
+    bias: ModelBias | None
+    seed: int
+    history: int
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_every: int
+
+
 class CycleFilter:
     """Takes observations one cycle at a time.
 
@@ -57,16 +68,12 @@ class CycleFilter:
         self,
         simulator: Simulator,
         operator: Operator | None,
-        seed: int,
-        history: int,
-        checkpoint: str | os.PathLike[str] | None,
-        checkpoint_every: int,
-        window: Window,
+        options: RunOptions,
         settings: Mapping[str, Any],
-        layout: Layout | None = None,
-        period: object = None,
-        bias: ModelBias | None = None,
+        layout: Layout | None,
+        period: object,
     ) -> None:
+        window, bias, seed, history, checkpoint, checkpoint_every = options
         if not isinstance(simulator, Simulator):
             raise TypeError("Wrap the model's function as Simulator(advance), with advance(state, cycle).")
         if min(history, checkpoint_every) < 1:
@@ -106,7 +113,7 @@ class CycleFilter:
         self._rows: deque[Array] = deque(maxlen=self._history)
         self._spread: Callable[[], Array] | None = None
         # A checksum of each cycle's observations, by which `run` knows those that it skips.
-        self._marks = array("q")
+        self._checksums = array("q")
         self._timeline: Timeline | None = None
 
     @cached_property
@@ -114,7 +121,7 @@ class CycleFilter:
         """The settings as they were given, before any tuning."""
         return json.dumps(described(self._given))
 
-    def _mark(self, reading: Reading) -> int:
+    def _checksum(self, reading: Reading) -> int:
         """Return a checksum of the values seen, each with its place in the usual operator or in the state."""
         values, operator = reading.values, reading.operator
         if values is None or operator is None or not (seen := ~np.isnan(values)).any():
@@ -153,7 +160,7 @@ class CycleFilter:
             raise ValueError(
                 f"An observation of cycle {self.cycle} is infinite. Mark a missing one with NaN."
             )
-        seen, mark = ~np.isnan(values), self._mark(reading)
+        seen, checksum = ~np.isnan(values), self._checksum(reading)
         innovation, view, variances, noise, spread = self._cycle(
             values[seen], lambda state: View(operator, state, seen, self.cycle, reading.parts)
         )
@@ -171,7 +178,7 @@ class CycleFilter:
         costs = self.simulator.runs - runs, model_time, time.perf_counter() - start - model_time
         self._rows.append(np.array([self.cycle, count, *sizes, *costs, *scores, *self.scales], float))
         self.cycle += 1
-        self._marks.append(mark)
+        self._checksums.append(checksum)
         if self._checkpoint is not None and self.cycle % self._every == 0:
             self.save(self._checkpoint)
         if criterion == "log_score" and variances is not None and noise is not None:
@@ -212,12 +219,12 @@ class CycleFilter:
 
     def _check_taken(self, entry: Entry) -> None:
         """Refuse an earlier cycle's observations that are not those taken."""
-        reading, mark = self._reader.read(entry.observed, entry.operator), self._marks[entry.cycle]
-        if mark in (UNKNOWN, self._mark(reading)):
+        reading, checksum = self._reader.read(entry.observed, entry.operator), self._checksums[entry.cycle]
+        if checksum in (UNKNOWN, self._checksum(reading)):
             return
         # Version 2's checksum is of the values alone, sorted or as they came.
         seen = np.zeros(0) if reading.values is None else reading.values[~np.isnan(reading.values)]
-        if mark not in (digest([np.sort(seen)]), digest([seen])):
+        if checksum not in (digest([np.sort(seen)]), digest([seen])):
             raise ValueError(
                 f"The observations of {entry.name} are not those that the filter took. run skips the "
                 f"{self.cycle} cycles already taken, so pass them all from cycle 0 on, or give new ones to "
@@ -368,7 +375,7 @@ class CycleFilter:
         entries = Schedule(observations, self._reader.spatial, self._window).entries()
         readings = [self._reader.read(entry.observed, entry.operator) for entry in entries]
         counts = np.array([0 if r.values is None else np.sum(~np.isnan(r.values)) for r in readings])
-        marks = digest([np.array([self._mark(reading) for reading in readings], np.int64)])
+        marks = digest([np.array([self._checksum(reading) for reading in readings], np.int64)])
         if self._checkpoint is not None and Path(self._checkpoint).exists():
             change = (
                 self.tuning._change(readings, marks, criterion, passes) if self.tuning else "was not tuned"
@@ -409,7 +416,7 @@ class CycleFilter:
         arrays |= {"cycle": self.cycle, "seed": self._seed, "history": as_table(self._rows)}
         arrays |= {"bias": self._bias} if self._bias_model else {}
         arrays |= {"tuning": self.tuning._to_json()} if self.tuning else {}
-        arrays |= {"settings": self._settings, "marks": np.array(self._marks, np.int64)}
+        arrays |= {"settings": self._settings, "marks": np.array(self._checksums, np.int64)}
         arrays |= {"timeline": self._timeline.to_json()} if self._timeline else {}
         return arrays | ({"layout": self._layout.digest()} if self._layout else {})
 
@@ -426,7 +433,7 @@ class CycleFilter:
         for name in ("state", "scales", *self._saved):
             setattr(self, name, arrays[name.lstrip("_")])
         self.cycle, self._seed = int(arrays["cycle"]), int(arrays["seed"])
-        self._bias, self._marks = arrays.get("bias", self._bias), array("q", arrays["marks"].tolist())
+        self._bias, self._checksums = arrays.get("bias", self._bias), array("q", arrays["marks"].tolist())
         if "timeline" in arrays:
             self._timeline = Timeline.from_json(str(arrays["timeline"]))
         if "spread" in arrays:

@@ -1,7 +1,5 @@
 """The square-root ensemble filter, as a baseline."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Mapping
 
@@ -11,7 +9,7 @@ from scipy import linalg, sparse
 from ssfilters.arrays import Array
 from ssfilters.largescale.bias import ModelBias
 from ssfilters.largescale.constant import DENSE_LIMIT
-from ssfilters.largescale.cycles import CycleFilter, Outcome
+from ssfilters.largescale.cycles import CycleFilter, Outcome, RunOptions
 from ssfilters.largescale.layout import Locations, Period, Rows, as_rows, placed
 from ssfilters.largescale.readings import Reading
 from ssfilters.largescale.simulator import ObsVar, Operator, Simulator, View, all_variances
@@ -106,19 +104,8 @@ class EnsembleFilter(CycleFilter):
             "radius": self._radius,
             "locations or period": self._taper and self._taper.points[self._taper.site],
         }
-        super().__init__(
-            simulator,
-            operator,
-            seed,
-            history,
-            checkpoint,
-            checkpoint_every,
-            window,
-            settings,
-            layout,
-            period,
-            bias,
-        )
+        options = RunOptions(window, bias, seed, history, checkpoint, checkpoint_every)
+        super().__init__(simulator, operator, options, settings, layout, period)
 
     def _reset(self) -> None:
         self.members, self.state, self.scales = self._start.copy(), self._start.mean(axis=0), np.zeros(0)

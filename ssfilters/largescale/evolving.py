@@ -24,11 +24,11 @@ from ssfilters.notices import notify
 # The online step in the parameters' logs falls from the first to the last, halving in about 150 cycles.
 _FIRST_STEP, _LAST_STEP, _SETTLING = 0.05, 0.003, 50
 # Cycles that only learn the slopes' sizes, and how many the mean of their squares remembers.
-_WAIT, _MEMORY = 5, 100
+_WARM_UP, _MEMORY = 5, 100
 # Slopes that keep one sign, as those of many observations do, lengthen the step by up to so many times.
-_HASTE = 4
+_ACCELERATION = 4
 # The mean scaled slope that it takes to hold a parameter one stride from its tuned value.
-_SPRING = 0.25
+_SHRINKAGE = 0.25
 # Samples have died out below this share of the constant part's variance.
 _DEAD = 1e-3
 # Below this share they explain no innovation.
@@ -322,7 +322,7 @@ class Adaptation(NamedTuple):
     """Online ascent of the innovations' likelihood, in the logs of the parameters.
 
     Each slope is divided by its running RMS. Tuning minimises another criterion, so it leaves a mean slope,
-    the `anchor`. That is taken off, and a spring holds the tuned values against its sampling error. So they
+    the `anchor`. That is taken off, and shrinkage to the tuned values offsets its sampling error. So they
     move only when the innovations change.
     """
 
@@ -355,9 +355,14 @@ class Adaptation(NamedTuple):
         scaled = np.clip(slopes / np.sqrt(np.where(squares > 0, squares, 1.0)), -4, 4)
         length = _LAST_STEP if self.settled else max(_FIRST_STEP / np.sqrt(1 + count / _SETTLING), _LAST_STEP)
         mean = self.mean + 2 * (scaled - self.mean) / (count + 1)
-        change = length * (count > _WAIT) * (1 + _HASTE * (mean - self.anchor) ** 2) * (scaled - self.anchor)
+        change = (
+            length
+            * (count > _WARM_UP)
+            * (1 + _ACCELERATION * (mean - self.anchor) ** 2)
+            * (scaled - self.anchor)
+        )
         if self.settled:
             free = (first > EXCESS) & np.isfinite(first)
             change *= STRIDES
-            change[free] -= length * _SPRING * np.log((params - EXCESS)[free] / (first - EXCESS)[free])
+            change[free] -= length * _SHRINKAGE * np.log((params - EXCESS)[free] / (first - EXCESS)[free])
         return self._replace(count_=count, squares=squares, mean=mean), change

@@ -1,7 +1,5 @@
 """Gains that are applied to an innovation, and never formed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol

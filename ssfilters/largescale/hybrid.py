@@ -6,8 +6,6 @@ to unit noise, W = ZPZ'. The state moves by PZ'(I + W)⁻¹v, and an error s by 
 which is the square-root filter's step.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ from scipy import sparse
 
 from ssfilters.arrays import Array
 from ssfilters.largescale.constant import ErrorMatrix, Shape
-from ssfilters.largescale.lanczos import Function, apply_functions
+from ssfilters.largescale.lanczos import TOLERANCE, Function, apply_functions
 from ssfilters.largescale.taper import Taper
 
 _AT_ONCE, _STEP = 100_000, 0.01
@@ -63,7 +61,7 @@ class Update:
         """Return, for each state, the tapered sums of columns that have a row for each observation."""
         raise NotImplementedError
 
-    def _apply(self, rows: Array, functions: list[Function], rough: bool = False) -> Array:
+    def _apply(self, rows: Array, functions: list[Function], tolerance: float = TOLERANCE) -> Array:
         """Return a function of W times each row."""
         raise NotImplementedError
 
@@ -107,7 +105,7 @@ class Update:
 
     def shrink(self, errors: Array) -> Array:
         """Return what the update leaves of each row."""
-        weights = self._apply((self.design @ errors.T).T, [_shrinking] * len(errors), rough=True)
+        weights = self._apply((self.design @ errors.T).T, [_shrinking] * len(errors), _ROUGH_TOLERANCE)
         return errors - self._spread(weights)
 
 
@@ -127,7 +125,7 @@ class DenseUpdate(Update):
     def _near(self, values: Array) -> Array:
         return np.asarray(self._tapering @ ((self.design != 0).T @ values))
 
-    def _apply(self, rows: Array, functions: list[Function], rough: bool = False) -> Array:
+    def _apply(self, rows: Array, functions: list[Function], tolerance: float = TOLERANCE) -> Array:
         factors = {function: function(self._values) for function in set(functions)}
         return np.asarray((rows @ self._vectors * [factors[f] for f in functions]) @ self._vectors.T)
 
@@ -176,13 +174,11 @@ class SparseUpdate(Update):
         blocks = (shape(rows[k : k + count] @ self._scaled) for k in range(0, len(rows), count))
         return np.vstack([(self._scaled @ block.T).T for block in blocks])
 
-    def _apply(self, rows: Array, functions: list[Function], rough: bool = False) -> Array:
+    def _apply(self, rows: Array, functions: list[Function], tolerance: float = TOLERANCE) -> Array:
         def multiply(x: Array) -> Array:
             return self._tapered(x, self._among) + self._steady(x, self._shape_among)
 
-        if rough:
-            return apply_functions(multiply, rows, functions, tolerance=_ROUGH_TOLERANCE)
-        return apply_functions(multiply, rows, functions)
+        return apply_functions(multiply, rows, functions, tolerance=tolerance)
 
     def _spread(self, rows: Array) -> Array:
         total = self._scale * self._shape_outward(rows @ self._scaled)

@@ -1,7 +1,5 @@
 """Functions of a symmetric matrix that is known only by its products."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,7 +9,7 @@ from ssfilters.arrays import Array
 from ssfilters.largescale.simulator import Breakdown
 
 Function = Callable[[Array], Array]
-_MOST_STEPS = 1000
+TOLERANCE, _MOST_STEPS = 1e-4, 1000
 
 
 def apply_functions(
@@ -19,7 +17,7 @@ def apply_functions(
     rows: Array,
     functions: Sequence[Function],
     steps: int | None = None,
-    tolerance: float = 1e-4,
+    tolerance: float = TOLERANCE,
 ) -> Array:
     """Return f(W) times each row, with its own f, by Lanczos' method. W has no negative eigenvalue.
 

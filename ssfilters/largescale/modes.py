@@ -1,7 +1,5 @@
 """A simulator's leading modes, from its runs alone."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,11 +94,8 @@ def sample_errors(
         raise ValueError(
             f"rank must lie between 1 and the {state.size} states, and iterations be at least 1."
         )
-    first = (
-        np.random.default_rng(seed).standard_normal((rank, state.size))
-        if start is None
-        else np.reshape(start, (rank, state.size))
-    )
+    start = np.random.default_rng(seed).standard_normal((rank, state.size)) if start is None else start
+    first = np.reshape(start, (rank, state.size))
     basis, step, growths = np.linalg.qr(first.T)[0], _size(state, size), []
     for cycle in track(range(iterations), "Sampling errors", iterations, progress):
         runs = simulator.advance([state, *(state + step * basis.T)], cycle if follow else 0)

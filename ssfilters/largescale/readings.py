@@ -14,13 +14,7 @@ from scipy.spatial import KDTree
 
 from ssfilters.arrays import Array, Mask, as_floats
 from ssfilters.io.dates import DataNotice
-from ssfilters.largescale.layout import (
-    Layout,
-    coordinate,
-    is_labelled,
-    units,
-    variables,
-)
+from ssfilters.largescale.layout import Layout, coordinate, is_labelled, units, variables
 from ssfilters.largescale.simulator import Operator
 from ssfilters.largescale.taper import on_circles
 from ssfilters.notices import notify
@@ -156,11 +150,11 @@ class Reader:
         """Read values, with any operator that replaces the usual one."""
         if operator is None:
             operator = self.operator
-        elif isinstance(operator, np.ndarray) or sparse.issparse(operator):
-            # `tune` holds every cycle's, and a generator may fill the same matrix again.
-            operator = (
-                operator.copy() if isinstance(operator, np.ndarray) else sparse.csr_array(operator, copy=True)
-            )
+        # `tune` holds every cycle's, and a generator may fill the same matrix again.
+        elif isinstance(operator, np.ndarray):
+            operator = operator.copy()
+        elif sparse.issparse(operator):
+            operator = sparse.csr_array(operator, copy=True)
         if observed is None:
             return Reading(None, operator)
         if not is_labelled(observed):

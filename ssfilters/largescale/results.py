@@ -13,11 +13,10 @@ import pandas as pd
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.largescale.layout import Layout, variables
-from ssfilters.plots.style import GUIDE, annotate, legend, panels
+from ssfilters.plots.style import GUIDE, Figure, annotate, legend, panels
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import Figure
 
 COSTS = ["cycle", "observed", "innovation_rms", "residual_rms", "runs", "model_seconds", "filter_seconds"]
 SCORES = ["expected_rms", "log_score"]
@@ -151,14 +150,10 @@ class CycleResults:
         )
         last = self.scales.iloc[-1, :12]
         values = [f"{k} {value:.3g}" if isinstance(k, str) else f"{value:.3g}" for k, value in last.items()]
-        return paragraphs(
-            text,
-            self._on_scores(),
-            f"Last scales: {', '.join(values)}." if values else "",
-            ""
-            if self.bias is None
-            else f"The bias of a window has an RMS of {np.sqrt(np.mean(self.bias**2)):.3g}.",
-        )
+        parts = [text, self._on_scores(), f"Last scales: {', '.join(values)}." if values else ""]
+        if self.bias is not None:
+            parts.append(f"The bias of a window has an RMS of {np.sqrt(np.mean(self.bias**2)):.3g}.")
+        return paragraphs(*parts)
 
     def to_xarray(self) -> xr.Dataset:
         """Return the history by cycle, and each variable with its `_spread` and `_bias` on its coordinates.

@@ -1,7 +1,5 @@
 """Observations in any container as a series of cycles, in the order of their times and with no gaps."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sized
 from typing import Any, NamedTuple
 

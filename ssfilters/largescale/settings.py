@@ -1,7 +1,5 @@
 """A filter's settings in a few numbers each, by which it knows its own checkpoint."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -78,14 +78,10 @@ def _checked(name: str, result: ArrayLike, size: int, cycle: int) -> Array:
     if values.size != size:
         raise ValueError(f"{name} must return {size} values, but gave {values.size} at cycle {cycle}.")
     if not np.isfinite(values).all():
-        raise Breakdown(
-            f"{name} returned NaN or infinity at cycle {cycle}. "
-            + (
-                "The last correction may have been too large."
-                if cycle
-                else "It may read points that are NaN."
-            )
+        cause = (
+            "The last correction may have been too large." if cycle else "It may read points that are NaN."
         )
+        raise Breakdown(f"{name} returned NaN or infinity at cycle {cycle}. {cause}")
     return values
 
 
@@ -148,18 +144,15 @@ class Simulator:
 
     def _flat(self, state: Rows) -> Array:
         """Return a state in the order that the model takes."""
-        return (
-            self._layout.flat(state, "The state")
-            if self._layout and is_labelled(state)
-            else as_state(state)[0]
-        )
+        if self._layout and is_labelled(state):
+            return self._layout.flat(state, "The state")
+        return as_state(state)[0]
 
     def advance(self, states: Sequence[Array] | Array, cycle: int) -> Array:
         """Return each state one window later, as rows."""
         start, copies = time.perf_counter(), [np.array(state) for state in states]
-        results = list(
-            (self._executor.map if self._executor else map)(self._advance, copies, [cycle] * len(copies))
-        )
+        mapped = self._executor.map if self._executor else map
+        results = list(mapped(self._advance, copies, [cycle] * len(copies)))
         self.runs, self.seconds = self.runs + len(copies), self.seconds + time.perf_counter() - start
         self._single_precision = results[0].dtype == np.float32
         return np.array([_checked("advance", result, copies[0].size, cycle) for result in results])
@@ -189,11 +182,8 @@ class View:
     ) -> None:
         self._operator, self._parts = operator, parts or {}
         self._function = operator if callable(operator) and not hasattr(operator, "matvec") else None
-        self._linear: LinearOperator = (
-            None
-            if self._function
-            else aslinearoperator(np.asarray(operator) if isinstance(operator, list) else operator)
-        )
+        matrix = np.asarray(operator) if isinstance(operator, list) else operator
+        self._linear: LinearOperator = None if self._function else aslinearoperator(matrix)
         if self._linear is not None and self._linear.shape[1] != state.size:
             raise ValueError(
                 f"The observation operator has {self._linear.shape[1]} columns for {state.size} states."

@@ -1,7 +1,5 @@
 """How far an observation reaches: a taper of the distance between the states' locations."""
 
-from __future__ import annotations
-
 from typing import TypeAlias
 
 import numpy as np

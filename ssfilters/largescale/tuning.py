@@ -164,15 +164,13 @@ def search(
 
     bounds = np.array([(knob.log(knob.low), knob.log(knob.high)) for knob in knobs.values()])
     hint = np.array([knob.log(knob.start if knob.hint is None else knob.hint) for knob in knobs.values()])
-    best, strides = (
-        min(np.zeros(size), hint.clip(*bounds.T), key=criterion),
-        [k.stride for k in knobs.values()],
-    )
+    best = min(np.zeros(size), hint.clip(*bounds.T), key=criterion)
+    strides = np.array([knob.stride for knob in knobs.values()])
     # The criterion is rough where the model is chaotic, and a simplex shrinks early. So it is opened again,
     # in turn downwards and upwards, until neither side gains. A last one closes in further.
     last, idle, sign = len(tried) + passes, 0, -1
     while idle < 3 and len(tried) < last:
-        count, steps = len(tried), sign * np.array(strides)
+        count, steps = len(tried), sign * strides
         steps[(best + steps < bounds[:, 0]) | (best + steps > bounds[:, 1])] *= -1
         simplex = np.vstack([best, best + np.diag(steps)])
         options = {

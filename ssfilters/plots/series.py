@@ -2,16 +2,25 @@
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, annotate, legend, panels, plain, positions, shade
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ssfilters.plots.style import (
+    BLUE,
+    DATA,
+    GUIDE,
+    RED,
+    Axes,
+    Figure,
+    annotate,
+    legend,
+    panels,
+    plain,
+    positions,
+    shade,
+)
 
 _MOST_PANELS = 6
 
@@ -57,8 +66,9 @@ def plot_components(observed: pd.Series, components: pd.DataFrame) -> "Figure":
     return figure
 
 
-def draw_gain(ax: "Axes", scales: pd.DataFrame, effective: pd.DataFrame) -> None:
-    """Draw frames of gain scales and of effective gains on one axis."""
+def plot_gain(scales: pd.DataFrame, effective: pd.DataFrame, ax: "Axes | None" = None) -> "Figure":
+    """Draw the scale on the gain and the share of each innovation that the filter takes up."""
+    figure, (ax,) = panels(ax=ax)
     for frame, label, style in (scales, "scale on the Kalman gain", "-"), (effective, "effective gain", "-."):
         for name in list(frame)[:6]:
             suffix = f": {plain(name)}" if frame.shape[1] > 1 else ""
@@ -71,12 +81,6 @@ def draw_gain(ax: "Axes", scales: pd.DataFrame, effective: pd.DataFrame) -> None
     ax.axhline(1.0, **GUIDE)
     ax.set_ylim(bottom=min(0.0, ax.get_ylim()[0]), top=1.25 * ax.get_ylim()[1])
     annotate(ax, "Gain")
-
-
-def plot_gain(scales: pd.DataFrame, effective: pd.DataFrame, ax: "Axes | None" = None) -> "Figure":
-    """Draw the scale on the gain and the share of each innovation that the filter takes up."""
-    figure, (ax,) = panels(ax=ax)
-    draw_gain(ax, scales, effective)
     return figure
 
 

@@ -7,12 +7,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
+else:
+    # Annotations take these names from here, so that Matplotlib is loaded only when a figure is drawn.
+    Axes = Figure = Any
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#333333"
-BLUE, RED, GREEN, ORANGE, PINK, SKY, DATA = COLOURS
+BLUE, RED, GREEN, ORANGE, PINK, _, DATA = COLOURS
 GUIDE: dict[str, Any] = {"color": "#777777", "linewidth": 0.9, "linestyle": "--"}
 
 

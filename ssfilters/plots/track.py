@@ -2,17 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array
-from ssfilters.plots.style import BLUE, DATA, GREEN, ORANGE, PINK, RED, annotate, panels, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ssfilters.plots.style import BLUE, DATA, GREEN, ORANGE, PINK, RED, Axes, Figure, annotate, panels, plain
 
 
 def ellipse(mean: Array, cov: Array, level: float) -> Array:

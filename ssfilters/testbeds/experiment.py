@@ -1,7 +1,5 @@
 """A model of simulated data, with the states that really made them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

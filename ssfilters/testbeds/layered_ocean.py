@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,9 @@ from ssfilters.largescale import (
     offline_scales,
     sample_errors,
 )
-from ssfilters.plots.style import panels
+from ssfilters.plots.style import Figure, panels
 from ssfilters.testbeds import shallow_water as water
 from ssfilters.testbeds.twin import Twin
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Sea-surface height for a metre of each layer's thickness.
 _HEIGHT = water.PRESSURES[0] / water.GRAVITY

@@ -1,7 +1,5 @@
 """A simulator with observations of a truth that it does not know."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
