@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import statsmodels.api as sm
 
+import ssfilters as ssf
 from benchmarks.experiments import level
 
-__all__ = ["EXAMPLES", "HandWritten", "example", "level"]
+__all__ = ["EXAMPLES", "HandWritten", "example", "level", "live_filter", "slow_for"]
 
 
 class HandWritten(sm.tsa.statespace.MLEModel):
@@ -108,3 +110,15 @@ def example(name, dates=90):
     # statsmodels would otherwise freeze its gain at an absolute tolerance.
     model.ssm.tolerance = 0
     return model, np.array(params), future
+
+
+def live_filter():
+    """Return the live filter after four readings of one sensor."""
+    log = {"gps": pd.Series([0.1, 1.0, 2.1, 2.9], index=[0.0, 1.0, 2.0, 3.0])}
+    motion = {"transition": ssf.constant_velocity(1), "diffusion_cov": 0.001}
+    return ssf.SensorModel(log, sensors={"gps": ssf.Sensor("x", 0.01)}, **motion).filter().online()
+
+
+def slow_for(cases, *slow):
+    """Return a test's cases, with these left to `-m slow`."""
+    return [pytest.param(case, marks=[pytest.mark.slow] if case in slow else []) for case in cases]

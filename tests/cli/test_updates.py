@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents as UC
 
 import ssfilters as ssf
+from tests.examples import live_filter
 
 VALUES = np.random.default_rng(0).normal(size=(2, 38)).cumsum(axis=1)[0] + np.sin(np.arange(38) ** 2)
 
@@ -121,3 +122,10 @@ def test_a_quarter_by_name_joins_a_state_that_is_dated_at_quarter_ends(command, 
     state = fitted("QE", "2020-03-31")
     assert command("update", state, rows(state, "date,sales 2020Q2,1 2020Q3,2"))[0] == 0
     assert ssf.load(state).last_date == pd.Timestamp("2020-09-30")
+
+
+def test_a_live_filter_is_refused_and_stays_as_it_was(command, tmp_path):
+    live_filter().save(state := tmp_path / "state")
+    before = state.read_bytes()
+    assert "from Python" in command("update", state, "nile")[0]
+    assert state.read_bytes() == before
