@@ -43,6 +43,7 @@ def test_windows_gets_at_most_61_workers(monkeypatch):
     assert (worker_count(128, 500), worker_count(128, 3)) == (61, 3)
 
 
+@pytest.mark.slow
 def test_this_process_shares_the_items_with_a_worker():
     def slow(item):
         time.sleep(0.05)
@@ -59,6 +60,7 @@ def configured(series):
     return UC(series, TREND)
 
 
+@pytest.mark.slow
 def test_a_worker_that_would_miss_a_changed_global_is_left_out(monkeypatch):
     monkeypatch.setitem(globals(), "TREND", "lltrend")
     with pytest.warns(UserWarning, match="global was changed"):
@@ -88,6 +90,7 @@ with Workers(1) as workers:
 """
 
 
+@pytest.mark.slow
 def test_short_work_starts_no_process(tmp_path):
     assert run_script(tmp_path, SHORT) == ["5", "0"]
 
@@ -166,6 +169,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It needs POSIX signals.")
 def test_ctrl_c_ends_a_wait_for_threads_before_they_finish(tmp_path):
     assert run_script(tmp_path, INTERRUPTED) == ["0"]

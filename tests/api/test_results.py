@@ -240,6 +240,7 @@ def test_a_fit_keeps_nothing_by_date_until_asked():
     assert not {"_full", "_smoothed"} & set(vars(results.filter_results))
 
 
+@pytest.mark.slow
 def test_import_loads_no_heavy_optional_package():
     code = (
         "import sys, ssfilters; print([m for m in ('arviz', 'matplotlib.pyplot', 'dask') if m in "

@@ -93,6 +93,7 @@ def test_results_do_not_change_with_their_filter():
     assert results.append([900.0]).llf == expected.append([900.0]).llf
 
 
+@pytest.mark.slow
 def test_a_long_simulated_forecast_holds_one_block_of_paths(monkeypatch):
     monkeypatch.setattr(look_ahead, "PATHS", 400)
     monkeypatch.setattr(look_ahead, "_BLOCK", 40_000)

@@ -42,6 +42,7 @@ def test_metropolis_stands_in_for_a_missing_nutpie(monkeypatch):
     assert samples.posterior.equals(expected.posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:A worker process was left out")
 def test_chains_on_a_running_worker_equal_those_drawn_here():
     filter_ = ssf.GainScaled(UC(NILE, "llevel", autoregressive=1), 0.9)

@@ -26,6 +26,7 @@ def test_the_default_priors_do_not_follow_the_fit():
     assert Stopped(model).priors().summary().equals(ssf.Kalman(model).priors().summary())
 
 
+@pytest.mark.slow
 def test_a_prior_reaches_a_coefficient_far_from_its_start():
     y = 500 + np.random.default_rng(0).standard_normal(50)
     model = ssf.NonlinearModel(

@@ -92,6 +92,7 @@ def test_the_conditional_filter_is_close_to_kalman_on_a_linear_model(command):
     assert_allclose(found["forecast"][0]["mean"], kalman["forecast"][0]["mean"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_bayes_adds_a_posterior(command):
     found = json.loads(command("fit", "us_unemployment", "--bayes", "--json", "--forecast", 2)[1])
     assert 1.4 < found["posterior"]["kappa"]["2.5%"] < found["posterior"]["kappa"]["97.5%"] < 2

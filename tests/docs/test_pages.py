@@ -18,6 +18,8 @@ from vignettes.render import SCRIPTS, render
 ROOT = Path(__file__).parents[2]
 DOCS, README = ROOT / "docs", ROOT / "README.md"
 PAGES = [README, *(page for page in sorted(DOCS.rglob("*.md")) if page.parent.name != "vignettes")]
+# These pages run long simulation experiments.
+SIMULATING = ("bounds.md", "largescale.md")
 
 
 def blocks(page, language):
@@ -25,7 +27,11 @@ def blocks(page, language):
 
 
 def pages_with(language, pages):
-    return [pytest.param(page, id=page.name) for page in pages if blocks(page, language)]
+    return [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SIMULATING else [])
+        for page in pages
+        if blocks(page, language)
+    ]
 
 
 @pytest.mark.parametrize("page", pages_with("python", PAGES))

@@ -11,6 +11,7 @@ from ssfilters.testbeds import biased_system, random_walk
 from tests.examples import example, level
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("assumed", "kalman"), [(0.1, 0.519), (0.5, 0.605), (1.0, 0.681), (1.9, 0.758)])
 def test_the_random_walk_figures(assumed, kalman):
     first = (1 + assumed) / (2 + assumed)
@@ -61,6 +62,7 @@ def test_inflation_gains_from_a_drifting_gain_and_the_nile_does_not():
     assert ssf.AdaptiveGain(level()).fit().params["rate"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ssf.datasets.names())
 def test_on_no_shipped_series_is_it_below_the_kalman_fit(name):
     y = ssf.datasets.load(name)

@@ -84,6 +84,7 @@ def test_the_modes_at_fault_are_named():
     assert ssf.reduced_stability(transition, [[1, 1, 1]], basis="schur").stable
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 10**6),
@@ -109,6 +110,7 @@ def test_whatever_is_certified_contracts(seed, gain, changes):
             assert (errors[1:] <= (1 - report.margin) * errors[:-1] * (1 + 1e-9) + 1e-13).all()
 
 
+@pytest.mark.slow
 def test_the_oscillators_figures():
     model = three_oscillators().model
     report = ssf.ReducedOrder(model, 3, gain="fixed", scales=1).filter().stability()

@@ -266,6 +266,7 @@ def test_a_surprise_at_the_last_date_is_said_to_be_undecided():
     assert_allclose(results.smoothed_state[0, -1], results.filtered_state[0, -1], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_one_bad_sensor_costs_no_other():
     rng = np.random.default_rng(0)
     truth = rng.standard_normal(600).cumsum()
@@ -373,6 +374,7 @@ def test_a_shift_of_a_shared_state_is_listed_for_every_sensor():
     assert_allclose(found[found["kind"] == "shift"].loc[90, "size"], [12] * 3, atol=1.5)
 
 
+@pytest.mark.slow
 def test_a_scale_under_the_robust_gain_is_no_worse_free_than_held():
     shocks = np.random.default_rng(3).standard_t(4, 270)
     y = np.convolve(shocks, [1, 0.4])[:270].cumsum() + 15 * (np.arange(270) == 100)
@@ -435,6 +437,7 @@ def test_an_outlier_where_a_regressor_is_next_to_zero_leaves_its_coefficient():
         assert_allclose([results.filtered_state[0, -1], results.smoothed_state[0, -1]], 2, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chance", [0.1, 0.3])
 def test_intervals_hold_for_prices_that_seldom_change(chance):
     rng, held = np.random.default_rng(0), []

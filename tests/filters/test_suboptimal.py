@@ -87,6 +87,7 @@ def test_watch_needs_states():
         ssf.Suboptimal(sm.tsa.UnobservedComponents(np.arange(9.0), "llevel"), "score")
 
 
+@pytest.mark.slow
 def test_the_sine_map_figures():
     untuned, tuned = sine_errors(ssf.Kalman, 10), sine_errors(ssf.Kalman, 10, drift_var=1e-4)
     published = sine_errors(ssf.Suboptimal, 10, linearization="statistical")
@@ -96,6 +97,7 @@ def test_the_sine_map_figures():
     assert_allclose(score, [0.084, 0.032, 0.92], atol=0.01, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_lorenz63_is_tuned_from_its_observations():
     experiment = lorenz63()
     results = ssf.Kalman(experiment.model).fit()

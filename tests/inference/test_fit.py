@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import ssfilters as ssf
-from tests.examples import EXAMPLES, example, level
+from tests.examples import EXAMPLES, example, level, slow_for
 
 UC = sm.tsa.UnobservedComponents
 NILE = ssf.datasets.load("nile")
@@ -134,7 +134,7 @@ def test_known_scale_and_variances_of_a_seasonal_model_are_recovered(kappa):
     assert results.bse["kappa"] < 0.1
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", slow_for(EXAMPLES, "varmax", "factor", "structural"))
 def test_fits_are_at_least_as_good_as_statsmodels_and_as_the_nested_kalman_fit(name):
     model, _, _ = example(name)
     # These data have no cycle, and the exact diffuse likelihood grows without bound as its damping vanishes.

@@ -66,9 +66,11 @@ OWN = {"sigma2.irregular": stats.invgamma(3, scale=20_000), "sigma2.level": stat
     [
         (ssf.Kalman, None, "nuts"),
         (ssf.Kalman, OWN, "nuts"),
-        (ssf.GainScaled, None, "nuts"),
+        pytest.param(ssf.GainScaled, None, "nuts", marks=pytest.mark.slow),
         (ssf.GainScaled, {**OWN, "kappa": stats.uniform(0.5, 1)}, "nuts"),
-        (ssf.GainScaled, {**OWN, "kappa": stats.norm(1, 0.4)}, "metropolis"),
+        pytest.param(
+            ssf.GainScaled, {**OWN, "kappa": stats.norm(1, 0.4)}, "metropolis", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_posterior_equals_quadrature(build, priors, sampler):
@@ -78,6 +80,7 @@ def test_the_posterior_equals_quadrature(build, priors, sampler):
     assert_matches(samples, grid, weights + level_densities(NILE.to_numpy(), *grid.values())[0].sum(axis=0))
 
 
+@pytest.mark.slow
 def test_priors_under_stationarity_are_on_the_coefficients():
     y = ssf.datasets.load("us_inflation").to_numpy()[:12]
     priors = {"ar.L1": stats.norm(0.5, 1), "ar.L2": stats.norm(0, 0.5)}
@@ -228,6 +231,7 @@ def test_a_wrong_prior_is_refused(priors, message):
         ssf.GainScaled(level()).sample(priors=priors)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_is_sampled_on_differenced_gradients():
     functions = {"transition": lambda x, p, t: x, "observation": lambda x, p, t: p.gain * x}
     y = np.random.default_rng(0).normal(2, 1, 30)

@@ -175,6 +175,7 @@ def test_the_constant_parts_draws_keep_a_variable_in_small_units(monkeypatch):
     assert_allclose(variances, [1e4, 1e-4], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_states():
     def peak(size):
         rng = np.random.default_rng(0)
@@ -212,6 +213,7 @@ def test_inflation_does_not_grow_what_is_never_seen():
     assert_allclose(spread, [0, 1, 1])
 
 
+@pytest.mark.slow
 def test_online_adaptation_alone_passes_the_best_constant_gain():
     twin = testbeds.lorenz96(cycles=2500, seed=7)
     adapting, held = evolving(twin, 7), evolving(twin, 7, adapt=None)
@@ -254,6 +256,7 @@ def test_the_balance_operator_is_the_balance():
     )
 
 
+@pytest.mark.slow
 def test_the_evolving_gain_beats_the_fixed_one_on_a_small_ocean():
     twin = testbeds.ocean((32, 32), cycles=12, steps=100)
     fixed, flowing = twin.filters()["fixed gain"], twin.filter(twin.evolving_gain())

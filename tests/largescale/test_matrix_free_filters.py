@@ -123,6 +123,7 @@ def test_the_offline_start_minimises_the_sampled_errors():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("adapt", "runs"), [("spsa", 3), ("adjoint", 2)])
 def test_lorenz96_is_tuned_with_no_q(adapt, runs):
     twin = testbeds.lorenz96(cycles=2500)
@@ -135,6 +136,7 @@ def test_lorenz96_is_tuned_with_no_q(adapt, runs):
     assert len(results.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_the_ensemble_reproduces_the_published_lorenz96_error():
     twin = testbeds.lorenz96(cycles=2500)
     assert 0.18 < ring_error(twin, ensemble(twin, 20, 1.04)) < 0.22
@@ -222,6 +224,7 @@ filter_.run(observations)
 """
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_it_saves_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "run.npz"
     assert (

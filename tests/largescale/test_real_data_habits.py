@@ -145,6 +145,7 @@ def test_the_plot_joins_cycles_across_gaps():
     assert_allclose(results.plot().axes[0].lines[0].get_xydata(), [[0, 1], [2, 2]])
 
 
+@pytest.mark.slow
 def test_the_log_score_finds_a_spread_that_the_squares_cannot():
     # The model forgets everything, so no gain changes the innovations. Their variance is 1 + the constant.
     observed = 2 * np.random.default_rng(0).standard_normal((40, 20))

@@ -38,6 +38,7 @@ def test_bands_hold_on_a_plane_too_large_for_a_matrix(given):
     assert_allclose(field(0.8, 3, [0], (16, 16), given)[:3, 0], 0.94, atol=0.04)
 
 
+@pytest.mark.slow
 def test_bands_hold_through_outages_on_lorenz96():
     assert_allclose(ring([20, 21])[:, 0], 0.94, atol=0.04)
 

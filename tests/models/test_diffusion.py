@@ -13,6 +13,7 @@ from ssfilters.testbeds import stable_diffusion, unstable_diffusion
 from tests.inference.test_posterior import assert_matches, midpoints
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "limit"), [(stable_diffusion, 0.0165685), (unstable_diffusion, 0.0647214)])
 def test_the_published_examples(build, limit):
     diffusion, table = build(), np.array(TABLES[build])
@@ -53,6 +54,7 @@ def random_diffusion(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [stable_diffusion, unstable_diffusion, 0, 1, 2, 3])
 def test_the_bounds_and_filters_are_in_order(case):
     study = (case() if callable(case) else random_diffusion(case)).study(
@@ -79,6 +81,7 @@ def linear(**options):
     )
 
 
+@pytest.mark.slow
 def test_on_a_linear_system_all_coincide():
     study, root = linear().study(1, paths=3000, optimal=True, seed=0), math.sqrt(1 + 0.25 * 4 / 0.09)
     high, low = (root - 1) * 0.09 / 4, (-root - 1) * 0.09 / 4
@@ -130,6 +133,7 @@ def test_the_report_says_when_the_nonlinearity_can_be_ignored():
     assert "can be ignored" in reports[0].summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("even", [True, False])
 def test_sigma_and_rho_are_recovered_from_increments(even):
     lengths = np.full(20_000, 0.02) if even else np.random.default_rng(0).uniform(0.005, 0.035, 20_000)
@@ -183,6 +187,7 @@ def test_it_has_the_verbs_of_every_filter():
     assert_matches(plain.sample(400, 200, 1, seed=0), {"sigma": grid}, weights)
 
 
+@pytest.mark.slow
 def test_the_cramer_rao_bound_of_a_linear_system_is_the_kalman_covariance():
     T, y = np.array([[1.0, 1.0], [0.0, 0.9]]), np.where(np.arange(20) == 5, np.nan, 0.0)
     options = {"obs_cov": 2, "state_cov": [0, 0.3], "initial_state": [1, 0], "initial_cov": 4}
@@ -193,6 +198,7 @@ def test_the_cramer_rao_bound_of_a_linear_system_is_the_kalman_covariance():
     assert_allclose(ssf.cramer_rao_bound(model, paths=50).bound_cov, wanted, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_cramer_rao_bound_of_a_nonlinear_system():
     functions = {"transition": lambda x, p, t: 0.9 * np.sin(x), "observation": lambda x, p, t: x + 0.2 * x**3}
     model = ssf.NonlinearModel(

@@ -11,6 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
+from ssfilters.cli import app
+
 from . import cases, cases_e6191cc
 from .cases import CHECKPOINTS, END, SAVED, SAVED_AT, Y, write_sales
 from .cases_e6191cc import OTHERS
@@ -76,14 +78,16 @@ def test_a_checkpoint_goes_on_as_the_release_did(name, tmp_path):
     assert_allclose(results.history["innovation_rms"], expected["innovation_rms"], rtol=1e-8)
 
 
-def test_the_commands_state_goes_on_as_the_release_did(tmp_path):
+@pytest.mark.parametrize("new_process", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_commands_state_goes_on_as_the_release_did(new_process, tmp_path, capfd):
     state, expected = shutil.copy(SAVED / "command.npz", tmp_path), EXPECTED["command"]
     for rows in (SAVED_AT + 5, END):
         words = ["update", state, write_sales(tmp_path / "new.csv", rows), "--forecast=3", "--json"]
-        printed = subprocess.run(
-            [sys.executable, "-m", "ssfilters", *words], check=True, stdout=subprocess.PIPE
-        )
-    found = json.loads(printed.stdout)
+        if new_process:
+            subprocess.run([sys.executable, "-m", "ssfilters", *words], check=True)
+        else:
+            app([*map(str, words)], standalone_mode=False)
+        found = json.loads(capfd.readouterr().out)
     assert found["nobs"] == expected["nobs"]
     assert found["llf"] == pytest.approx(expected["llf"], rel=1e-9)
     assert_frame_equal(pd.DataFrame(found["forecast"]), pd.DataFrame(expected["forecast"]), rtol=1e-8)

@@ -52,6 +52,7 @@ def test_it_tunes_the_gain_of_a_model_whose_noises_are_held():
     assert_allclose(np.mean((results.filtered_state[0] - LEVEL) ** 2), least, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_over_several_logs_no_other_parameters_have_a_smaller_weighted_error():
     logs, truths = zip(
         *(reference.simulate(seed, 15, [("gps", 0.5), ("wheel", 0.3)]) for seed in range(3)), strict=True
