@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -11,6 +12,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# Numba's compiler keeps millions of objects alive. Frequent searches of them for cycles took 6% of a run.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

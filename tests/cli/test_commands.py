@@ -207,6 +207,7 @@ def test_auto_takes_regressors_and_holidays_and_goes_on_from_its_file(command, t
     assert_allclose([row["upper"] for row in second], online.get_forecast(5, x[125:], 0.2)["mean_ci_upper"])
 
 
+@pytest.mark.slow
 def test_fit_takes_a_horizon_and_many_a_backtest(command):
     flags = "--model", "structural", "--filter", "constant", "--criterion", "innovation", "--horizon", 6
     found = json.loads(command("fit", "air_passengers", "--log", *flags, "--json")[1])["params"]

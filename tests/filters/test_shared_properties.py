@@ -1,11 +1,14 @@
 """What must hold for every filter in the package."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import ssfilters as ssf
 from ssfilters.api.filter import Filter
+from tests.examples import slow_for
 
 FILTERS = {
     "kalman": ssf.Kalman,
@@ -64,9 +67,13 @@ def test_no_filter_looks_ahead(name, kind):
         assert other.forecasts[0, t + 1] != results.forecasts[0, t + 1] or name == "lyapunov"
 
 
-@pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("name", FILTERS)
-def test_append_and_extend_carry_the_rules_memory(name, kind):
+# These simulate their forecasts through a rule that runs in Python.
+SIMULATED = [("reduced", "nonlinear"), ("partial", "nonlinear")]
+
+
+@pytest.mark.parametrize("case", slow_for(itertools.product(FILTERS, MODELS), *SIMULATED), ids="-".join)
+def test_append_and_extend_carry_the_rules_memory(case):
+    name, kind = case
     whole, first = (FILTERS[name](MODELS[kind](y)).filter() for y in (Y, Y[:25]))
     assert_allclose(first.append(Y[25:]).llf, whole.llf, rtol=1e-12)
     if name == "conditional":

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothing
 
 import ssfilters as ssf
+from tests.examples import slow_for
 
 UC, DATES, KNOWN = sm.tsa.UnobservedComponents, 44, 38
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
@@ -65,9 +66,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@settings(max_examples=10)
-@given(
+CHOICES = given(
     calendar=st.sampled_from(list(CALENDARS)),
     trend=st.sampled_from(TRENDS),
     offset=st.sampled_from([1, 7]),
@@ -76,7 +75,15 @@ FAMILIES = {
     kappa=st.sampled_from([1.0, 0.7]),
     seed=st.integers(0, 99),
 )
-def test_every_route_equals_one_run(tmp_path, family, calendar, trend, offset, regressors, gaps, kappa, seed):
+
+
+@pytest.mark.parametrize("examples", slow_for([3, 10], 10))
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_route_equals_one_run(tmp_path, family, examples):
+    settings(max_examples=examples)(CHOICES(check_every_route))(tmp_path, family)
+
+
+def check_every_route(tmp_path, family, calendar, trend, offset, regressors, gaps, kappa, seed):
     (series, takes, build), index, rng = FAMILIES[family], CALENDARS[calendar], np.random.default_rng(seed)
     y = 0.3 * np.arange(DATES)[:, None] + rng.standard_normal((DATES, series))
     y[list(gaps), 0] = np.nan

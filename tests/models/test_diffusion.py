@@ -96,6 +96,7 @@ def test_on_a_linear_system_all_coincide():
     )
 
 
+@pytest.mark.slow
 def test_the_bound_for_a_gain_prices_its_scaling():
     diffusion = unstable_diffusion()
     assert_allclose(diffusion.gain_bound(TIMES), diffusion.bounds(TIMES)["upper"], rtol=1e-7)
@@ -145,6 +146,7 @@ def test_sigma_and_rho_are_recovered_from_increments(even):
     assert "bound on its mean squared error" in " ".join(str(results.summary()).split())
 
 
+@pytest.mark.slow
 def test_on_short_increments_it_follows_the_bound_and_the_grid_filter():
     diffusion = unstable_diffusion()
     increments = diffusion.simulate(np.arange(1, 1001) / 500, seed=0)["increment"]
