@@ -117,8 +117,9 @@ def _member(saved: dict[str, Any], arrays: dict[str, Any]) -> Member:
         *parts, span, size = errors
         errors = CoefficientErrors._make([*map(np.array, parts), span, size])
     transform = Transform(**_with_arrays(saved["transform"], coefficients=float) | {"errors": errors})
-    objects: dict[str, Any] = {"fixed": unpack_filter(saved["fixed"], arrays), "transform": transform}
-    return Member(**saved | objects | {"periods": tuple(saved["periods"])})
+    fixed = unpack_filter(saved["fixed"], arrays)
+    objects: dict[str, Any] = {"fixed": fixed, "transform": transform, "periods": tuple(saved["periods"])}
+    return Member(**saved | objects)
 
 
 def _regressors(saved: dict[str, Any]) -> Regressors:

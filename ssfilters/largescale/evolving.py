@@ -355,12 +355,8 @@ class Adaptation(NamedTuple):
         scaled = np.clip(slopes / np.sqrt(np.where(squares > 0, squares, 1.0)), -4, 4)
         length = _LAST_STEP if self.settled else max(_FIRST_STEP / np.sqrt(1 + count / _SETTLING), _LAST_STEP)
         mean = self.mean + 2 * (scaled - self.mean) / (count + 1)
-        change = (
-            length
-            * (count > _WARM_UP)
-            * (1 + _ACCELERATION * (mean - self.anchor) ** 2)
-            * (scaled - self.anchor)
-        )
+        acceleration = 1 + _ACCELERATION * (mean - self.anchor) ** 2
+        change = length * (count > _WARM_UP) * acceleration * (scaled - self.anchor)
         if self.settled:
             free = (first > EXCESS) & np.isfinite(first)
             change *= STRIDES

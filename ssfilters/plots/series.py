@@ -2,25 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ssfilters.plots.style import (
-    BLUE,
-    DATA,
-    GUIDE,
-    RED,
-    Axes,
-    Figure,
-    annotate,
-    legend,
-    panels,
-    plain,
-    positions,
-    shade,
-)
+from ssfilters.plots.style import BLUE, DATA, GUIDE, RED, annotate, legend, panels, plain, positions, shade
+
+if TYPE_CHECKING:
+    from ssfilters.plots.style import Axes, Figure
 
 _MOST_PANELS = 6
 
