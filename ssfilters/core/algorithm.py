@@ -101,7 +101,7 @@ def layout(rules: Sequence[Rule]) -> list[object]:
 
 
 class Algorithm(abc.ABC):
-    """A filter that is ready to run over `endog`, on the system that `work` holds. Every verb works through it.
+    """A filter that is ready to run over `endog`, on the system that `work` holds. Every verb uses it.
 
     Its own state, such as a mixture's components, lies in `memory`, and so is copied and saved with the rest.
     It keeps that state's mean and covariance in `work`, and writes those of each date into `history`. With

@@ -56,7 +56,7 @@ def _parts(whole: Array, sizes: Sequence[int]) -> list[Array]:
 
 
 class FilterPass(Algorithm, name=""):
-    """The Gaussian filter: the general loop with its stages. `gaussian` has its smoother and its forecasts."""
+    """The Gaussian filter: the general loop with its stages. Its smoother and forecasts are in `gaussian`."""
 
     online_detail = Detail.NOTHING
 
@@ -204,3 +204,10 @@ class FilterPass(Algorithm, name=""):
         """Go back to a copied state."""
         super().restore(state)
         self.step.loop.failed[0] = 0
+
+
+def general_loop(opened: Algorithm) -> FilterPass:
+    """Return the Gaussian filter, to code that calls the loop's own steps."""
+    if not isinstance(opened, FilterPass):
+        raise NotImplementedError("Readings between the rows, and live ones, need a Gaussian filter.")
+    return opened

@@ -12,10 +12,10 @@ import numpy as np
 
 from ssfilters._numba.lanes import aligned_zeros
 from ssfilters.arrays import Array
-from ssfilters.core.algorithm import Detail
+from ssfilters.core.algorithm import Detail, Smoothed
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
-from ssfilters.gaussian.smoothing import Smoothed, smooth
+from ssfilters.gaussian.smoothing import smooth
 from ssfilters.kernels.fast_loop import PARTLY_DIFFUSE, RESOLVING, STEADY, FastLoop, forward
 from ssfilters.kernels.fast_pass import FastPass, Updates
 from ssfilters.kernels.fast_smoother import Backward, smooth_covs, smooth_scores, smooth_states

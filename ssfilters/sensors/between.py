@@ -6,6 +6,7 @@ import numpy as np
 
 from ssfilters.arrays import Array, Positions
 from ssfilters.core.algorithm import Detail
+from ssfilters.core.filter_pass import general_loop
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.stage import KALMAN
 from ssfilters.kernels.step import LENGTH
@@ -19,7 +20,7 @@ def departures(fixed: FixedFilter, endog: Array, rows: Positions) -> tuple[Array
     Both are as a stage has widened them, which no history keeps.
     """
     distinct, places = np.unique(rows, return_inverse=True)
-    opened, done, m = fixed.open(endog, Detail.NOTHING, _LABELS), 0, fixed.shape.states
+    opened, done, m = general_loop(fixed.open(endog, Detail.NOTHING, _LABELS)), 0, fixed.shape.states
     covs, factors = np.empty((distinct.size, m, m)), np.empty(distinct.size)
     for k, row in enumerate(distinct.tolist()):
         opened.run(done, done := row + 1)
