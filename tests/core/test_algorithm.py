@@ -26,7 +26,7 @@ def collapsed(weights, means, variances):
 
 
 class TwoNoises(Algorithm, name="two noises"):
-    """A level whose noise is small or large, for good. The memory has each case's weight, mean and variance."""
+    """A level whose noise is small or large, for good. It keeps each case's weight, mean and variance."""
 
     @classmethod
     def start(cls, rules, first):
