@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from ssfilters.arrays import Array, Positions
+from ssfilters.core.algorithm import Detail
 from ssfilters.core.columns import Columns
-from ssfilters.core.filter_pass import Detail
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.model import Dynamics, input_steps
 from ssfilters.core.stage import KALMAN

@@ -32,9 +32,7 @@ class Information:
 
     def score_obs(self) -> Array:
         """Return each date's gradient."""
-        return jacobian(
-            self.engine.loglikeobs, self.params, STEP * self.scales, *self._limits, self.engine.each
-        )
+        return self.differentiate(self.engine.loglikeobs)
 
     def outer_product(self) -> Array:
         """Return the sum of the dates' squared gradients."""
@@ -59,9 +57,9 @@ class Information:
 
     def expected(self) -> Array:
         """Return Harvey's information, Σ v̇'F⁻¹v̇ + ½ tr(F⁻¹ḞF⁻¹Ḟ), past the diffuse dates."""
-        if self.engine.stages.linked:
+        if not self.engine.stages.additive:
             raise NotImplementedError(
-                "Harvey's information matrix is that of normal data. For counts or gamma data use "
+                "Harvey's information matrix is that of normal data. For other data use "
                 "'opg', 'approx' or 'robust_approx'."
             )
         history = self.engine.history(self.params)

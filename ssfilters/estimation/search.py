@@ -17,7 +17,7 @@ from ssfilters.estimation.identification import steady_experiment
 from ssfilters.estimation.level import LocalLevel
 from ssfilters.estimation.scoring import climb
 from ssfilters.fitting import ridge
-from ssfilters.fitting.differences import in_turn, measure_scales, moved
+from ssfilters.fitting.differences import measure_scales, moved
 from ssfilters.fitting.optimizer import Objective, Optimum, minimize
 from ssfilters.fitting.parameters import Space
 from ssfilters.gaussian import tangents
@@ -98,7 +98,7 @@ def likelihood_objective(engine: Engine, space: Space) -> Objective:
     if tangents.pays(engine, space):
         return Objective(space, value, partial=by_duals)
     compiled = partial(engine.compiled_search, space)
-    return Objective(space, value, gradient if engine.exact else None, each=engine.each, compiled=compiled)
+    return Objective(space, value, gradient if engine.exact else None, compiled=compiled)
 
 
 def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
@@ -106,7 +106,7 @@ def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
     space = objective.space
     spare = 1e-3 * params[space.variance].max(initial=0.0) or 0.1
     guess = np.where(params != 0, 0.05 * np.abs(params), np.where(space.variance, spare, 0.1))
-    return measure_scales(objective.value, params, free, space.lower, space.upper, guess, objective.each)
+    return measure_scales(objective.value, params, free, space.lower, space.upper, guess)
 
 
 class Search:
@@ -127,9 +127,7 @@ class Search:
         objective = (
             likelihood_objective(engine, space) if criterion is None else criterion.objective(engine, space)
         )
-        # A callback need not be safe in threads.
-        each = objective.each if callback is None else in_turn
-        self.objective = replace(objective, smooth=self.plan.smooth, each=each, callback=callback)
+        self.objective = replace(objective, smooth=self.plan.smooth, callback=callback)
         # Every minimum that a search from one of several starts has reached.
         self._minima: list[Optimum] = []
         self.own = np.zeros(free.size, bool)
@@ -166,7 +164,7 @@ class Search:
             return params
         # On a link's scale the innovations are not the data's, and their noise never vanishes.
         exact = strict and np.abs(errors).max() <= 1e-13 * np.nanmax(np.abs(self.engine.endog))
-        if exact and not self.engine.stages.linked:
+        if exact and self.engine.stages.additive:
             raise ValueError("The model predicts the data exactly, so there is no variance to estimate.")
         other = np.where(self.variances, params * np.mean(errors**2 / variances), params)
         return other if self.objective.value(other) < self.objective.value(params) else params
@@ -205,12 +203,10 @@ class Search:
             return math.inf
         return 0.5 * float(errors.size * np.log(np.mean(errors**2 / variances)) + np.log(variances).sum())
 
-    def noises(self, params: Array) -> Mask:
-        """Say which of the free variances are the observations'."""
-        noise, plain = self.variances.copy(), self.engine.load(params).obs_cov.copy()
-        for j in np.flatnonzero(noise).tolist():
-            noise[j] = not np.array_equal(self.engine.load(moved(params, j, self.sizes[j])).obs_cov, plain)
-        return noise
+    @property
+    def noises(self) -> Mask:
+        """Which of the free variances are the observations'."""
+        return self.variances & np.isin(np.arange(self.free.size), np.flatnonzero(self.engine.model.noises))
 
     def _stiffness_peaks(self, start: Array, found: Array) -> list[Array]:
         """Return the peaks of the likelihood over the noise's share, for a trend of one or two states.
@@ -223,7 +219,7 @@ class Search:
             return []
         if engine.work.states > 2 or engine.work.series > 1:
             return []
-        noise = self.noises(start)
+        noise = self.noises
         if noise.sum() != 1:
             return []
         tries = np.where(self.variances & ~noise, start / _NOISE_FACTORS[:, None], start)
@@ -267,7 +263,7 @@ class Search:
     def _best(self, first: Optimum, starts: Iterable[Array], precision: float = _FINE) -> Optimum:
         """Search roughly from each start, run the most promising on, and return the best minimum."""
         others = [] if first.exhausted and self.maxiter < _AMPLE else list(starts)
-        ends = self.objective.each(lambda start: self.descend(start, precision=ROUGH), others)
+        ends = [self.descend(start, precision=ROUGH) for start in others]
         if precision == ROUGH:
             return min([first, *ends], key=lambda found: found.value)
         best, seen, polished = first, [first.value], 0
@@ -414,7 +410,7 @@ class Search:
 
     def excess_noise(self, params: Array) -> Mask:
         """Return the observations' variances, if a scale is unsettled and shocks can take their place."""
-        noise = self.noises(params) if self.unsettled(params).any() else np.zeros(params.size, bool)
+        noise = self.noises if self.unsettled(params).any() else np.zeros(params.size, bool)
         return np.asarray(noise & params[noise].any() & (self.variances & ~noise).any())
 
     def _settled(self, best: Optimum, baseline: Optimum) -> Optimum:

@@ -2,16 +2,16 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ssfilters._numba.compilation import address_of
 from ssfilters.arrays import Array, Flags, Mask
+from ssfilters.core.algorithm import Algorithm, Detail, first_memory, layout
 from ssfilters.core.distribution import Family
-from ssfilters.core.filter_pass import Detail, FilterPass, first_memory, layout
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.model import DIFFUSE_STATE, TIED_STATE, Model, SystemValues
 from ssfilters.core.stage import Rule, Stages, family_of
@@ -24,7 +24,7 @@ from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
 from ssfilters.gaussian.trends import CommonTrends
 from ssfilters.kernels.affine import AffineLikelihood, affine_loglike
 from ssfilters.kernels.fast_loop import Tape
-from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates
+from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates, WeightedUpdate
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.start import begin
 from ssfilters.kernels.update import REGULAR
@@ -37,12 +37,8 @@ from ssfilters.kernels.workspace import (
     allocate_workspace,
     split_system,
 )
-from ssfilters.workers import in_threads, stop_if_abandoned
 
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
-
-# Dates × states² from which an evaluation outlasts, by far, the handing over of Python's lock.
+# Values × states² from which Python's share of a likelihood's time is negligible.
 _HEAVY = 1_000_000
 
 
@@ -61,7 +57,7 @@ class _Known:
 
     derivatives: MatrixDerivatives | None = None
     starts: dict[bytes, DiffuseStart] = field(default_factory=dict)
-    weighted: dict[Stages, AffineMap | None] = field(default_factory=dict)
+    weighted: dict[Stages, WeightedUpdate | None] = field(default_factory=dict)
 
 
 def _covariances(system: System) -> tuple[Array, Array, Array]:
@@ -129,18 +125,9 @@ class Engine(threading.local):
             self._known,
         )
 
-    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """Apply a function that evaluates this engine, on several threads if that pays."""
-        heavy = self.shape is not None and len(self.endog) * self.shape.states**2 >= _HEAVY
-        return (
-            in_threads(function, items)
-            if heavy and self.exact and self._polynomial
-            else [*map(function, items)]
-        )
-
     @property
-    def _weighted(self) -> AffineMap | None:
-        """The map to the settings of the fast loop's weighted update, if that can run the stages."""
+    def _weighted(self) -> WeightedUpdate | None:
+        """A stage's weighted update for the fast loop, if it has one that can run them all."""
         if self.fast_loop or self.resume:
             return None
         if self.stages not in self._known.weighted:
@@ -178,7 +165,7 @@ class Engine(threading.local):
         fresh = values.shape != self.shape
         if fresh:
             self.shape, self.work = values.shape, allocate_workspace(values.shape)
-            self._passes: dict[Detail, FilterPass] = {}
+            self._passes: dict[Detail, Algorithm] = {}
             self._watched = -1
             self._is_covariance: Array | None = None
         if self.resume:
@@ -198,10 +185,10 @@ class Engine(threading.local):
         assert self.params is not None and self.shape is not None
         system = self.work.system
         if not (self.fast_loop and self.model.analytic and is_wide(system, self.endog)):
-            return Updates(weighted=self._weighted is not None)
+            return Updates(weighted=self._weighted)
         other = split_system(self.shape, self.model.system(0.99 * self.params[: self.count] + 1e-3).flat)
         diffuse = Moments.of(self.start.flat, self.work.states).unresolved or self.trends is not None
-        return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), False, diffuse)
+        return Updates(is_diagonal(system.obs_cov) and is_diagonal(other.obs_cov), None, diffuse)
 
     def _diffuse_start(self, values: SystemValues) -> DiffuseStart:
         """Choose one start for all parameters. It must not depend on which of them came first."""
@@ -223,7 +210,7 @@ class Engine(threading.local):
             )
             if any(entries.any() for entries in moved):
                 system.flat[:] = self.model.system(self.model.start_params).flat
-        return diffuse_start(self.work, diffuse, self.endog, self.burn, self.stages.linked)
+        return diffuse_start(self.work, diffuse, self.endog, self.burn, self.stages.additive)
 
     @property
     def _covariance_mask(self) -> Array:
@@ -248,7 +235,6 @@ class Engine(threading.local):
 
     def load(self, params: Array) -> System:
         """Fill the workspace's system, and return it."""
-        stop_if_abandoned()
         values, self.params = params[: self.count], params
         self._loads += 1
         if self._loads == 3 and self.model.analytic:
@@ -282,18 +268,20 @@ class Engine(threading.local):
     def _first_state(self, rules: Sequence[Rule]) -> FilterState:
         work, memory = self.work, first_memory(rules)
         if self.resume is None:
-            return FilterState.first(work.moments, memory, work.states, work.series)
+            return Algorithm.of(rules).start(
+                rules, FilterState.first(work.moments, memory, work.states, work.series)
+            )
         # A rule that was switched off, or is now, has no memory to go on from.
         return self.resume if self.resume.memory.size == memory.size else self.resume._replace(memory=memory)
 
-    def _open(self, params: Array, detail: Detail) -> tuple[FilterPass, Sequence[Rule]]:
-        """Set the general loop up on the loaded system. Its start may have failed."""
+    def _open(self, params: Array, detail: Detail) -> tuple[Algorithm, Sequence[Rule]]:
+        """Set the algorithm up on the loaded system. Its start may have failed."""
         rules = self.stages.rules(params[self.own], self.work.system)
         # A new pass reads the workspace's clock, so the start comes first.
         self._begin(params)
         dynamics, opened = self.model.dynamics(params[: self.count]), self._passes.get(detail)
         if opened is None or opened.layout != layout(rules):
-            opened = FilterPass(
+            opened = Algorithm.of(rules)(
                 self.work, rules, self.endog, dynamics=dynamics, detail=detail, burn=self.burn
             )
             self._passes[detail] = opened
@@ -302,7 +290,7 @@ class Engine(threading.local):
         return opened, rules
 
     def _run(self, params: Array, detail: Detail) -> tuple[float, History]:
-        """Run the general loop on the loaded system."""
+        """Run the algorithm on the loaded system."""
         opened, rules = self._open(params, detail)
         if self.failed:
             return -math.inf, opened.history
@@ -375,7 +363,7 @@ class Engine(threading.local):
             gradient[self.own] = setting_adjoints @ self._setting_jacobian(params)
         return loglike + self.start.offset, gradient
 
-    def general_pass(self, params: Array, only: FilterPass | None = None) -> FilterPass | None:
+    def general_pass(self, params: Array, only: Algorithm | None = None) -> Algorithm | None:
         """Return the general loop at its first date, or None if the parameters do not suit the `only` one."""
         system = self.load(params)
         if only is None:
@@ -422,7 +410,6 @@ class Engine(threading.local):
         """
         if space.mapping is not None or not 0 < params.size <= MOST_PARAMETERS:
             return None
-        stop_if_abandoned()
         if (key := space.lower.tobytes() + space.upper.tobytes()) not in self._searches:
             self.load(params)
             light = self.endog.size * (self.work.states**2 + 16) < _HEAVY

@@ -1,6 +1,7 @@
 """Smooths a linear model on the fast loop, and leaves to `smoothing` only the dates that need its care.
 
 Those are the first ones, up to the last whose variance is so wide that a subtraction would lose digits.
+By `smoothing` alone, the states take 1.5 to 15 times as long, and their covariances 1.5 to 7 times.
 """
 
 import math
@@ -11,10 +12,10 @@ import numpy as np
 
 from ssfilters._numba.lanes import aligned_zeros
 from ssfilters.arrays import Array
-from ssfilters.core.filter_pass import Detail
+from ssfilters.core.algorithm import Detail, Smoothed
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
-from ssfilters.gaussian.smoothing import Smoothed, smooth
+from ssfilters.gaussian.smoothing import smooth
 from ssfilters.kernels.fast_loop import PARTLY_DIFFUSE, RESOLVING, STEADY, FastLoop, forward
 from ssfilters.kernels.fast_pass import FastPass, Updates
 from ssfilters.kernels.fast_smoother import Backward, smooth_covs, smooth_scores, smooth_states
