@@ -196,7 +196,7 @@ class BoundModel:
         """A name for each of the state's shocks: by default, that of the first state that it moves."""
         if own := getattr(self.source, "_shock_names", ()):
             return list(own)
-        moves, states = self._probed.matrices()["selection"].any(axis=0), self.state_names
+        moves, states = np.asarray(self._probed.matrices()["selection"].any(axis=0)), self.state_names
         names = [states[column.argmax()] if column.any() else "" for column in moves.T]
         return [name if name and names.count(name) == 1 else f"shock.{j}" for j, name in enumerate(names)]
 

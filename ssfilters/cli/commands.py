@@ -4,17 +4,20 @@ import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 from typer import Argument, Option, Typer
 
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
 from ssfilters.cli.choices import chosen_filter
+from ssfilters.cli.equations import read_model
 from ssfilters.cli.files import check_targets, finish, numbers
 from ssfilters.cli.inputs import Table, reads_table
 from ssfilters.cli.preview import preview
 from ssfilters.cli.updates import fit_notes, sized_of, take_rows
 from ssfilters.core.online import Online
+from ssfilters.equations.model import Equations
 from ssfilters.estimation.criteria import CRITERIA
 from ssfilters.evaluation import comparison
 from ssfilters.evaluation.many import fit_many
@@ -88,6 +91,9 @@ def fit(
     table: Table,
     column: files.Column = None,
     model: files.Model = "level",
+    equations: Annotated[
+        Path | None, Option(help="A file of equations, in place of --model, --column and --exog.")
+    ] = None,
     filter_name: files.FilterName = "scaled",
     settings: Annotated[
         list[str] | None,
@@ -112,21 +118,42 @@ def fit(
     check_targets(table.source, output, report, save)
     build = chosen_filter(filter_name, settings or [])
     sized = SizeColumn.of(exposure, trials, filter_name)
-    regressors = table.regressors([*(exog or []), *sized.columns])
-    series = table.series(column, log, regressors)
+    if equations:
+        check_targets(str(equations), output, report, save)
+        if column or exog or model != "level":
+            raise ValueError(
+                "The equations name the model and its columns, so leave --model, --column and --exog out."
+            )
+        text, observed, regressors = read_model(equations, table, log, sized.columns)
+        if observed.shape[1] > 1 and (save or report):
+            raise ValueError("--save and --report take equations of one series. For several, use Python.")
+    else:
+        regressors = table.regressors([*(exog or []), *sized.columns])
+        observed = table.series(column, log, regressors).to_frame()
+    series = observed.iloc[:, 0]
     steps = steps or _USUAL_STEPS * bool(output or (report and not regressors.shape[1]))
-    known, future = _checked(series, regressors, steps, save)
+    # Equations judge a regressor's gaps themselves.
+    known, future = _checked(series * np.nan if equations else series, regressors, steps, save)
     (known, sizes), (future, later) = sized.split(known), sized.split(future)
     # The triggers watch coefficients, which must then be states.
     in_state = filter_name.lower() in ("score", "suboptimal")
-    filter_ = build(named_model(model, series, known, in_state), **sizes)
+    if equations:
+        filter_ = build(
+            Equations(text, observed.join(regressors[[] if known is None else list(known)])), **sizes
+        )
+    else:
+        filter_ = build(named_model(model, series, known, in_state), **sizes)
     results = filter_.fit(criterion=criterion.lower(), horizon=horizon or 1)
     facts: dict[str, object] = {"params": numbers(results.params), "bse": numbers(results.bse)}
     facts |= {
         name: getattr(results, name) for name in ("llf", "aic", "nobs", "converged", "kappa_identified")
     }
     text = str(results.summary())
-    frame = results.get_forecast(steps, exog=future, **later).summary_frame(alpha=alpha) if steps else None
+    frame = None
+    if steps:
+        ahead = results.get_forecast(steps, exog=future, **later)
+        frame = pd.concat({name: ahead.summary_frame(i, alpha) for i, name in enumerate(observed)}, axis=1)
+        frame = frame if observed.shape[1] > 1 else frame[series.name]
     if hasattr(results, "alarms"):
         facts["alarms"] = results.alarms.assign(date=results.alarms["date"].map(date_text)).to_dict("records")
         text += f"\n\nAlarms:\n{results.alarms.to_string(index=False)}" * bool(facts["alarms"])
@@ -141,7 +168,8 @@ def fit(
         if steps:
             frame = filter_.posterior_forecast(samples, steps, alpha=alpha, seed=seed, exog=future, **later)
     if save:
-        _save(results.online(), save, fit_notes(table, series, regressors, log) | {"sized": sized})
+        notes = fit_notes(table, series, regressors, log) | {"sized": sized, "equations": bool(equations)}
+        _save(results.online(), save, notes)
     if report:
         shown = series.rename(f"log {series.name}") if log else series
         report.write_text(render_report(results, shown, frame, alpha), encoding="utf-8")

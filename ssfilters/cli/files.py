@@ -101,14 +101,22 @@ def finish(
     alpha: float,
 ) -> None:
     """Print the findings and any `summary_frame`, as text or as JSON, and write the forecast if asked."""
-    forecast = pd.DataFrame(columns=_FORECAST) if frame is None else frame.set_axis(_FORECAST, axis=1)
+    frame = pd.DataFrame(columns=_FORECAST) if frame is None else frame
+    several = isinstance(frame.columns, pd.MultiIndex)
+    parts = {key: frame[key] for key in frame.columns.unique(0)} if several else {name: frame}
+    forecast = pd.concat(
+        {key: part.set_axis(_FORECAST, axis=1) for key, part in parts.items()}, names=["series", "date"]
+    )
     if output:
-        write_csv(pd.concat({name: forecast}, names=["series", "date"]), output)
-    shown = forecast.rename(index=date_text).rename_axis(None)
+        write_csv(forecast, output)
+    shown = forecast.rename(index=date_text, level=1).rename_axis([None, None])
     if as_json:
-        rows = [{"date": date, **numbers(row)} for date, row in shown.iterrows()]
+        rows = [
+            ({"series": key} if several else {}) | {"date": date, **numbers(row)}
+            for (key, date), row in shown.iterrows()
+        ]
         text = json.dumps({**facts, "forecast": rows}, indent=2)
     elif len(shown):
         text += f"\n\nForecast, with {100 * (1 - alpha):g}% intervals:\n"
-        text += shown.to_string(float_format="{:.6g}".format)
+        text += (shown if several else shown.droplevel(0)).to_string(float_format="{:.6g}".format)
     print(text)

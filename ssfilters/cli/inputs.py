@@ -93,10 +93,18 @@ class Table(Reading):
 
     def series(self, column: str | None, log: bool = False, besides: Collection[str] = ()) -> pd.Series:
         """Return the named column, or the only one that is not a regressor."""
-        self._announce(series := self.one(column, list(besides)))
-        if log and (series <= 0).any():
-            raise ValueError(f"--log needs positive values, but {series.name!r} has {series.min():g}.")
-        return np.log(series) if log else series
+        return self._shown(self.one(column, list(besides)), log)
+
+    def several(self, names: list[str], log: bool) -> pd.DataFrame:
+        """Return these series."""
+        return self._shown(self.columns(names, "--equations"), log)
+
+    def _shown(self, data: Any, log: bool) -> Any:
+        self._announce(data)
+        for name, least in pd.DataFrame(data).min().items() if log else ():
+            if least <= 0:
+                raise ValueError(f"--log needs positive values, but {name!r} has {least:g}.")
+        return np.log(data) if log else data
 
     def all_series(self) -> pd.DataFrame:
         """Return every column of numbers."""

@@ -158,7 +158,9 @@ def take_rows(online: Online, table: Table, force: bool) -> tuple[pd.Series, pd.
     if not force and (doubt := next(_doubts(online, step, table, series, new), None)):
         raise ValueError(f"{doubt} The state is unchanged. Pass --force to update it all the same.")
     for value, row in zip(new, rows.to_numpy()[:, 1:], strict=True):
-        known, sized = np.nan_to_num(row) if np.isnan(value) else row, sized_of(online)
+        # A regressor has no effect at a date with nothing observed, but in equations it may have one later.
+        idle = np.isnan(value) and not notes.get("equations")
+        known, sized = np.nan_to_num(row) if idle else row, sized_of(online)
         known, sizes = (known[:-1], {sized.name: known[-1]}) if sized.name else (known, {})
         online.update(float(value), known if known.size else None, **sizes)
     # The dates before the file's first may be in another file, whose update has not run yet.

@@ -9,8 +9,9 @@ import numpy as np
 
 from ssfilters._numba.plugins import Plugin
 from ssfilters._numba.records import Record
-from ssfilters.arrays import Array, Integers, Mask, Positions
+from ssfilters.arrays import Array, Integers, IntegerTable, Mask, Positions
 from ssfilters.fitting.parameters import Space
+from ssfilters.kernels.formulas import Formulas
 from ssfilters.kernels.step import INPUTS, Step
 from ssfilters.kernels.workspace import MATRICES, Moments, Shape, Workspace, split_system
 
@@ -71,10 +72,26 @@ class Start(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The `places` in `System.flat` that parameters move, and the `entries` there for each row of those."""
+    """The entries at `places` of `System.flat`, as `matrix` times the results of some `Formulas`.
+
+    Their memory begins with the parameters and the `numbers`, of which the first is spare.
+    """
 
     places: Positions
-    entries: Callable[[Array], Array]
+    matrix: Array
+    numbers: Array
+    steps: IntegerTable
+    outputs: Integers
+
+    def formulas(self, params: Array, free: Mask, count: int) -> Formulas:
+        """Return new memory for the free parameters, of which the first `count` are the model's."""
+        memory = np.r_[params[:count], self.numbers, np.zeros(len(self.steps))]
+        # The others have a place too, which nothing reads.
+        slots = np.where(np.arange(params.size) < count, np.arange(params.size), count)[free]
+        (values, gradient), results = np.zeros((2, slots.size)), np.zeros((2, self.outputs.size))
+        return Formulas(
+            memory, 0 * memory, self.steps, values, slots, gradient, results[0], self.outputs, results[1]
+        )
 
 
 def input_steps(inputs: Array) -> Array:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ssfilters.arrays import IntegerTable
+from ssfilters.kernels.formulas import CODES
+
 PARAMETER, REGRESSOR, VARIABLE, SHOCK = "parameter", "regressor", "variable", "shock"
 
 
@@ -23,7 +26,6 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": _absolute,
     "logistic": _logistic,
 }
-# In this order, `nonlinear.py` numbers them.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "*": operator.mul,
@@ -73,7 +75,7 @@ def apply(name: str, *arguments: Expression) -> Expression:
     """Return an operation, less what zeros and ones make needless. Numbers are worked out at once."""
     if all(isinstance(argument, float) for argument in arguments):
         with np.errstate(all="ignore"):
-            return float(OPERATIONS[name](*map(np.float64, arguments)))
+            return float(OPERATIONS[name](*np.array(arguments)))
     first, last = arguments[0], arguments[-1]
     if (name, last) in (("+", 0.0), ("*", 1.0), ("/", 1.0), ("**", 1.0)) or (first == 0.0 and name in "*/"):
         return first
@@ -134,6 +136,15 @@ def terms(expression: Expression) -> Terms:
     return {term: by for term, by in visit(expression).items() if by != 0.0}
 
 
+def regressor_terms(expression: Expression) -> Terms:
+    """Split an expression with no variable into terms of the regressors, with the parameters' coefficients."""
+
+    def swapped(leaf: Leaf) -> Leaf:
+        return leaf._replace(kind={REGRESSOR: VARIABLE, VARIABLE: REGRESSOR}.get(leaf.kind, leaf.kind))
+
+    return {rewritten(term, swapped): by for term, by in terms(rewritten(expression, swapped)).items()}
+
+
 def joined(parts: Terms) -> Expression:
     """Invert `terms`."""
     return total([apply("*", by, term) for term, by in parts.items()])
@@ -146,8 +157,8 @@ class Program:
     the places of its arguments, of which the second may be −1.
     """
 
-    def __init__(self, expressions: Iterable[Expression]) -> None:
-        wanted, order = list(expressions), dict[Expression, None]()
+    def __init__(self, expressions: Iterable[Expression], first: Sequence[Leaf] = ()) -> None:
+        wanted, order = list(expressions), dict[Expression, None]((leaf, None) for leaf in first)
 
         def visit(part: Expression) -> None:
             if part not in order:
@@ -161,13 +172,20 @@ class Program:
         self.numbers = [part for part in order if isinstance(part, float)]
         operations = [part for part in order if isinstance(part, Operation)]
         places = {part: k for k, part in enumerate([*self.inputs, *self.numbers])}
-        first, steps = len(places), dict[tuple[str, int, int], int]()
+        known, steps = len(places), dict[tuple[str, int, int], int]()
         for part in operations:
             second = places[part.arguments[1]] if part.arguments[1:] else -1
             places[part] = steps.setdefault(
-                (part.name, places[part.arguments[0]], second), first + len(steps)
+                (part.name, places[part.arguments[0]], second), known + len(steps)
             )
         self.steps, self.outputs = list(steps), [places[expression] for expression in wanted]
+
+    @property
+    def coded(self) -> IntegerTable:
+        """The steps as compiled code takes them."""
+        return np.array([(CODES.index(name), i, max(j, 0)) for name, i, j in self.steps], np.int64).reshape(
+            -1, 3
+        )
 
     def __call__(self, values: Mapping[Leaf, Any]) -> list[Any]:
         """Return the expressions' values. Those of the names may be arrays, and may be complex."""

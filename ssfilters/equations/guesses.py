@@ -10,7 +10,6 @@ from ssfilters.core.model import Model
 from ssfilters.core.stage import Declaration, Stages
 from ssfilters.equations.expressions import (
     PARAMETER,
-    REGRESSOR,
     SHOCK,
     VARIABLE,
     Expression,
@@ -19,8 +18,7 @@ from ssfilters.equations.expressions import (
     Program,
     apply,
     leaves,
-    rewritten,
-    terms,
+    regressor_terms,
 )
 from ssfilters.equations.start import root_sizes
 from ssfilters.equations.structure import Structure
@@ -81,8 +79,10 @@ class Guesses:
         written = [(left, *pair) for left, parts in structure.written.items() for pair in parts.items()]
         for left, term, by in written:
             # A regressor's size is known, and so says more of a coefficient than a state's does.
-            if term == 1.0:
-                self.intercepts += self._slopes(by, 0.1 * sizes[left])
+            for regressor, slope in regressor_terms(by).items() if term == 1.0 else ():
+                self.intercepts += self._solve(
+                    apply("*", slope, regressor) if regressor != 1.0 else 0.0, 0.1 * sizes[left]
+                )
         for left, term, by in written:
             if isinstance(term, Operation):
                 self.curved += self._solve(by, 0.5)
@@ -156,20 +156,6 @@ class Guesses:
                 self._open.remove(name)
                 return [j]
         return []
-
-    def _slopes(self, constant: Expression, target: float) -> list[int]:
-        """Solve for the coefficient of each regressor in an equation's constant."""
-        as_random = rewritten(
-            constant, lambda leaf: leaf._replace(kind=VARIABLE) if leaf.kind == REGRESSOR else leaf
-        )
-        found = []
-        for term, by in terms(as_random).items():
-            if term != 1.0:
-                regressor = rewritten(
-                    term, lambda leaf: leaf._replace(kind=REGRESSOR) if leaf.kind == VARIABLE else leaf
-                )
-                found += self._solve(apply("*", by, regressor), target)
-        return found
 
     def _stabilize(self) -> None:
         """Shrink the coefficients until no root is unstable that need not be."""

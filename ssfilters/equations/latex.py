@@ -56,8 +56,8 @@ class _Writer:
 
     def _part(self, node: ast.expr, date: str) -> tuple[str, int]:
         match node:
-            case ast.Constant():
-                text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{node.value:.12g}")
+            case ast.Constant(value=int() | float() as value):
+                text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{value:.12g}")
                 return text, 2 if "cdot" in text else _ATOM
             case ast.UnaryOp():
                 return "-" * isinstance(node.op, ast.USub) + self.tight(node.operand, 2, date), 1

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,96 +18,24 @@ from ssfilters.core.declared import Declared
 from ssfilters.core.future import Future
 from ssfilters.core.model import SystemValues, Table
 from ssfilters.equations import start
-from ssfilters.equations.expressions import PARAMETER, REGRESSOR, VARIABLE, Leaf, joined, leaves, total
+from ssfilters.equations.data import as_frame, check_reach, read_data
 from ssfilters.equations.future import EquationFuture
 from ssfilters.equations.guesses import Bounds, Guesses
 from ssfilters.equations.latex import latex
 from ssfilters.equations.nonlinear import EquationDynamics
-from ssfilters.equations.parser import CALLS, Script, nearest, read_script
-from ssfilters.equations.structure import Specification, Structure, structure_of
+from ssfilters.equations.parser import read_script
+from ssfilters.equations.specification import specification
+from ssfilters.equations.structure import structure_of
 from ssfilters.fitting.parameters import Parameter
-from ssfilters.io.dates import DataNotice, date_text
-from ssfilters.io.frames import as_pandas, check_aligned, indexed_by_date
+from ssfilters.io.frames import as_pandas, check_aligned
 from ssfilters.kernels.workspace import Moments
-from ssfilters.models.base import Model, as_endog
+from ssfilters.models.base import Model
 from ssfilters.models.nonlinear import METHODS
-from ssfilters.notices import notify
 from ssfilters.options import choose
 
+# A nonlinear model's start comes from so many dates.
+_FIRST_DATES = 20
 _ANY, _NEAR_ONE = (-math.inf, math.inf), 1 - 1e-6
-
-
-def _as_frame(data: Any) -> pd.DataFrame:
-    data = as_pandas(data)
-    if not isinstance(data, pd.DataFrame | pd.Series | Mapping):
-        raise TypeError(
-            f"The data must be a frame whose columns the equations name, not {type(data).__name__}."
-        )
-    frame: pd.DataFrame = indexed_by_date(pd.DataFrame(data).rename(columns=str))
-    return frame
-
-
-def _specification(
-    script: Script,
-    text: str,
-    columns: Collection[str],
-    params: Mapping[str, Any],
-    correlated: Sequence[Sequence[str]],
-) -> Specification:
-    """Say what each name is."""
-    lefts, read = [line.left for line in script.lines], [name for line in script.lines for name in line.names]
-    for k, line in enumerate(script.lines):
-        if line.left in lefts[:k]:
-            raise line.error(
-                f"{line.left} already has an equation, on line {script.lines[lefts.index(line.left)].number}."
-            )
-        if line.left in params or line.left == "shock":
-            raise line.error(
-                f"{line.left} is {'a parameter' if line.left in params else 'reserved'}, so it cannot be a left side."
-            )
-        known = [*lefts, *columns, *params]
-        for name in (
-            name
-            for name in line.names
-            if name not in (*known, *CALLS, "t", "") and not name.startswith(("sigma2.", "corr."))
-        ):
-            raise line.unknown(name, known)
-    for name in (name for name in params if name in columns):
-        raise ValueError(f"{name!r} is both a parameter and a column of the data. Rename one of them.")
-    if not (series := [name for name in lefts if name in columns]):
-        raise ValueError(
-            f"No left side is a column of the data, so nothing is observed. The columns are {list(columns)[:20]}."
-            + next(filter(None, (nearest(name, columns) for name in lefts)), "")
-        )
-    pairs = [list(pair) for pair in [*script.correlated, *correlated]]
-    if any(len(pair) != 2 or pair[0] == pair[1] for pair in pairs) or len(
-        {frozenset(p) for p in pairs}
-    ) < len(pairs):
-        raise ValueError(
-            f"correlated takes different pairs of left sides, such as [('trend', 'gap')], not {pairs}."
-        )
-    held = {
-        name: float(value)
-        for name, value in params.items()
-        if not isinstance(value, Parameter | tuple | None)
-    }
-    regressors = [name for name in dict.fromkeys(read) if name in columns and name not in [*lefts, "shock"]]
-    return Specification(text, series, regressors, [name for name in params if name not in held], held, pairs)
-
-
-def _autoregressions(structure: Structure, free: Collection[str]) -> list[list[str]]:
-    """Return the coefficients of each variable that has one of its own for every lag, and no other feedback."""
-    found, reads = list[list[str]](), start.links(structure)
-    for j, (leaf, parts) in enumerate(zip(structure.states, structure.steps, strict=True)):
-        own = {term.lag: by for term, by in parts.items() if isinstance(term, Leaf) and term[:2] == leaf[:2]}
-        lags = [own.get(k + 1) for k in range(max(own, default=0) * (not leaf.lag))]
-        names = [by.name for by in lags if isinstance(by, Leaf) and by.kind == PARAMETER and by.name in free]
-        fed = start.downstream(reads, np.arange(len(reads)) == j) & reads[j]
-        alone = all(structure.states[k].name == leaf.name for k in np.flatnonzero(fed))
-        taken = {name for others in found for name in others}
-        if structure.linear and alone and len(set(names) - taken) == len(lags) > 0:
-            found.append(names)
-    return found
 
 
 class Equations(Model):
@@ -168,15 +96,15 @@ class Equations(Model):
         choose("linearization", linearization, METHODS)
         self._arguments = {"equations": equations, "params": params, "correlated": correlated}
         self._arguments |= {"initial": initial, "linearization": linearization}
-        script, frame = read_script(equations), _as_frame(data)
+        script, frame = read_script(equations), as_frame(data)
         names = params.replace(",", " ").split() if isinstance(params, str) else params
         declared: dict[str, Any] = {
             **script.params,
             **(names if isinstance(names, Mapping) else dict.fromkeys(names)),
         }
-        given = _specification(script, equations, list(frame), declared, correlated)
+        given = specification(script, equations, list(frame), declared, correlated)
         self._structure = structure = structure_of(json.dumps(given))
-        endog, self._past = self._read_data(frame, _past), _past
+        (endog, self._rows, self._last_rows), self._past = read_data(structure, frame, _past), _past
         exog = (
             pd.DataFrame(self._rows[structure.lags :], endog.index, given.regressors)
             if given.regressors
@@ -185,77 +113,9 @@ class Equations(Model):
         super().__init__(endog, len(structure.states), k_posdef=structure.shapes["state_cov"][0], exog=exog)
         self.k_exog, self._state_names = len(given.regressors), structure.state_names
         self._linear, self._pending, self._shock_names = structure.linear, structure.pending, structure.shocks
-        self._check_reach(list(frame))
+        check_reach(structure, list(frame))
         self._declare_parameters(declared)
         self._set_start(initial or {})
-
-    def _read_data(self, frame: pd.DataFrame, past: Array | None) -> pd.DataFrame:
-        """Return the series on their grid, and set the regressors' `_rows`, with those before the first date."""
-        structure = self._structure
-        series, regressors = structure.specification.series, structure.specification.regressors
-        for name in frame.columns[frame.columns.duplicated() & frame.columns.isin([*series, *regressors])]:
-            raise ValueError(f"Two columns of the data are named {name!r}.")
-        frame = as_endog(frame[[*series, *regressors]])
-        endog, known = frame[series].copy(), np.isfinite(frame[regressors])
-        earlier = np.full((structure.lags, len(regressors)), np.nan) if past is None else past
-        rows = pd.DataFrame(np.vstack([earlier, frame[regressors].where(known)]))
-        self._rows, self._last_rows = rows.ffill().bfill().to_numpy(), rows.to_numpy()[len(frame) :]
-        lacking = {leaf: np.isnan(values) for leaf, values in structure.known(rows.to_numpy()).items()}
-        for name, parts in zip(series, structure.measurements, strict=True):
-            for leaf in leaves(
-                total([joined(parts), structure.variances[name] if name in structure.noises else 0.0]),
-                REGRESSOR,
-            ):
-                lost = np.flatnonzero(lacking[leaf] & endog[name].notna())
-                for t in lost[lost >= leaf.lag][:1] - leaf.lag:
-                    cause = f"The regressor {leaf.name!r} is missing at {date_text(frame.index[t])}"
-                    notify(DataNotice(f"{cause}. The values of {name!r} that need it count as missing."))
-                endog.loc[lacking[leaf], name] = np.nan
-        steps, shocks = (
-            [*map(joined, structure.steps)],
-            [structure.variances[name] for name in structure.shocks],
-        )
-        driving = leaves(total([*steps[: len(steps) - len(structure.identities)], *shocks]))
-        for leaf in sorted(leaves(total([*steps, *shocks]), REGRESSOR)):
-            # The filter begins at the date before the first step whose regressors are known.
-            first = int((~lacking[leaf]).argmax()) if not lacking[leaf].all() else len(frame)
-            endog.iloc[: max(first - 1, 0) * (leaf in driving)] = np.nan
-            for t in np.flatnonzero(lacking[leaf][first:])[:1] + first - leaf.lag:
-                raise ValueError(
-                    f"The regressor {leaf.name!r} is missing at {date_text(frame.index[t])}, and a state depends on "
-                    f"it. Fill it in, or give it an equation, such as {leaf.name} = {leaf.name}[-1] + shock."
-                )
-        for name in (name for name in regressors if not known[name].any()):
-            raise ValueError(f"The regressor {name!r} has no values.")
-        return endog
-
-    def _check_reach(self, columns: list[str]) -> None:
-        """Refuse a parameter that no series depends on, as after a slip in a series' name."""
-        structure = self._structure
-        reached = set(structure.specification.series)
-        for _ in structure.written:
-            reached |= {
-                leaf.name
-                for name in reached
-                for term in structure.written[name]
-                for leaf in leaves(term, VARIABLE)
-            }
-        for line in (line for line in structure.script.lines if line.left not in reached):
-            hint = nearest(line.left, [name for name in columns if name not in structure.written])
-            for name in structure.parameters:
-                if line.number in (numbers := structure.parameter_lines(name)) and not any(
-                    structure.lines[n].number in numbers for n in reached
-                ):
-                    raise line.error(
-                        f"The data cannot identify {name}: {line.left} is no column of them, and no series "
-                        f"depends on it.{hint}"
-                    )
-            if hint and line.left not in structure.identities:
-                notify(
-                    DataNotice(
-                        str(line.error(f"{line.left} is no column of the data, so it is a state.{hint}"))
-                    )
-                )
 
     def _declare_parameters(self, declared: Mapping[str, Any]) -> None:
         structure, bounds = self._structure, dict[str, Bounds]()
@@ -273,10 +133,11 @@ class Equations(Model):
             bounds[name] = max(own[0], widest[0]), min(own[1], widest[1])
             if not bounds[name][0] < bounds[name][1]:
                 raise ValueError(f"The bounds of {name!r} must rise, within {widest}, but they are {own}.")
-        blocks = _autoregressions(structure, [name for name in bounds if bounds[name] == _ANY])
+        blocks = start.autoregressions(structure, [name for name in bounds if bounds[name] == _ANY])
         bounds |= {lags[0]: (-_NEAR_ONE, _NEAR_ONE) for lags in blocks if len(lags) == 1}
         starts = {name: given.start for name, given in declared.items() if isinstance(given, Parameter)}
-        self._guesses = Guesses(structure, starts, bounds, self.endog, self._rows)
+        self._guessed = partial(Guesses, structure, starts, bounds)
+        self._guesses = self._guessed(self.endog, self._rows)
         named = {
             name: Parameter(value, bounds[name], prior=getattr(declared.get(name), "prior", None))
             for name, value in zip(structure.parameters, self._guesses.values.tolist(), strict=True)
@@ -301,7 +162,10 @@ class Equations(Model):
             else [name for name, kind in zip(self._state_names, first.kinds, strict=True) if kind < 0]
         )
         if not structure.linear:
-            first = start.from_first_values(structure, first, values, rows, self.endog)
+            # Later data must not change the start, or new ones would not give what one run over all does.
+            dates = int(np.isfinite(self.endog).any(axis=1).argmax()) + _FIRST_DATES
+            early = self.endog[:dates], rows[: dates + structure.lags]
+            first = start.from_first_values(structure, first, self._guessed(*early).values, *early[::-1])
         self._begin(first)
         self.loglikelihood_burn = start.burn(structure, first.kinds, values, rows, self.endog)
 
@@ -313,7 +177,7 @@ class Equations(Model):
     def _entries(self, values: Array) -> dict[str, Array]:
         return self._structure.leading(self._structure.matrices(values, self._rows), self.nobs)
 
-    def _table(self, base: SystemValues) -> Table:
+    def _table(self, base: SystemValues) -> Table | None:
         return self._structure.table(base, self._rows)
 
     def _other_starts(self, start: Array, found: Array) -> list[Array]:
@@ -384,7 +248,7 @@ class Equations(Model):
         if self._from_data:
             notes.append(
                 f"The start of {', '.join(self._from_data)} is normal, fitted to the first values and as wide as "
-                "the series. Pass initial= to set it."
+                "those. Pass initial= to set it."
             )
         return notes
 

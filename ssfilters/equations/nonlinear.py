@@ -10,31 +10,11 @@ import numpy as np
 from ssfilters.arrays import Array
 from ssfilters.core.functions import Example, UserFunction
 from ssfilters.core.model import input_steps
-from ssfilters.equations.expressions import OPERATIONS, PARAMETER, REGRESSOR, SHOCK, Leaf, Program, joined
+from ssfilters.equations.expressions import PARAMETER, REGRESSOR, SHOCK, Leaf, Program, joined
 from ssfilters.equations.structure import Structure
+from ssfilters.kernels.formulas import operate
 from ssfilters.kernels.step import INPUTS
 from ssfilters.models.nonlinear import METHODS, FunctionDynamics, SigmaPoints
-
-
-def _operate(code: int, x: Any, y: Any) -> Any:
-    """Apply one of the `OPERATIONS`, by its place among them."""
-    if code < 4:
-        return x + y if code == 0 else x * y if code == 1 else x / y if code == 2 else x**y
-    if code < 9:
-        return (
-            np.exp(x)
-            if code == 4
-            else np.log(x)
-            if code == 5
-            else np.sqrt(x)
-            if code == 6
-            else np.sin(x)
-            if code == 7
-            else np.cos(x)
-        )
-    if code < 12:
-        return np.tan(x) if code == 9 else np.tanh(x) if code == 10 else np.arctan(x)
-    return np.abs(x) if code == 12 else 0.5 + 0.5 * np.tanh(0.5 * x)
 
 
 def _function(structure: Structure, moves: bool) -> Callable[..., Array]:
@@ -56,8 +36,7 @@ def _function(structure: Structure, moves: bool) -> Callable[..., Array]:
 
     sources = np.array([*map(source, program.inputs)], np.int64).reshape(-1, 2)
     numbers, outputs = np.array(program.numbers, float), np.array(program.outputs)
-    steps = np.array([([*OPERATIONS].index(name), i, max(j, 0)) for name, i, j in program.steps], np.int64)
-    steps, first = steps.reshape(-1, 3), len(sources) + len(numbers)
+    steps, first = program.coded, len(sources) + len(numbers)
 
     def function(state: Array, params: Any, t: int, inputs: Array) -> Array:
         memory, found = np.empty(first + len(steps), state.dtype), np.empty(len(outputs), state.dtype)
@@ -67,7 +46,7 @@ def _function(structure: Structure, moves: bool) -> Callable[..., Array]:
         for k in range(len(numbers)):
             memory[len(sources) + k] = numbers[k]
         for k in range(len(steps)):
-            memory[first + k] = _operate(steps[k, 0], memory[steps[k, 1]], memory[steps[k, 2]])
+            memory[first + k] = operate(steps[k, 0], memory[steps[k, 1]], memory[steps[k, 2]])
         for k in range(len(outputs)):
             found[k] = state[k] if moves and inputs[0] > 0 else memory[outputs[k]]
         return found
@@ -102,7 +81,7 @@ def steps_of(structure: Structure, rows: Array) -> Array:
 def into(earlier: Array, later: Array) -> Array:
     """Return a step that leads into the date of a later one."""
     count = (len(later) - INPUTS - 1) // 2
-    return np.r_[earlier[:INPUTS], 0.0, earlier[INPUTS + 1 :][:count], later[INPUTS + 1 :][:count]]
+    return np.hstack([earlier[:INPUTS], 0.0, earlier[INPUTS + 1 :][:count], later[INPUTS + 1 :][:count]])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """How the states of some equations start: given, stationary, or diffuse along what has no such distribution."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,16 @@ from scipy.sparse import csgraph
 
 from ssfilters.arrays import Array, Integers, Mask
 from ssfilters.core.model import DIFFUSE_STATE, TIED_STATE, TREND_STATE, Start
-from ssfilters.equations.expressions import REGRESSOR, VARIABLE, Operation, Program, joined, leaves
+from ssfilters.equations.expressions import (
+    PARAMETER,
+    REGRESSOR,
+    VARIABLE,
+    Leaf,
+    Operation,
+    Program,
+    joined,
+    leaves,
+)
 from ssfilters.equations.parser import nearest
 from ssfilters.equations.structure import Structure, reads_regressors
 from ssfilters.gaussian.horizon import reach
@@ -171,7 +180,10 @@ def from_first_values(structure: Structure, start: Start, values: Array, rows: A
         return start
     step, measure = (Program(map(joined, parts)) for parts in (structure.steps, structure.measurements))
     spreads = np.array([np.std(y[np.isfinite(y)]) if np.isfinite(y).any() else 0.0 for y in endog.T])
-    spreads, known = np.where(spreads > 0, spreads, 1.0), structure.inputs(values, rows)
+    spreads, known = (
+        np.where(spreads > 0, spreads, np.nanmax(np.abs(endog), initial=0.0) or 1.0),
+        structure.inputs(values, rows),
+    )
 
     def misses(first: Array) -> Array:
         state, found = start.mean.astype(first.dtype), []
@@ -215,3 +227,18 @@ def complete_identities(structure: Structure, values: Array, rows: Array, moment
     whole = np.vstack([np.eye(size)[:-count], np.imag(found) / _STEP])
     moments.mean[-count:], moments.cov[:] = found[:, 0].real, whole @ moments.cov @ whole.T
     moments.diffuse[:], moments.reach[:] = whole @ moments.diffuse, np.abs(whole) @ moments.reach
+
+
+def autoregressions(structure: Structure, free: Collection[str]) -> list[list[str]]:
+    """Return the coefficients of each variable that has one of its own for every lag, and no other feedback."""
+    found, reads = list[list[str]](), links(structure)
+    for j, (leaf, parts) in enumerate(zip(structure.states, structure.steps, strict=True)):
+        own = {term.lag: by for term, by in parts.items() if isinstance(term, Leaf) and term[:2] == leaf[:2]}
+        lags = [own.get(k + 1) for k in range(max(own, default=0) * (not leaf.lag))]
+        names = [by.name for by in lags if isinstance(by, Leaf) and by.kind == PARAMETER and by.name in free]
+        fed = downstream(reads, np.arange(len(reads)) == j) & reads[j]
+        alone = all(structure.states[k].name == leaf.name for k in np.flatnonzero(fed))
+        taken = {name for others in found for name in others}
+        if structure.linear and alone and len(set(names) - taken) == len(lags) > 0:
+            found.append(names)
+    return found

@@ -5,7 +5,7 @@ import graphlib
 import itertools
 import json
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -26,23 +26,16 @@ from ssfilters.equations.expressions import (
     joined,
     lagged,
     leaves,
+    regressor_terms,
     rewritten,
     terms,
     total,
 )
 from ssfilters.equations.parser import LONGEST_LAG, Reader, Script, nearest, read_script
+from ssfilters.equations.specification import Specification
 from ssfilters.kernels.workspace import check_dense
 
-
-class Specification(NamedTuple):
-    """All that sets the form, as plain data. `held` are the parameters that are numbers."""
-
-    text: str
-    series: list[str]
-    regressors: list[str]
-    parameters: list[str]
-    held: dict[str, float]
-    correlated: list[list[str]]
+_SPARE, _LARGEST_TABLE = Leaf(PARAMETER, ""), 5_000_000
 
 
 def _on_cycles(reads: Mapping[str, set[str]]) -> set[str]:
@@ -264,7 +257,7 @@ class Structure:
                     found["transition"][i, self.before(term)] = by
                 elif term == 1.0 and (self.linear or not leaves(by, REGRESSOR)):
                     found["state_intercept"][i,] = by
-        loadings = {}
+        loadings: dict[int, tuple[str, Expression]] = {}
         for (i, parts), name in zip(enumerate(self.measurements), self.specification.series, strict=True):
             loadings |= {i: (name, parts.get(Leaf(SHOCK, name), 0.0))} if name in self.noises else {}
             if self.linear:
@@ -294,7 +287,7 @@ class Structure:
         self._fixed = {name: np.zeros((1, *shape)) for name, shape in self.shapes.items()}
         for name, own in self.entries.items():
             for at, entry in own.items():
-                self._fixed[name][0, *at] = entry if isinstance(entry, float) else 0.0
+                self._fixed[name][0][at] = entry if isinstance(entry, float) else 0.0
 
     def known(self, rows: Array) -> dict[Leaf, Any]:
         """Return each lag of the regressors by date. `rows` begin `lags` dates before the first."""
@@ -326,30 +319,40 @@ class Structure:
             matrices[name] = np.concatenate([steps[1:], last[None]])
         return matrices
 
-    def table(self, base: SystemValues, rows: Array) -> Table:
-        """Return the entries of the `leading` matrices that the parameters move."""
-        dates, known = len(rows) - self.lags, self.known(rows)
-        moved = [k for k, (*_, entry) in enumerate(self._moving) if leaves(entry, PARAMETER)]
-        dated = [k for k in moved if leaves(self._moving[k][2], REGRESSOR)]
-        plain = [k for k in moved if k not in dated]
-        program = Program(self._moving[k][2] for k in [*plain, *dated])
-        # Each result's number, written where it goes, shows its places.
-        numbers: dict[int, Any] = {k: 1 + n for n, k in enumerate(plain)}
-        numbers |= {k: 1 + len(plain) + n * dates + np.arange(dates) for n, k in enumerate(dated)}
-        marks = self._filled([1j * numbers.get(k, 0) for k in range(len(self._moving))], dates, complex)
+    def table(self, base: SystemValues, rows: Array) -> Table | None:
+        """Return the moving entries of the `leading` matrices, as formulas of the parameters times regressors.
+
+        There is none if a function mixes the two.
+        """
+        dates, moved = (
+            len(rows) - self.lags,
+            [k for k, (*_, e) in enumerate(self._moving) if leaves(e, PARAMETER)],
+        )
+        parts = [(k, *pair) for k in moved for pair in regressor_terms(self._moving[k][2]).items()]
+        if any(leaves(term, PARAMETER) for _, term, _ in parts):
+            return None
+        # Each entry's number and date, written where it goes, shows its places.
+        marks = [
+            1j * (1 + k * dates + np.arange(dates if name in self.dated else 1))
+            for k, (name, *_) in enumerate(self._moving)
+        ]
         marked = base._replace(flat=np.zeros(base.flat.size))
-        for name, matrix in self.leading(marks, dates).items():
+        for name, matrix in self.leading(self._filled(marks, dates, complex), dates).items():
             marked.part(name)[...] = matrix.imag
-        places = np.flatnonzero(marked.flat)
-        sources = marked.flat[places].astype(int) - 1
-
-        def entries(values: Array) -> Array:
-            columns = values if values.ndim == 1 else values.T[..., None]
-            results = program(known | dict(zip(self._parameters, columns, strict=True)))
-            first = np.array(results[: len(plain)]).reshape(len(plain), *values.shape[:-1]).T
-            return np.concatenate([first, *results[len(plain) :]], axis=-1)[..., sources]
-
-        return Table(places, entries)
+        entries, times = np.divmod(marked.flat.astype(int) - 1, dates)
+        places = np.flatnonzero(np.isin(entries, moved))
+        if places.size * len(parts) > _LARGEST_TABLE:
+            return None
+        matrix, factors = (
+            np.zeros((places.size, len(parts))),
+            Program(term for _, term, _ in parts)(self.known(rows)),
+        )
+        for column, (k, *_), factor in zip(matrix.T, parts, factors, strict=True):
+            column[:] = np.broadcast_to(factor, dates)[times[places]] * (entries[places] == k)
+        program = Program((by for *_, by in parts), [*self._parameters, _SPARE])
+        return Table(
+            places, matrix, np.r_[0.0, program.numbers], program.coded, np.array(program.outputs, np.int64)
+        )
 
     def check_finite(self, matrices: Mapping[str, Array], date: Callable[[int], str]) -> None:
         """Refuse a coefficient that is no number, with its line."""

@@ -167,7 +167,7 @@ class _Tabulated(Model):
         else:
             fixed = _system_at(system, params)
             trajectories, self.varies = partial(gaussian_trajectories, fixed), bool(fixed.varying)
-        self._table = _Table(trajectories, np.isfinite(self.endog), *recipe)
+        self._moments = _Table(trajectories, np.isfinite(self.endog), *recipe)
 
     @property
     def _title(self) -> str:
@@ -176,7 +176,7 @@ class _Tabulated(Model):
     def _dynamics(self, values: Array) -> Dynamics:
         lags = self._recipe[0][0]
         return _TableDynamics(
-            periods=np.zeros(self.k_endog), linearizes=False, table=self._table, estimate_lags=lags
+            periods=np.zeros(self.k_endog), linearizes=False, table=self._moments, estimate_lags=lags
         )
 
     def _future(self, values: Array, scale: float) -> Future:

@@ -1,11 +1,14 @@
 """The derivatives of a model's matrices with respect to its parameters."""
 
+import threading
+
 import numpy as np
 from scipy import sparse
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.core.model import Model
+from ssfilters.core.model import Model, Table
 from ssfilters.fitting.differences import moved
+from ssfilters.kernels.formulas import evaluate, reverse
 from ssfilters.notices import hiding
 
 _COMPLEX_STEP = 2.0**-200
@@ -14,6 +17,11 @@ _DENSE_LIMIT = 100_000
 
 def _agree(first: Array, second: Array) -> bool:
     return bool(np.all(np.abs(first - second) <= 1e-13 * (np.abs(first) + np.abs(second))))
+
+
+class _ByThread(threading.local):
+    def __init__(self, table: Table, count: int) -> None:
+        self.formulas = table.formulas(np.zeros(count), np.ones(count, bool), count)
 
 
 class MatrixDerivatives:
@@ -43,8 +51,8 @@ class MatrixDerivatives:
             if not (model.analytic and np.array_equal(column, other)):
                 self.curved.append(j)
             constant.append(np.zeros(self.touches[j].size) if j in self.curved else column[self.touches[j]])
-        self._table = model.table if self.curved else None
-        self.places = np.flatnonzero(self.moving) if self._table is None else self._table.places
+        self.table = model.table if self.curved else None
+        self.places = np.flatnonzero(self.moving) if self.table is None else self.table.places
         if self.places.size * count <= _DENSE_LIMIT:
             self.constant = np.zeros((self.places.size, count))
         else:
@@ -54,10 +62,10 @@ class MatrixDerivatives:
         if sparse.issparse(self.constant):
             self.constant = sparse.csr_array(self.constant)
         self.affine = model.analytic and not self.curved
-        fitted = self.affine or (model.analytic and self._table is None and self._fit_quadratic(first))
+        fitted = self.affine or (model.analytic and self.table is None and self._fit_quadratic(first))
         self.base = model.system(np.zeros(count)).flat[self.places] if fitted else np.zeros(0)
-        self.polynomial = fitted or self._table is not None
-        self._steps = _COMPLEX_STEP * 1j * np.eye(count)[self.curved]
+        self.polynomial = fitted or self.table is not None
+        self._own = self.table and _ByThread(self.table, count)
 
     def _column(self, values: Array, j: int) -> Array:
         if not self._complex[j]:
@@ -103,8 +111,10 @@ class MatrixDerivatives:
 
     def entries(self, values: Array) -> Array:
         """Return the entries at `places` of a polynomial model."""
-        if self._table:
-            return self._table.entries(values)
+        if self.table and self._own:
+            self._own.formulas.values[:] = values
+            evaluate(self._own.formulas)
+            return self.table.matrix @ self._own.formulas.results
         entries: Array = self.base + self.constant @ values
         if self.curved:
             bent = values[self.curved]
@@ -116,10 +126,8 @@ class MatrixDerivatives:
 
         Their rows are those of `places` for a polynomial model, and the whole system for any other.
         """
-        if not self.curved:
+        if not self.curved or self.table:
             return np.zeros((self.places.size, 0))
-        if self._table:
-            return self._table.entries(values + self._steps).imag.T / _COMPLEX_STEP
         if self.polynomial:
             return np.asarray(self._slopes + self._bends @ values[self.curved])
         columns = np.column_stack([self._column(values, j) for j in self.curved])
@@ -127,9 +135,15 @@ class MatrixDerivatives:
             self.moving |= columns.any(axis=1)
         return columns
 
-    def chain(self, adjoint: Array, curved: Array) -> Array:
+    def chain(self, values: Array, adjoint: Array, curved: Array) -> Array:
         """Turn derivatives with respect to the flat system into those with respect to the parameters."""
         moving = adjoint[self.places]
+        if self.table and self._own:
+            self._own.formulas.values[:] = values
+            evaluate(self._own.formulas)
+            self._own.formulas.result_adjoints[:] = moving @ self.table.matrix
+            reverse(self._own.formulas)
+            return self._own.formulas.gradient
         gradient: Array = moving @ self.constant
         if self.curved:
             gradient[self.curved] = (moving if self.polynomial else adjoint) @ curved

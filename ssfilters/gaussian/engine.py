@@ -351,14 +351,14 @@ class Engine(threading.local):
         loglike, adjoint, setting_adjoints = self.fast.gradient(self.start.flat)
         gradient = np.zeros(params.size)
         if self.trends and loglike > -math.inf:
-            self.trends.pull_back(system, adjoint, self.fast._adjoints.diffuse)
+            self.trends.pull_back(system, adjoint, self.fast.diffuse_adjoint)
         if self.resume:
             adjoint.initial_state[:], adjoint.initial_cov[:] = 0.0, 0.0
         if self.scaled and loglike > -math.inf:
             gradient[-1] = (adjoint.flat * self._covariance_mask) @ system.flat / (params[-1] or math.inf)
             for cov in _covariances(adjoint):
                 cov *= params[-1]
-        gradient[: self.count] = derivatives.chain(adjoint.flat, curved)
+        gradient[: self.count] = derivatives.chain(params[: self.count], adjoint.flat, curved)
         if self.stages.count:
             gradient[self.own] = setting_adjoints @ self._setting_jacobian(params)
         return loglike + self.start.offset, gradient
@@ -385,23 +385,31 @@ class Engine(threading.local):
         if not (self.exact and self.model.analytic and stages.linear_scales) or self.scaled or self.resume:
             return None
         self.load(params)
-        if (
-            self.trends
-            or not (known := self.differentiate(params)).affine
-            or not isinstance(known.constant, np.ndarray)
-        ):
+        known = self.differentiate(params)
+        if self.trends or not (known.affine or known.table) or not isinstance(known.constant, np.ndarray):
             return None
         self._watch(known)
         base = (
             weighted.base if weighted else stages.scales(np.zeros(stages.count)) * np.ones(self.work.states)
         )
-        system, settings = np.zeros((known.base.size, params.size)), np.zeros((base.size, params.size))
-        system[:, : self.count] = known.constant
+        settings, held, formulas = np.zeros((base.size, params.size)), np.where(free, 0.0, params), None
         if stages.count:
             settings[:, self.own] = self._setting_jacobian(params)
-        held = np.where(free, 0.0, params)
-        maps = (AffineMap(b + m @ held, m[:, free]) for b, m in ((known.base, system), (base, settings)))
-        return self.fast.affine(self.start.flat, known.places, *maps)
+        if table := known.table:
+            system, formulas = (
+                AffineMap(np.zeros(table.places.size), table.matrix),
+                table.formulas(params, free, self.count),
+            )
+        else:
+            matrix = np.hstack([known.constant, np.zeros((known.base.size, params.size - self.count))])
+            system = AffineMap(known.base + matrix @ held, matrix[:, free])
+        return self.fast.affine(
+            self.start.flat,
+            known.places,
+            system,
+            AffineMap(base + settings @ held, settings[:, free]),
+            formulas,
+        )
 
     def compiled_search(self, space: Space, params: Array) -> CompiledSearch | None:
         """Return this thread's search that needs no Python, if the likelihood is affine and light.

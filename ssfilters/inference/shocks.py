@@ -43,7 +43,7 @@ def decomposition(fit: Fit, variable: int | str) -> pd.DataFrame:
         parts[t] = transitions[(t - 1) % len(transitions)] @ parts[t - 1] + pushes[t - 1]
     if variable in names and variable not in data.series.names:
         j = names.index(str(variable))
-        own, whole, noise = parts[:, j], states[:, j], 0.0
+        own, whole, noise = parts[:, j], states[:, j], np.zeros(1)
     else:
         if variable not in (*data.series.names, *range(len(data.series.names))):
             raise ValueError(

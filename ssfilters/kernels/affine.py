@@ -11,7 +11,10 @@ from ssfilters.kernels.products import clear
 
 
 class AffineLikelihood(Record):
-    """A likelihood whose system and settings are base + matrix·values. Its tape holds the whole series."""
+    """A likelihood whose system and settings are base + matrix·values. Its tape holds the whole series.
+
+    With `formulas`, the system is so in their results.
+    """
 
     values: Vector
     gradient: Vector
@@ -22,6 +25,13 @@ class AffineLikelihood(Record):
     places: Integers
     base: Vector
     matrix: Matrix
+    # What the matrix multiplies, and the derivatives in that.
+    inputs: Vector
+    input_adjoints: Vector
+    # The addresses of any `Formulas`, and of the entries of these names.
+    formulas: int
+    evaluate: int
+    reverse: int
     # The gain's scales, or the settings of a weighted update.
     settings: Vector
     setting_adjoints: Vector
@@ -47,8 +57,10 @@ def affine_entry(matrix: Matrix, base: Vector, values: Vector, i: int) -> float:
 def affine_loglike(model: AffineLikelihood, with_gradient: int) -> float:
     """Return the log-likelihood at `values`, without the diffuse start's offset, or −∞ at a fault."""
     run, adjoints, work, dates = model.run, model.adjoints, model.run.work, model.run.endog.shape[0]
+    if model.formulas:
+        invoke(model.evaluate, (model.formulas,))
     for i in range(model.places.size):
-        work.system.flat[model.places[i]] = affine_entry(model.matrix, model.base, model.values, i)
+        work.system.flat[model.places[i]] = affine_entry(model.matrix, model.base, model.inputs, i)
         adjoints.system.flat[model.places[i]] = 0.0
     for i in range(model.settings.size):
         model.settings[i] = affine_entry(model.setting_matrix, model.setting_base, model.values, i)
@@ -60,11 +72,14 @@ def affine_loglike(model: AffineLikelihood, with_gradient: int) -> float:
     invoke(model.backward, (run, adjoints, 0, dates))
     invoke(model.begin, (work, model.initial))
     invoke(model.backward_start, (work, adjoints))
-    for j in range(model.values.size):
+    for j in range(model.inputs.size):
         total = 0.0
         for i in range(model.places.size):
             total += adjoints.system.flat[model.places[i]] * model.matrix[i, j]
+        model.input_adjoints[j] = total
+    if model.formulas:
+        invoke(model.reverse, (model.formulas,))
+    for j in range(model.values.size):
         for i in range(model.settings.size):
-            total += model.setting_adjoints[i] * model.setting_matrix[i, j]
-        model.gradient[j] = total
+            model.gradient[j] += model.setting_adjoints[i] * model.setting_matrix[i, j]
     return float(loglike)

@@ -16,6 +16,7 @@ from ssfilters.kernels import wide
 from ssfilters.kernels.adjoint import Adjoints, backward, backward_start
 from ssfilters.kernels.affine import AffineLikelihood
 from ssfilters.kernels.fast_loop import FastLoop, Tape, forward
+from ssfilters.kernels.formulas import Formulas, evaluate, reverse
 from ssfilters.kernels.products import empty_sparse
 from ssfilters.kernels.start import begin
 from ssfilters.kernels.workspace import Shape, System, Workspace, split_system
@@ -79,6 +80,8 @@ class FastPass:
     def __init__(
         self, work: Workspace, shape: Shape, endog: Array, burn: int, updates: Updates | None = None
     ) -> None:
+        # Those whose addresses a likelihood holds.
+        self._formulas: list[Formulas] = []
         self._work, self._shape, self._endog, self._burn = work, shape, endog, burn
         self.updates, self._width = updates or Updates(), work.mean.size
         self._ones = aligned_zeros(2, self._width)
@@ -174,6 +177,11 @@ class FastPass:
     def _setting_adjoints(self) -> Array:
         return self._block[5 if self.updates.weighted else 0, : self.settings.size]
 
+    @property
+    def diffuse_adjoint(self) -> Array:
+        """After `gradient`, that of the start's infinite covariance. It is kept only if Z or T is watched."""
+        return self._adjoints.diffuse
+
     def watch(self, design: Positions, transition: Positions) -> None:
         """Name the entries of Z and T, as row·states + column, whose derivatives are wanted."""
         if not (np.array_equal(design, self._moving[0]) and np.array_equal(transition, self._moving[1])):
@@ -181,13 +189,26 @@ class FastPass:
             self.__dict__.pop("_taped", None)
 
     def affine(
-        self, initial: Array, places: Positions, system: AffineMap, settings: AffineMap
+        self,
+        initial: Array,
+        places: Positions,
+        system: AffineMap,
+        settings: AffineMap,
+        formulas: Formulas | None,
     ) -> AffineLikelihood | None:
         """Return the likelihood as one record, if one tape holds the whole series."""
         if self._taped.tape.modes.size < len(self._endog):
             return None
-        values, gradient = np.zeros((2, system.matrix.shape[1]))
+        values, gradient = (
+            (formulas.values, formulas.gradient) if formulas else np.zeros((2, system.matrix.shape[1]))
+        )
+        self._formulas += [formulas] if formulas else []
         return AffineLikelihood(
+            inputs=formulas.results if formulas else values,
+            input_adjoints=formulas.result_adjoints if formulas else gradient,
+            formulas=formulas.address if formulas else 0,
+            evaluate=address_of(evaluate, Formulas) if formulas else 0,
+            reverse=address_of(reverse, Formulas) if formulas else 0,
             values=values,
             gradient=gradient,
             run=self._taped,

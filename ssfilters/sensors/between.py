@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.algorithm import Detail, general_loop
+from ssfilters.core.algorithm import Detail
+from ssfilters.core.filter_pass import general_loop
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.core.stage import KALMAN
 from ssfilters.kernels.step import LENGTH

@@ -10,7 +10,8 @@ import pandas as pd
 
 from ssfilters._numba.compilation import resolved
 from ssfilters.arrays import Array
-from ssfilters.core.algorithm import Detail, first_memory, general_loop
+from ssfilters.core.algorithm import Detail, first_memory
+from ssfilters.core.filter_pass import general_loop
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics

@@ -346,13 +346,18 @@ class Cell:
 VERBS = [name for name in vars(Cell) if not name.startswith("_")]
 # The filter, the model and the verb as patterns, and the reason that the error must give.
 REFUSALS = [
-    ("ConstantGain", "subclass|dated|continuous|nonlinear|simulated|.*sensor", "fit", "never change"),
+    (
+        "ConstantGain",
+        "subclass|dated|continuous|nonlinear.*|equations|simulated|.*sensor",
+        "fit",
+        "never change",
+    ),
     ("BoundOptimal", "(?!diffusion).*", "fit", "takes increments and a Diffusion"),
     ("(?!BoundOptimal).*", "diffusion", "fit", "A Diffusion goes to BoundOptimal"),
-    ("Counts|Gamma", "nonlinear|simulated|.*sensor", "fit", "takes a linear model of the signal"),
+    ("Counts|Gamma", "nonlinear.*|simulated|.*sensor", "fit", "takes a linear model of the signal"),
     ("Counts|Gamma", ".*", "criteria|horizon", "fitted by their likelihood"),
     ("(?!Conditionally).*", "simulated", "fit", "Use ssfilters.ConditionallyOptimal"),
-    ("Conditionally.*", ".*structural|continuous", "fit", "A diffuse start cannot be simulated"),
+    ("Conditionally.*", ".*structural|continuous|equations", "fit", "A diffuse start cannot be simulated"),
     ("Conditionally.*", ".*", "smooth|stability", "no transition or design matrix"),
     ("Conditionally.*", "arima|subclass|dated|.*sensor", "forecast|pickle|plots|sample", "past the sample"),
     (".*", "nonlinear.*|simulated|diffusion", "horizon", "needs a linear model"),

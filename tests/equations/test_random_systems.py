@@ -159,7 +159,8 @@ def test_the_gradient_equals_central_differences(seed):
     model, values = build(sides, params, data)
     if any("]*" in side for side in sides.values()):
         # Such a model starts diffuse, and in faint directions the gradient loses its digits.
-        own = [name for name in sides if name in model.state_names and f"sigma2.{name}" in params]
+        own = [name for name, side in sides.items() if name in model.state_names and "shock" in side]
+        own = [name for name in own if "shock[-1]" not in sides[name] or f"{name}.L1" in model.state_names]
         model = build(sides, params, data, initial=dict.fromkeys(own, (0, 9)))[0]
     filter_, values = ssf.GainScaled(model), np.append(values, 0.8)
     steps = 1e-5 * np.eye(values.size)

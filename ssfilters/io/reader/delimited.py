@@ -29,7 +29,7 @@ _NAMES = {"\t": "tabs", " ": "spaces", ",": "commas", ";": "semicolons"}
 _USUAL_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", ".", "..", "-", "?", ":"]
 
 
-def _decoded(data: bytes, path: Path, encoding: str | None) -> tuple[str, str]:
+def decoded(data: bytes, path: Path, encoding: str | None) -> tuple[str, str]:
     """Return the text, and its encoding."""
     import chardet
 
@@ -153,7 +153,7 @@ def _plain_lines(text: str, path: Path, options: Options) -> bytes:
 
 def grid(data: bytes, path: Path, options: Options, account: Account) -> Grid:
     """Return the cells of a text file."""
-    text, encoding = _decoded(data, path, options.encoding)
+    text, encoding = decoded(data, path, options.encoding)
     if not options.encoding and encoding not in ("ascii", "utf-8", "utf-8-sig"):
         account.encoding = encoding
         if not encoding.startswith("utf"):
