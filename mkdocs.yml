@@ -40,6 +40,7 @@ nav:
   - Questions:
       - Can I trust my intervals?: vignettes/robust.md
       - Is my model too simple?: vignettes/first_fit.md
+      - How large is the output gap?: vignettes/output_gap.md
       - What should Q and R be?: vignettes/tracker.md
       - From logs to a live tracker: vignettes/sensors.md
       - Does the best gain drift?: vignettes/drifting_gain.md
@@ -56,7 +57,8 @@ nav:
       - Counts and proportions: counts.md
       - Sensors and live tracking: sensors.md
       - Coming from other libraries: migration.md
-      - Models: models.md
+      - Write a model as its equations: equations.md
+      - Other models: models.md
       - Fitting: fitting.md
       - Results: results.md
       - Posteriors: bayes.md

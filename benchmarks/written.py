@@ -31,7 +31,8 @@ MONTHS = {"TB3MS": 3, "TB6MS": 6, "GS1": 12, "GS5": 60, "GS10": 120}
 YIELD_CURVE = "\n".join(
     [
         *(
-            f"{name} = level + (slope + curve)*(1 - exp(-{m}*decay))/({m}*decay) - curve*exp(-{m}*decay) + shock"
+            f"{name} = level + (slope + curve)*(1 - exp(-{m}*decay))/({m}*decay)"
+            f" - curve*exp(-{m}*decay) + shock"
             for name, m in MONTHS.items()
         ),
         *(f"{x} = mu_{x} + phi_{x}*({x}[-1] - mu_{x}) + shock" for x in ("level", "slope", "curve")),

@@ -67,7 +67,7 @@ def impulse_responses(
     states: bool = False,
     **options: Any,
 ) -> ByDate:
-    """See `FilterResults.impulse_responses`. A statsmodels model gives its own, and may undo its standardising."""
+    """See `FilterResults.impulse_responses`."""
     model, values = equivalent_model(problem, params, "A response to the state's shocks")
     if isinstance(impulse, str):
         if impulse not in (names := problem.model.shock_names):
@@ -80,7 +80,7 @@ def impulse_responses(
         )
         frame = pd.DataFrame(found, columns=[*data.series.names, *names]).rename_axis("step")
         return frame.loc[:, ~frame.columns.duplicated()]
-    # The package's models would call back here.
+    # A statsmodels model may undo its standardising. The package's models would call back here.
     kind = MLEModel if isinstance(model, NativeModel) else type(model)
     return kind.impulse_responses(
         model, values, steps, impulse, orthogonalized, cumulative, anchor, *arguments, **options

@@ -546,8 +546,8 @@ class FilterResults(MLEResults):
         impulse
             A shock's name or position, or the size of each shock.
         *arguments, **options
-            statsmodels' `orthogonalized`, `cumulative` and `anchor`. With `states=True`, the states' responses
-            follow those of the series.
+            statsmodels' `orthogonalized`, `cumulative` and `anchor`. With `states=True`, the states'
+            responses follow those of the series.
 
         Returns
         -------

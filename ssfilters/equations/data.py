@@ -59,8 +59,9 @@ def read_data(
         endog.iloc[: max(first - 1, 0) * (leaf in driving)] = np.nan
         for t in np.flatnonzero(lacking[leaf][first:])[:1] + first - leaf.lag:
             raise ValueError(
-                f"The regressor {leaf.name!r} is missing at {date_text(frame.index[t])}, and a state depends on "
-                f"it. Fill it in, or give it an equation, such as {leaf.name} = {leaf.name}[-1] + shock."
+                f"The regressor {leaf.name!r} is missing at {date_text(frame.index[t])}, and a state "
+                f"depends on it. Fill it in, or give it an equation, such as "
+                f"{leaf.name} = {leaf.name}[-1] + shock."
             )
     for name in (name for name in regressors if not known[name].any()):
         raise ValueError(f"The regressor {name!r} has no values.")

@@ -137,7 +137,7 @@ def terms(expression: Expression) -> Terms:
 
 
 def regressor_terms(expression: Expression) -> Terms:
-    """Split an expression with no variable into terms of the regressors, with the parameters' coefficients."""
+    """Split an expression with no variable into terms of the regressors, and their coefficients."""
 
     def swapped(leaf: Leaf) -> Leaf:
         return leaf._replace(kind={REGRESSOR: VARIABLE, VARIABLE: REGRESSOR}.get(leaf.kind, leaf.kind))
@@ -153,8 +153,8 @@ def joined(parts: Terms) -> Expression:
 class Program:
     """Evaluates some expressions, and each branch that they share once.
 
-    Its memory holds the `inputs`, the `numbers`, and then the result of each of the `steps`: an operation with
-    the places of its arguments, of which the second may be −1.
+    Its memory holds the `inputs`, the `numbers`, and then the result of each of the `steps`: an operation
+    with the places of its arguments, of which the second may be −1.
     """
 
     def __init__(self, expressions: Iterable[Expression], first: Sequence[Leaf] = ()) -> None:

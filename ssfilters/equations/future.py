@@ -23,7 +23,7 @@ from ssfilters.equations.structure import Structure, structure_of
 
 
 class EquationFuture(Future, name="Equations"):
-    """The `specification`, the parameters' `values`, the `scale` on the covariances, and the `past` regressors."""
+    """The `specification`, the parameters' `values`, the covariances' `scale`, and the `past` regressors."""
 
     @property
     def _structure(self) -> Structure:

@@ -207,7 +207,7 @@ class Guesses:
         return regressed(values) if self.curved else values
 
     def others(self, start: Array, space: Space) -> list[Array]:
-        """Return groups of further starts: cycles that last or fade at once, and loadings of the other sign."""
+        """Return further starts: cycles that last or fade at once, and loadings of the other sign."""
         structure, groups = self._structure, []
         lags = dict.fromkeys(self.own_lags, 0)
         for left, parts in structure.written.items():

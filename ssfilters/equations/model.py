@@ -59,8 +59,8 @@ class Equations(Model):
     correlated
         Pairs of left sides whose shocks are correlated. Each adds the parameter `corr.<first>.<second>`.
     initial
-        A mean and a variance at the first date for any states, by name. The others start stationary where they
-        can, and else diffuse.
+        A mean and a variance at the first date for any states, by name. The others start stationary where
+        they can, and else diffuse.
     linearization
         As for `NonlinearModel`, if the equations are not linear in the states.
 
@@ -235,8 +235,8 @@ class Equations(Model):
         )
         if lines:
             notes.append(
-                f"See line{'s' * (len(lines) > 1)} {', '.join(map(str, lines))} of the equations. Hold one of "
-                "those parameters fixed, or set a state's scale, as by shock(1)."
+                f"See line{'s' * (len(lines) > 1)} {', '.join(map(str, lines))} of the equations. Hold "
+                "one of those parameters fixed, or set a state's scale, as by shock(1)."
             )
         if held:
             notes.append(f"Held fixed: {', '.join(f'{name} = {value:g}' for name, value in held.items())}.")
@@ -247,8 +247,8 @@ class Equations(Model):
             )
         if self._from_data:
             notes.append(
-                f"The start of {', '.join(self._from_data)} is normal, fitted to the first values and as wide as "
-                "those. Pass initial= to set it."
+                f"The start of {', '.join(self._from_data)} is normal, fitted to the first values "
+                "and as wide as those. Pass initial= to set it."
             )
         return notes
 
@@ -279,7 +279,8 @@ class Equations(Model):
         for what, names, part in (("endog", given.series, frame), ("exog", given.regressors, exog)):
             if names and (values := pd.DataFrame(part)).shape != (len(frame), len(names)):
                 raise ValueError(
-                    f"{what} must have the columns {names}, and {len(frame)} rows, not the shape {values.shape}."
+                    f"{what} must have the columns {names}, and {len(frame)} rows, not the shape "
+                    f"{values.shape}."
                 )
         check_aligned("exog", exog, endog)
         frame = frame.set_axis(given.series, axis=1)

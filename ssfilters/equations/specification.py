@@ -34,7 +34,7 @@ def specification(
             )
         if line.left in params or line.left == "shock":
             raise line.error(
-                f"{line.left} is {'a parameter' if line.left in params else 'reserved'}, so it cannot be a left side."
+                f"{line.left} is {'a parameter' if line.left in params else 'reserved'}, and no left side."
             )
         known = [*lefts, *columns, *params]
         for name in (
@@ -47,7 +47,7 @@ def specification(
         raise ValueError(f"{name!r} is both a parameter and a column of the data. Rename one of them.")
     if not (series := [name for name in lefts if name in columns]):
         raise ValueError(
-            f"No left side is a column of the data, so nothing is observed. The columns are {list(columns)[:20]}."
+            f"No left side is among the data's columns, {list(columns)[:20]}, so nothing is observed."
             + next(filter(None, (nearest(name, columns) for name in lefts)), "")
         )
     pairs = [list(pair) for pair in [*script.correlated, *correlated]]

@@ -1,4 +1,4 @@
-"""How the states of some equations start: given, stationary, or diffuse along what has no such distribution."""
+"""How the states of some equations start: as given, stationary where they can, and else diffuse."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -61,7 +61,7 @@ def root_sizes(structure: Structure, transition: Array) -> list[tuple[Integers, 
 
 
 def _given(structure: Structure, initial: Mapping[str, Any]) -> Start:
-    """Return the start that the user gave, with the other states diffuse. A lag starts as its variable does."""
+    """Return the user's start, with the other states diffuse. A lag starts as its variable does."""
     names, start = structure.state_names, Start.unknown(np.zeros(len(structure.states), bool))
     own = names[: len(names) - len(structure.identities)]
     for name in (name for name in initial if name not in own):
@@ -83,8 +83,8 @@ def _regressed(structure: Structure) -> Mask:
 def first_state(structure: Structure, transition: Array, initial: Mapping[str, Any]) -> Start:
     """Return the start, given T at parameters that are no special case.
 
-    What follows a given start, a root above one or a coefficient that moves is diffuse. Identities are left at
-    zero.
+    What follows a given start, a root above one or a coefficient that moves is diffuse. Identities are
+    left at zero.
     """
     start, reads, count = _given(structure, initial), links(structure), len(structure.states)
     core = np.arange(count) < count - len(structure.identities)
@@ -230,7 +230,7 @@ def complete_identities(structure: Structure, values: Array, rows: Array, moment
 
 
 def autoregressions(structure: Structure, free: Collection[str]) -> list[list[str]]:
-    """Return the coefficients of each variable that has one of its own for every lag, and no other feedback."""
+    """Return the coefficients of each variable that has one for each of its lags, and no other feedback."""
     found, reads = list[list[str]](), links(structure)
     for j, (leaf, parts) in enumerate(zip(structure.states, structure.steps, strict=True)):
         own = {term.lag: by for term, by in parts.items() if isinstance(term, Leaf) and term[:2] == leaf[:2]}

@@ -1,4 +1,4 @@
-"""From equations to a state-space form: which variables are states, which lags are stacked, and the matrices."""
+"""From equations to a state-space form: the states, the lags to stack, and the matrices."""
 
 import functools
 import graphlib
@@ -59,8 +59,8 @@ class Structure:
     """`written` has each equation's terms as the user wrote them, and `entries` those of each matrix.
 
     The `states` are the variables that carry over, their lags, and then the `identities`: those with no shock
-    and no memory of their own, which are substituted wherever they are read. `steps` gives each state from the
-    last date's, and `measurements` each series from this date's.
+    and no memory of their own, which are substituted wherever they are read. `steps` gives each state from
+    the last date's, and `measurements` each series from this date's.
     """
 
     def __init__(self, key: str) -> None:
@@ -129,7 +129,7 @@ class Structure:
             ) from None
 
     def _with_shock_states(self, sides: dict[str, Expression]) -> dict[str, Expression]:
-        """Make a state of each shock that is lagged, and of a series' that is more than noise on its value."""
+        """Make a state of each shock that is lagged, and of a series' that is more than noise on it."""
         read = [leaf for side in sides.values() for leaf in leaves(side, VARIABLE, SHOCK)]
         past = {leaf.name for leaf in read if leaf.lag and leaf.kind == VARIABLE}
         noises = set(self.specification.series) & set(self.variances) - past
@@ -188,7 +188,7 @@ class Structure:
         ahead, moved = set[str](), dict[str, Terms]()
         for _ in range(2):
             moved = self._moved(sides, ahead)
-            # The filter adds noise after its function, so such a shock must be drawn a date early, as a state.
+            # The filter adds noise after its function, so such a shock is drawn a date early, as a state.
             ahead |= {name for parts in moved.values() for name in _curved_shocks(parts)}
             for _ in self.correlations:
                 ahead |= {name for pair in self.correlations if ahead & set(pair) for name in pair}
@@ -308,11 +308,11 @@ class Structure:
         found = {name: fixed.astype(dtype) for name, fixed in self._fixed.items()}
         found |= {name: found[name].repeat(dates, axis=0) for name in self.dated}
         for (name, at, _), value in zip(self._moving, results, strict=True):
-            found[name][:, *at] = value
+            found[name].T[at[::-1]] = value
         return found
 
     def leading(self, matrices: dict[str, Array], dates: int) -> dict[str, Array]:
-        """Turn the steps into each date into those out of it. The last leaves what regressors set for later."""
+        """Turn the steps into each date into those out of it. The last waits for the next regressors."""
         for name in self.waiting:
             steps = np.broadcast_to(matrices[name], (dates, *self.shapes[name]))
             last = np.eye(len(self.states)) if name == "transition" else np.zeros(self.shapes[name])
@@ -320,7 +320,7 @@ class Structure:
         return matrices
 
     def table(self, base: SystemValues, rows: Array) -> Table | None:
-        """Return the moving entries of the `leading` matrices, as formulas of the parameters times regressors.
+        """Return the `leading` matrices' moving entries, as formulas of the parameters times regressors.
 
         There is none if a function mixes the two.
         """
@@ -361,8 +361,8 @@ class Structure:
             for t, i, *_ in np.argwhere(~np.isfinite(matrix))[:1].tolist():
                 owner = owners.get(name, self.shocks if name == "state_cov" else self.state_names)[i]
                 raise self.lines[owner if owner in self.lines else owner.rpartition(".")[0]].error(
-                    f"A coefficient is not a finite number{f' at {date(t)}' * (name in self.dated)}. Check for "
-                    "a missing regressor, a division by zero, or a log or root of a negative number. A "
+                    f"A coefficient is not a finite number{f' at {date(t)}' * (name in self.dated)}. Check "
+                    "for a missing regressor, a division by zero, or a log or root of a negative number. A "
                     "Parameter gives a start and bounds."
                 )
 

@@ -81,7 +81,8 @@ def reverse(formulas: Formulas) -> None:
     for j in range(formulas.outputs.size):
         adjoints[formulas.outputs[j]] += formulas.result_adjoints[j]
     for k in range(steps.shape[0] - 1, -1, -1):
-        if weight := adjoints[first + k]:
+        weight = adjoints[first + k]
+        if weight != 0.0:
             by_x, by_y = _slopes(steps[k, 0], memory[steps[k, 1]], memory[steps[k, 2]], memory[first + k])
             adjoints[steps[k, 1]] += weight * by_x
             adjoints[steps[k, 2]] += weight * by_y

@@ -39,8 +39,8 @@ class LinearModel(Model):
     """y = Z x + d + β·exog + ε and x⁺ = T x + c + B·inputs + R η.
 
     A matrix that changes by date has time as its last axis. A covariance is an array, which is held
-    fixed, or an `Estimate`. Any matrix, intercept or moment of the start may be a function of the `params`, as
-    in `transition=lambda p: [[p.phi]]`.
+    fixed, or an `Estimate`. Any matrix, intercept or moment of the start may be a function of the `params`,
+    as in `transition=lambda p: [[p.phi]]`.
 
     Parameters
     ----------

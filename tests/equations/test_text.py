@@ -86,7 +86,8 @@ def test_text_past_the_limits_is_refused(side):
 
 def test_text_as_people_write_it_means_the_same():
     clean = ssf.Equations("gdp = level + a*r + shock\nlevel = level[-1] + 0.8 + shock", MACRO, ["a"])
-    text = "\ufeff# A trend\r\n\tgdp[t] = level[t] +\r\n  λ × r[t] + shock;  # noise\r\n\r\nlevel = (level[t−1]\r\n + drift) + shock\r\n"
+    text = "\ufeff# A trend\r\n\tgdp[t] = level[t] +\r\n  λ × r[t] + shock;  # noise\r\n"
+    text += "\r\nlevel = (level[t−1]\r\n + drift) + shock\r\n"
     usual = ssf.Equations(text + "params: λ in (-1, 1), drift = 8e-1", MACRO)
     assert usual.param_names == ["λ", "sigma2.gdp", "sigma2.level"]
     assert usual.loglike([0.1, 0.2, 0.7]) == clean.loglike([0.1, 0.2, 0.7])

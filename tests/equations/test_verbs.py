@@ -1,6 +1,7 @@
 """New data, forecasts and reports of equations with lags of their regressors and series."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,10 +11,13 @@ from benchmarks import written
 
 MACRO = written.macro().iloc[100:]
 TEXTS = {
-    "lags in a series": "inflation = level + a*log(unemployment[-2]) + b*r + shock\nlevel = level[-1] + shock",
+    "lags in a series": "inflation = level + a*log(unemployment[-2]) + b*r + shock\n"
+    "level = level[-1] + shock",
     "a driven state": "inflation = a*inflation[-1] + b*mean(r, 3) + level + shock\nlevel = level[-1] + shock",
-    "a dated transition": "inflation = a*inflation[-1] + beta*r + shock(b*unemployment)\nbeta = beta[-1] + shock",
-    "nonlinear": "inflation = phi*inflation[-1] + a*r + b*r[-1] + shock\nphi = phi[-1] + shock(0.05)\nhalf = phi*r",
+    "a dated transition": "inflation = a*inflation[-1] + beta*r + shock(b*unemployment)\n"
+    "beta = beta[-1] + shock",
+    "nonlinear": "inflation = phi*inflation[-1] + a*r + b*r[-1] + shock\n"
+    "phi = phi[-1] + shock(0.05)\nhalf = phi*r",
 }
 
 
@@ -95,3 +99,13 @@ def test_the_summary_shows_the_equations_with_their_names_as_text():
     assert "\\cpi" not in summary.as_latex()
     assert r"\mbox{level}_{t} + \frac{\lambda\,{r_{t-1}}^{2}}{2} + \varepsilon" in summary.as_latex()
     assert r"\frac{1}{2}\sum_{0 \le i < 2} \mbox{level}_{t-i-1} + 0.1\,\varepsilon" in summary.as_latex()
+
+
+@pytest.mark.parametrize("name", ["a dated transition", "nonlinear"])
+def test_a_saved_file_goes_on_as_one_run_does(name):
+    """The file holds the text, so the states must keep their order in every later release."""
+    online = ssf.load(Path(__file__).with_name("saved") / f"{name.split()[-1]}_v2.npz")
+    model = ssf.Equations(TEXTS[name], MACRO, "a b", initial=online.notes["initial"])
+    for _, row in MACRO.iloc[-5:].iterrows():
+        online.update(row["inflation"], exog=row[model.exog_names])
+    assert online.llf == pytest.approx(model.loglike(online.params), abs=1e-8)
