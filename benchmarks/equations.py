@@ -41,7 +41,8 @@ def run(folder):
         fits = partial(_ours, text, data, first), partial(_theirs, kind, data)
         ours, theirs = (fit() for fit in fits)
         # Otherwise statsmodels stops updating its covariance early.
-        gap = abs(kind(data).loglike(ours.params.to_numpy(), tolerance=0) - ours.llf)
+        (exact := kind(data)).ssm.tolerance = 0
+        gap = abs(exact.loglike(ours.params.to_numpy()) - ours.llf)
         yield at_most(f"{name}: gap between the log-likelihoods at our estimates", gap, 1e-8)
         yield at_least(f"{name}: log-likelihood above statsmodels' optimum", ours.llf - theirs.llf, -1e-6, "")
         times = race(*fits)

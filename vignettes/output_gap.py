@@ -51,4 +51,5 @@ ax.fill_between(bands.index, bands["mean_ci_lower"], bands["mean_ci_upper"], alp
 ax.plot(bands["mean"])
 ax.plot(bands.index, results.smoothed_state[2][:, None] + np.outer(margin, [-1, 1]), "k:", linewidth=0.8)
 ax.legend(["posterior, 95%", "its mean", "at the estimates, 95%"], loc="lower left", ncols=3)
+ax.set_ylim(bottom=-13)
 ax.set_title("The output gap, in per cent", loc="left")

@@ -47,7 +47,8 @@ class Declared:
     """Some parameters by name, and then those of the `covariances`.
 
     Of the named ones, `shocks` and `noises` are the variances of the states and of the observations. Each of
-    the `autoregressions` lists the coefficients of its lags, which together stay stationary.
+    the `autoregressions` lists the coefficients of its lags, which together stay stationary. `guarded` is as
+    for `Mapping`.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Declared:
         shocks: Collection[str] = (),
         noises: Collection[str] = (),
         autoregressions: Sequence[Sequence[str]] = (),
+        guarded: bool = False,
     ) -> None:
         self.named, self.covariances = dict(named), list(covariances)
         self.names = names = [*named, *(name for cov in covariances for name in cov.names)]
@@ -78,7 +80,7 @@ class Declared:
             mapped += range(span.start, span.stop) if full else []
         places = np.array(mapped, np.intp)
         maps = (partial(self._joint, inverse=inverse) for inverse in (False, True))
-        mapping = parameters.Mapping(next(maps), next(maps), len(names), places, places)
+        mapping = parameters.Mapping(next(maps), next(maps), len(names), places, places, guarded=guarded)
         self.space = replace(space, mapping=mapping if mapped else None)
 
     def _joint(self, values: Array, inverse: bool) -> Array:

@@ -40,10 +40,32 @@ def _inside(value: float, bounds: Bounds) -> float:
         return value
     if math.isfinite(upper - lower):
         return (lower + upper) / 2
-    edge = lower if math.isfinite(lower) else upper
-    return edge + math.copysign(
-        abs(value) or 0.1 * abs(edge) or 0.1, edge - value or -upper if math.isfinite(upper) else 1
-    )
+    edge, inward = (lower, 1) if math.isfinite(lower) else (upper, -1)
+    return edge + inward * (abs(value) or 0.1 * abs(edge) or 0.1)
+
+
+def _sizes(structure: Structure, endog: Array, rows: Array) -> dict[str, float]:
+    """Return how much each variable moves in a date, from the series down to what drives them."""
+    sizes = dict(zip(structure.specification.series, np.sqrt(mean_squared_changes(endog)), strict=True))
+    for name, variance in structure.variances.items():
+        if (
+            isinstance(variance, float)
+            and variance > 0
+            and structure.written[name].get(Leaf(SHOCK, name)) == 1
+        ):
+            sizes.setdefault(name, math.sqrt(variance))
+    # The list grows as variables are reached.
+    for left in (reached := [*sizes]):
+        parts = structure.written[left]
+        read = {leaf: parts.get(leaf, 1.0) for term in parts for leaf in sorted(leaves(term, VARIABLE))}
+        share = _INDIRECT if any(leaf.name == left for leaf in read) else 1.0
+        for leaf, by in read.items():
+            if leaf.name not in sizes:
+                value = 1.0 if leaves(by, PARAMETER) else Program([by])(structure.known(rows))[0]
+                factor = math.sqrt(np.mean(np.square(value)))
+                sizes[leaf.name] = share * sizes[left] / (factor if 0 < factor < math.inf else 1.0)
+                reached.append(leaf.name)
+    return dict.fromkeys(structure.written, 1.0) | sizes
 
 
 class Guesses:
@@ -61,81 +83,42 @@ class Guesses:
         endog: Array,
         rows: Array,
     ) -> None:
-        self._structure, self._rows, self._bounds, self._open = (
-            structure,
-            rows,
-            bounds,
-            set(bounds) - set(given),
-        )
-        names = structure.parameters
+        self._structure, self._rows, self._bounds, names = structure, rows, bounds, structure.parameters
+        self._open, sizes = set(bounds) - set(given), _sizes(structure, endog, rows)
         self.values = np.array([given.get(name, _inside(0.5, bounds[name])) for name in names])
-        self.curved, self.intercepts, self.loadings, self.own_lags = ([] for _ in range(4))
-        sizes = self._sizes(endog)
-        for name in (name for name in names if name in self._open and name.startswith("corr.")):
-            self._solve(Leaf(PARAMETER, name), 0.01)
-        for name, variance in structure.variances.items():
-            if isinstance(variance, Leaf):
-                self._solve(variance, sizes[name] ** 2 / 3)
-        written = [(left, *pair) for left, parts in structure.written.items() for pair in parts.items()]
-        for left, term, by in written:
-            # A regressor's size is known, and so says more of a coefficient than a state's does.
-            for regressor, slope in regressor_terms(by).items() if term == 1.0 else ():
-                self.intercepts += self._solve(
-                    apply("*", slope, regressor) if regressor != 1.0 else 0.0, 0.1 * sizes[left]
-                )
-        for left, term, by in written:
-            if isinstance(term, Operation):
-                self.curved += self._solve(by, 0.5)
-            elif isinstance(term, Leaf) and term.kind == SHOCK:
-                self._solve(by if term.lag else 0.0, 0.1)
-            elif isinstance(term, Leaf) and term.name == left:
-                self.own_lags += self._solve(by, 0.5 / term.lag**3, feedback=True)
-            elif isinstance(term, Leaf):
-                self.loadings += self._solve(by, (0.1 if term.lag else 0.5) * sizes[left] / sizes[term.name])
+        self.curved, self.intercepts, self.loadings = ([] for _ in range(3))
+        self.own_lags: dict[int, int] = {}
+        for correlation in structure.correlations.values():
+            self._solve(correlation, 0.01)
         for left, variance in structure.variances.items():
-            deviation = apply(
-                "*", structure.written[left].get(Leaf(SHOCK, left), 1.0), apply("sqrt", variance)
-            )
-            self._solve(deviation, sizes[left] / math.sqrt(3))
+            if isinstance(variance, Leaf):
+                self._solve(variance, sizes[left] ** 2 / 3)
+        # A regressor's size is known, and so says more of a coefficient than a state's does.
+        for left, parts in structure.written.items():
+            for regressor, slope in regressor_terms(parts.get(1.0, 0.0)).items():
+                if regressor != 1.0:
+                    self.intercepts += self._solve(apply("*", slope, regressor), 0.1 * sizes[left])
+        for left, parts in structure.written.items():
+            for term, by in parts.items():
+                self._coefficient(left, term, by, sizes)
+        for left, variance in structure.variances.items():
+            factor = structure.written[left].get(Leaf(SHOCK, left), 1.0)
+            self._solve(apply("*", factor, apply("sqrt", variance)), sizes[left] / math.sqrt(3))
         for left, parts in structure.written.items():
             while solved := self._solve(parts.get(1.0, 0.0), 0.1 * sizes[left]):
                 self.intercepts += solved
         self.curved += [j for j, name in enumerate(names) if name in self._open]
         self._stabilize()
 
-    def _size(self, expression: Expression, values: Array) -> float:
-        (found,) = Program([expression])(self._structure.inputs(values, self._rows))
-        return float(np.sqrt(np.mean(np.square(found))) if np.ndim(found) else found)
-
-    def _sizes(self, endog: Array) -> dict[str, float]:
-        """Return how much each variable moves in a date, from the series down to what drives them."""
-        structure = self._structure
-        sizes = dict(zip(structure.specification.series, np.sqrt(mean_squared_changes(endog)), strict=True))
-        for name, variance in structure.variances.items():
-            if (
-                isinstance(variance, float)
-                and variance > 0
-                and structure.written[name].get(Leaf(SHOCK, name)) == 1
-            ):
-                sizes.setdefault(name, math.sqrt(variance))
-        for _ in structure.written:
-            for left in [*sizes]:
-                for term, by in structure.written[left].items():
-                    known = not {leaf.name for leaf in leaves(by, PARAMETER)} & self._open
-                    factor = abs(self._size(by, self.values)) if known and isinstance(term, Leaf) else 1.0
-                    own = any(
-                        leaf.name == left
-                        for other in structure.written[left]
-                        for leaf in leaves(other, VARIABLE)
-                    )
-                    for leaf in leaves(term, VARIABLE):
-                        sizes.setdefault(
-                            leaf.name,
-                            sizes[left]
-                            / (factor if 0 < factor < math.inf else 1.0)
-                            * (_INDIRECT if own else 1.0),
-                        )
-        return dict.fromkeys(structure.written, 1.0) | sizes
+    def _coefficient(self, left: str, term: Expression, by: Expression, sizes: Mapping[str, float]) -> None:
+        if isinstance(term, Operation):
+            self.curved += self._solve(by, 0.5)
+        elif isinstance(term, Leaf) and term.kind == SHOCK:
+            self._solve(by if term.lag else 0.0, 0.1)
+        elif isinstance(term, Leaf) and term.name == left:
+            self.own_lags |= dict.fromkeys(self._solve(by, 0.5 / term.lag**3, feedback=True), term.lag)
+        elif isinstance(term, Leaf):
+            self.loadings += self._solve(by, (0.1 if term.lag else 0.5) * sizes[left] / sizes[term.name])
 
     def _solve(self, expression: Expression, target: float, feedback: bool = False) -> list[int]:
         """Set one open parameter in which the expression is linear, so that it is about the target."""
@@ -146,12 +129,10 @@ class Guesses:
             zero, one, two = (np.ravel(program(self._structure.inputs(x, self._rows))[0]) for x in at)
             slope = math.sqrt(np.mean((one - zero) ** 2))
             if slope > 0 and np.allclose(two - one, one - zero, rtol=0, atol=1e-6 * slope):
-                # A term that corrects a unit root takes a little off it.
-                value = (
-                    ((0.9 if zero[0] == 1 else target) - zero[0]) / (one - zero)[0]
-                    if feedback and zero.size == 1
-                    else target / slope
-                )
+                value = target / slope
+                if feedback and zero.size == 1:
+                    # A term that corrects a unit root takes a little off it.
+                    value = ((0.9 if zero[0] == 1 else target) - zero[0]) / (one - zero)[0]
                 self.values[j] = _inside(value, self._bounds[name])
                 self._open.remove(name)
                 return [j]
@@ -172,7 +153,7 @@ class Guesses:
         self.values = min(tries, key=lambda tried: tried[:2])[2] if tries else self.values
 
     def refined(self, model: Model, endog: Array) -> Array:
-        """Return them with the curved ones scanned, and the intercepts by generalised least squares."""
+        """Return them with the best signs, the curved ones scanned, and the intercepts by least squares."""
         engine, space = Engine.of(model, Stages([Declaration()]), endog), model.space
 
         def errors(values: Array) -> tuple[Array, Array]:
@@ -198,39 +179,23 @@ class Guesses:
             return min([values, np.clip(other, space.lower, space.upper)], key=loss)
 
         values = regressed(self.values)
+        for j in self.loadings:
+            values = min([values, np.clip(moved(values, j, -2 * values[j]), space.lower, space.upper)], key=loss)
         for j in self.curved:
             lower, upper = space.lower[j], space.upper[j]
             grid = np.linspace(lower, upper, 13)[1:-1] if math.isfinite(upper - lower) else np.zeros(0)
             grid = np.r_[values[j], grid, _SCANNED, -_SCANNED[::3]]
             tries = (moved(values, j, x - values[j]) for x in grid[(lower < grid) & (grid < upper)])
             values = min(tries, key=loss)
-        return regressed(values) if self.curved else values
+        return regressed(values) if self.curved or self.loadings else values
 
     def others(self, start: Array, space: Space) -> list[Array]:
         """Return further starts: cycles that last or fade at once, and loadings of the other sign."""
-        structure, groups = self._structure, []
-        lags = dict.fromkeys(self.own_lags, 0)
-        for left, parts in structure.written.items():
-            for term, by in parts.items():
-                if (
-                    isinstance(term, Leaf)
-                    and term.name == left
-                    and isinstance(by, Leaf)
-                    and by.kind == PARAMETER
-                ):
-                    lags[structure.parameters.index(by.name)] = term.lag
-        trends = np.isin(
-            space.names,
-            [
-                f"sigma2.{name}"
-                for name in structure.written
-                if structure.written[name].get(Leaf(VARIABLE, name, 1)) == 1
-            ],
-        )
-        for first, second, stiffness in ((0.95, 0.0, 0.05), (-0.3, 0.0, 1.0)) if self.own_lags else ():
-            values = np.where(trends, stiffness * start, start)
-            for j in self.own_lags:
-                values[j] = {1: first, 2: second}.get(lags[j], values[j])
+        written, groups = self._structure.written.items(), []
+        walks = [f"sigma2.{name}" for name, parts in written if parts.get(Leaf(VARIABLE, name, 1)) == 1]
+        for first, stiffness in ((0.95, 0.05), (-0.3, 1.0)) if self.own_lags else ():
+            values = np.where(np.isin(space.names, walks), stiffness * start, start)
+            values[[*self.own_lags]] = [first * (lag == 1) for lag in self.own_lags.values()]
             groups.append(values[None])
         if self.loadings:
             groups.append(np.array([moved(start, j, -2 * start[j]) for j in self.loadings]))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -35,7 +35,7 @@ from ssfilters.options import choose
 
 # A nonlinear model's start comes from so many dates.
 _FIRST_DATES = 20
-_ANY, _NEAR_ONE = (-math.inf, math.inf), 1 - 1e-6
+_ANY, _POSITIVE, _NEAR_ONE = (-math.inf, math.inf), (0.0, math.inf), 1 - 1e-6
 
 
 class Equations(Model):
@@ -114,26 +114,20 @@ class Equations(Model):
         self.k_exog, self._state_names = len(given.regressors), structure.state_names
         self._linear, self._pending, self._shock_names = structure.linear, structure.pending, structure.shocks
         check_reach(structure, list(frame))
-        self._declare_parameters(declared)
+        self._declare_parameters(declared, initial or {})
         self._set_start(initial or {})
 
-    def _declare_parameters(self, declared: Mapping[str, Any]) -> None:
+    def _declare_parameters(self, declared: Mapping[str, Any], initial: Collection[str]) -> None:
         structure, bounds = self._structure, dict[str, Bounds]()
-        variances = [
-            name
-            for name in structure.parameters
-            if name.removeprefix("sigma2.") in structure.variances and name.startswith("sigma2.")
-        ]
+        widest = {f"sigma2.{name}": _POSITIVE for name in structure.variances}
+        widest |= {f"corr.{first}.{second}": (-1.0, 1.0) for first, second in structure.correlations}
         for name in structure.parameters:
-            given = declared.get(name)
+            given, (least, most) = declared.get(name), widest.get(name, _ANY)
             own = given.limits if isinstance(given, Parameter) else given or _ANY
-            widest = (
-                (0.0, math.inf) if name in variances else (-1.0, 1.0) if name.startswith("corr.") else _ANY
-            )
-            bounds[name] = max(own[0], widest[0]), min(own[1], widest[1])
+            bounds[name] = max(own[0], least), min(own[1], most)
             if not bounds[name][0] < bounds[name][1]:
-                raise ValueError(f"The bounds of {name!r} must rise, within {widest}, but they are {own}.")
-        blocks = start.autoregressions(structure, [name for name in bounds if bounds[name] == _ANY])
+                raise ValueError(f"The bounds of {name!r} must rise, within {least, most}, but are {own}.")
+        blocks = start.autoregressions(structure, [name for name in bounds if bounds[name] == _ANY], initial)
         bounds |= {lags[0]: (-_NEAR_ONE, _NEAR_ONE) for lags in blocks if len(lags) == 1}
         starts = {name: given.start for name, given in declared.items() if isinstance(given, Parameter)}
         self._guessed = partial(Guesses, structure, starts, bounds)
@@ -142,9 +136,9 @@ class Equations(Model):
             name: Parameter(value, bounds[name], prior=getattr(declared.get(name), "prior", None))
             for name, value in zip(structure.parameters, self._guesses.values.tolist(), strict=True)
         }
-        plain = [name for name in variances if bounds[name] == (0.0, math.inf)]
-        noises = [f"sigma2.{name}" for name in structure.noises if f"sigma2.{name}" in plain]
-        self._declare(Declared(named, (), plain, noises, [lags for lags in blocks if len(lags) > 1]))
+        variances = [name for name in bounds if bounds[name] == widest.get(name) == _POSITIVE]
+        noises = [name for name in variances if name.removeprefix("sigma2.") in structure.noises]
+        self._declare(Declared(named, (), variances, noises, [lags for lags in blocks if lags[1:]], True))
 
     def _set_start(self, initial: Mapping[str, Any]) -> None:
         structure, rows, space = self._structure, self._rows, self._parameters.space
@@ -203,6 +197,8 @@ class Equations(Model):
         return {}
 
     def _continued(self, options: dict[str, Any], joined: bool) -> dict[str, Any]:
+        if np.isnan(self._last_rows).any():
+            raise ValueError("A regressor is missing at the end of the sample, and new data need its lags.")
         return options | {"_past": self._past if joined else self._last_rows}
 
     def _with_gaps(self, endog: Any) -> Self:

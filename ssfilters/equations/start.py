@@ -74,6 +74,19 @@ def _given(structure: Structure, initial: Mapping[str, Any]) -> Start:
     return start
 
 
+def _irregular(structure: Structure) -> Mask:
+    """Say which states' own equations have no steady state: they are not linear, or a coefficient moves."""
+    return np.array(
+        [
+            any(isinstance(term, Operation) for term in parts)
+            or reads_regressors(
+                by for term, by in parts.items() if leaves(term, VARIABLE) or not structure.linear
+            )
+            for parts in structure.steps
+        ]
+    )
+
+
 def _regressed(structure: Structure) -> Mask:
     """Say which states follow a regressor."""
     direct = np.array([reads_regressors([parts.get(1.0, 0.0)]) for parts in structure.steps])
@@ -88,13 +101,7 @@ def first_state(structure: Structure, transition: Array, initial: Mapping[str, A
     """
     start, reads, count = _given(structure, initial), links(structure), len(structure.states)
     core = np.arange(count) < count - len(structure.identities)
-    driven = (start.kinds == 0) | [
-        any(isinstance(term, Operation) for term in parts)
-        or reads_regressors(
-            by for term, by in parts.items() if leaves(term, VARIABLE) or not structure.linear
-        )
-        for parts in structure.steps
-    ]
+    driven = (start.kinds == 0) | _irregular(structure)
     trends, pure = np.zeros((2, count), bool)
     for block, sizes in root_sizes(structure, transition):
         driven[block] |= (sizes > 1).any()
@@ -229,16 +236,18 @@ def complete_identities(structure: Structure, values: Array, rows: Array, moment
     moments.diffuse[:], moments.reach[:] = whole @ moments.diffuse, np.abs(whole) @ moments.reach
 
 
-def autoregressions(structure: Structure, free: Collection[str]) -> list[list[str]]:
-    """Return the coefficients of each variable that has one for each of its lags, and no other feedback."""
+def autoregressions(structure: Structure, free: Collection[str], initial: Collection[str]) -> list[list[str]]:
+    """Return the coefficients of each variable that starts stationary, and has one for each of its lags."""
     found, reads = list[list[str]](), links(structure)
+    given = np.array([leaf.name in initial for leaf in structure.states])
+    driven = downstream(reads, given | _irregular(structure))
     for j, (leaf, parts) in enumerate(zip(structure.states, structure.steps, strict=True)):
         own = {term.lag: by for term, by in parts.items() if isinstance(term, Leaf) and term[:2] == leaf[:2]}
         lags = [own.get(k + 1) for k in range(max(own, default=0) * (not leaf.lag))]
         names = [by.name for by in lags if isinstance(by, Leaf) and by.kind == PARAMETER and by.name in free]
-        fed = downstream(reads, np.arange(len(reads)) == j) & reads[j]
-        alone = all(structure.states[k].name == leaf.name for k in np.flatnonzero(fed))
+        feedback = downstream(reads, np.arange(len(reads)) == j) & reads[j]
+        alone = all(structure.states[k].name == leaf.name for k in np.flatnonzero(feedback))
         taken = {name for others in found for name in others}
-        if structure.linear and alone and len(set(names) - taken) == len(lags) > 0:
+        if alone and not driven[j] and len(set(names) - taken) == len(lags) > 0:
             found.append(names)
     return found

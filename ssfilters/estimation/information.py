@@ -59,7 +59,7 @@ class Information:
         """Return Harvey's information, Σ v̇'F⁻¹v̇ + ½ tr(F⁻¹ḞF⁻¹Ḟ), past the diffuse dates."""
         if not self.engine.stages.additive:
             raise NotImplementedError(
-                "Harvey's information matrix is that of normal data. For other data use "
+                "Harvey's information matrix is that of normal data. For counts or gamma data use "
                 "'opg', 'approx' or 'robust_approx'."
             )
         history = self.engine.history(self.params)

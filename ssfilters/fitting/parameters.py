@@ -102,7 +102,8 @@ class Mapping:
 
     Both functions take and return the model's whole parameter vector. `outputs` are the entries that
     need the map, and `inputs` all the entries that those depend on. With `shares`, the numbers behind the
-    outputs are not free but lie in [0, 1], so that a search can reach the constraint's edge.
+    outputs are not free but lie in [0, 1], so that a search can reach the constraint's edge. It is
+    `guarded` if the likelihood has no value outside the constraint, so that a search can do without the map.
     """
 
     constrain: Callable[[Array], Array]
@@ -111,6 +112,7 @@ class Mapping:
     outputs: Positions
     inputs: Positions
     shares: bool = False
+    guarded: bool = False
 
 
 @dataclass(frozen=True)

@@ -416,7 +416,7 @@ class Engine(threading.local):
 
         A heavy one gains nothing by it, and Ctrl-C would have to wait for its end.
         """
-        if space.mapping is not None or not 0 < params.size <= MOST_PARAMETERS:
+        if (space.mapping and not space.mapping.guarded) or not 0 < params.size <= MOST_PARAMETERS:
             return None
         if (key := space.lower.tobytes() + space.upper.tobytes()) not in self._searches:
             self.load(params)
