@@ -13,7 +13,7 @@ model = sm.tsa.UnobservedComponents(ssf.datasets.load("us_inflation"), "local le
 print(ssf.Kalman(model).fit().tuning().summary())
 
 # %% [markdown]
-# `Robust` estimates how heavy the tails are, which surprises to doubt, and how fast the variance moves.
+# `Robust` estimates how heavy the tails are, which innovations to doubt, and how fast the variance moves.
 
 # %%
 results = ssf.Robust(model).fit()

@@ -28,7 +28,7 @@ def default_harmonics(period: float) -> int:
 
 
 class Gains(NamedTuple):
-    """Shares of a surprise, as in exponential smoothing. Each lies between 0 and 1.
+    """Shares of an innovation, as in exponential smoothing. Each lies between 0 and 1.
 
     `ar` is a share of what the level leaves. A season's is per cycle.
     """
@@ -149,7 +149,7 @@ class Structure:
         return shares
 
     def harmonics_record(self) -> Harmonics:
-        """Return them for compiled code. A unit gain moves one seasonal index by the whole surprise."""
+        """Return them for compiled code. A unit gain moves one seasonal index by the whole innovation."""
         return Harmonics(*self._harmonics, int(self.sloped), self.states)
 
     @cached_property

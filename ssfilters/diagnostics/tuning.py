@@ -23,26 +23,26 @@ LEAST_DATES = 8
 LEVEL = 0.005
 _ADVICE = {
     "missing a season": (
-        "Surprises are correlated with those one season earlier. Give the model a season, or let the one "
+        "Innovations are correlated with those one season earlier. Give the model a season, or let the one "
         "that it has change."
     ),
     "too sluggish": (
-        "Surprises are followed by more in the same direction. Raise Q or κ, lower R, or add what the "
+        "Innovations are followed by more in the same direction. Raise Q or κ, lower R, or add what the "
         "model lacks."
     ),
-    "too jumpy": "Surprises are followed by reversals, so the filter chases noise. Lower Q or κ, or raise R.",
+    "too jumpy": "Errors are followed by reversals, so the filter chases noise. Lower Q or κ, or raise R.",
     "too confident": (
-        "Surprises are larger than predicted, so the intervals are too narrow. Raise Q and R together."
+        "Innovations are larger than predicted, so the intervals are too narrow. Raise Q and R together."
     ),
     "too cautious": (
-        "Surprises are smaller than predicted, so the intervals are too wide. Lower Q and R together."
+        "Innovations are smaller than predicted, so the intervals are too wide. Lower Q and R together."
     ),
     "outliers": (
-        "A few surprises are far larger than the filter's density allows, and they distort the "
+        "A few innovations are far larger than the filter's density allows, and they distort the "
         "estimates and the intervals."
     ),
     "changing variance": (
-        "Surprises are larger in some periods than in others, so the intervals are too narrow in some and "
+        "Innovations are larger in some periods than in others, so the intervals are too narrow in some and "
         "too wide in the rest."
     ),
     "consistent": (

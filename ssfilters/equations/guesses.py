@@ -180,7 +180,9 @@ class Guesses:
 
         values = regressed(self.values)
         for j in self.loadings:
-            values = min([values, np.clip(moved(values, j, -2 * values[j]), space.lower, space.upper)], key=loss)
+            values = min(
+                [values, np.clip(moved(values, j, -2 * values[j]), space.lower, space.upper)], key=loss
+            )
         for j in self.curved:
             lower, upper = space.lower[j], space.upper[j]
             grid = np.linspace(lower, upper, 13)[1:-1] if math.isfinite(upper - lower) else np.zeros(0)

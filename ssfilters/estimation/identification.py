@@ -1,4 +1,4 @@
-"""The experiment that shows which parameters a filter's steady state depends on."""
+"""A rank check of the steady-state filter's information, which shows the parameters that it leaves open."""
 
 import math
 
@@ -63,7 +63,7 @@ def _steady_engine(engine: Engine, params: Array) -> Engine | None:
     return steady
 
 
-def steady_experiment(
+def steady_match(
     engine: Engine, params: Array, space: Space, free: Mask, scales: Array, units: Array
 ) -> SteadyMatch:
     """Compare filters with the one at `params` by their predictions over the second half of a long run."""

@@ -13,7 +13,7 @@ from ssfilters.adapters.starts import simpler_trends
 from ssfilters.arrays import Array, Mask
 from ssfilters.estimation.checks import too_few
 from ssfilters.estimation.criteria import Criterion
-from ssfilters.estimation.identification import steady_experiment
+from ssfilters.estimation.identification import steady_match
 from ssfilters.estimation.level import LocalLevel
 from ssfilters.estimation.scoring import climb
 from ssfilters.fitting import ridge
@@ -472,33 +472,33 @@ class Search:
         on_ridge = outcome.identification is not None and outcome.identification.open.any()
         return outcome if on_ridge else replace(outcome, rivals=self.rivals(outcome.optimum))
 
-    def _experiment(self, params: Array) -> ridge.SteadyMatch | None:
+    def _steady_match(self, params: Array) -> ridge.SteadyMatch | None:
         units = np.zeros(params.size)
         units[self.own] = self.plan.units
         if not (units * self.free).any():
             return None
         scales = natural_scales(likelihood_objective(self.engine, self.space), params, self.free)
-        return steady_experiment(self.engine, params, self.space, self.free, scales, units * self.free)
+        return steady_match(self.engine, params, self.space, self.free, scales, units * self.free)
 
-    def identify(self, params: Array, experiment: ridge.SteadyMatch | None = None) -> Identification:
+    def identify(self, params: Array, match: ridge.SteadyMatch | None = None) -> Identification:
         """Find what the steady state leaves open at these parameters."""
-        experiment = experiment or self._experiment(params)
-        if experiment is None:
+        match = match or self._steady_match(params)
+        if match is None:
             return Identification(np.zeros(params.size, bool), np.zeros(params.size, bool))
-        return Identification(*ridge.find_ridge(experiment, params, self.space.on_boundary(params)))
+        return Identification(*ridge.find_ridge(match, params, self.space.on_boundary(params)))
 
     def resolve(self, raw: FitOutcome) -> FitOutcome:
         """Among the parameters that give the same steady-state filter, take those nearest Kalman's gain."""
         params, baseline = raw.optimum.params, raw.baseline
         assert baseline is not None
-        experiment = self._experiment(params)
-        found = self.identify(params, experiment)
-        if experiment is None or not found.open.any():
+        match = self._steady_match(params)
+        found = self.identify(params, match)
+        if match is None or not found.open.any():
             return replace(raw, identification=found)
         optimum = baseline
-        if (end := ridge.nearest(experiment, baseline.params)) is not None:
+        if (end := ridge.nearest(match, baseline.params)) is not None:
             held = self.space.on_boundary(end) & found.open & ~self.own
-            anchors = ridge.find_ridge(experiment, end, held)[1]
+            anchors = ridge.find_ridge(match, end, held)[1]
             refit = self.descend(end, self.free & ~held & ~anchors)
             optimum = refit if refit.value < baseline.value else baseline
         if not self.engine.fast_loop and optimum.value > raw.optimum.value + _NEAR:

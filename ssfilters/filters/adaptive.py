@@ -123,7 +123,7 @@ class AdaptiveGain(Filter):
     seed
         For the perturbations.
     retention
-        The share of θ − 1 that each date keeps. At 1, θ stays where past surprises left it. Below 1 it
+        The share of θ − 1 that each date keeps. At 1, θ stays where past innovations left it. Below 1 it
         returns toward 1, which is safer where the model may be right. `None` estimates it.
     diffuse
         As for `Kalman`.
@@ -245,6 +245,6 @@ class AdaptiveGain(Filter):
         whose = ", of all the rules together," * (len(results.model.stages) > 1)
         return [
             f"rate = {rate:.3g}: the scale on the gain{whose} ran between {scales.min():.2f} and "
-            f"{scales.max():.2f}. It rises while surprises carry on in one direction, and falls while they "
+            f"{scales.max():.2f}. It rises while innovations carry on in one direction, and falls while they "
             "reverse. See plot_gain()."
         ]

@@ -44,18 +44,18 @@ def explain_scale(kappa: float, results: FilterResults, estimated: bool) -> str:
     meaning = (
         f"κ = {kappa:.3g}: each correction is {'that of' if kappa == 1 else f'{kappa:.3g} times that of'} "
         f"{'the Kalman filter' if alone else 'the other rules'}, and the estimate of {series} moves by "
-        f"{gain:.0%} of each surprise (the effective gain)."
+        f"{gain:.0%} of each innovation (the effective gain)."
     )
     if not (estimated and alone) or abs(kappa - 1) < _FAR:
         return meaning
     if kappa < 1:
         return (
-            f"{meaning} The model chases noise: surprises reverse more than it allows. It may lack "
+            f"{meaning} The model chases noise: innovations reverse more than it allows. It may lack "
             "observation noise, or have too large a Q."
         )
     beyond = " No Kalman filter of this model has a gain above 1." if gain > 1 + 1e-9 else ""
     return (
-        f"{meaning} The model reacts too slowly: surprises carry on in the same direction. It may lack a "
+        f"{meaning} The model reacts too slowly: innovations carry on in the same direction. It may lack a "
         f"trend or an autoregressive term, or have too small a Q.{beyond}"
     )
 
@@ -126,7 +126,7 @@ class GainScaled(Filter):
             estimated = isinstance(self._declared["kappa"], Parameter) and (problem.free & problem.own).any()
             return [explain_scale(values["kappa"], results, bool(estimated))]
         return [
-            "Each κ multiplies one state's Kalman correction. Above 1, that state's surprises carry on "
+            "Each κ multiplies one state's Kalman correction. Above 1, that state's innovations carry on "
             "more than the model allows; below 1, they reverse. The effective gain is the share of each "
-            "surprise by which the estimate of the series moves."
+            "innovation by which the estimate of the series moves."
         ]

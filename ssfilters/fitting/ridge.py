@@ -41,16 +41,16 @@ class SteadyMatch:
         return np.nan_to_num(columns, posinf=0.0, neginf=0.0)
 
 
-def _companions(experiment: SteadyMatch, root: Array, params: Array, j: int, others: Mask) -> Mask | None:
+def _companions(match: SteadyMatch, root: Array, params: Array, j: int, others: Mask) -> Mask | None:
     """Return the parameters that can make up for a move in parameter j, or None if they cannot."""
-    space, norms = experiment.space, np.linalg.norm(root, axis=0)
+    space, norms = match.space, np.linalg.norm(root, axis=0)
     others = others & (norms > 0) & (np.arange(params.size) != j)
     basis = root[:, others] / norms[others]
     limits = np.where(params <= space.lower, 0, -np.inf), np.where(params >= space.upper, 0, np.inf)
     for sign in (1, -1):
         if limits[sign > 0][j] == 0:
             continue
-        target = -sign * root[:, j] * experiment.units[j] / experiment.scales[j]
+        target = -sign * root[:, j] * match.units[j] / match.scales[j]
         weights = np.zeros(0)
         if others.any():
             bounds = limits[0][others], limits[1][others]
@@ -62,27 +62,25 @@ def _companions(experiment: SteadyMatch, root: Array, params: Array, j: int, oth
     return None
 
 
-def find_ridge(experiment: SteadyMatch, params: Array, held: Mask) -> tuple[Mask, Mask]:
+def find_ridge(match: SteadyMatch, params: Array, held: Mask) -> tuple[Mask, Mask]:
     """Return the parameters that a ridge leaves open, and gain parameters whose holding removes it.
 
     The second set takes the parameters in `held` as fixed.
     """
-    root = np.asarray(np.linalg.qr(experiment.jacobian(params), mode="r"))
+    root = np.asarray(np.linalg.qr(match.jacobian(params), mode="r"))
     open_, anchors = np.zeros(params.size, bool), np.zeros(params.size, bool)
-    for j in np.flatnonzero(experiment.free & (experiment.units > 0)).tolist()[::-1]:
-        involved = _companions(experiment, root, params, j, experiment.free)
+    for j in np.flatnonzero(match.free & (match.units > 0)).tolist()[::-1]:
+        involved = _companions(match, root, params, j, match.free)
         if involved is not None:
             open_ |= involved
-            anchors[j] = (
-                _companions(experiment, root, params, j, experiment.free & ~held & ~anchors) is not None
-            )
+            anchors[j] = _companions(match, root, params, j, match.free & ~held & ~anchors) is not None
     return open_, anchors
 
 
-def _match(
-    experiment: SteadyMatch, start: Array, free: Mask, target: Array, penalty: Array
+def _nearest_match(
+    match: SteadyMatch, start: Array, free: Mask, target: Array, penalty: Array
 ) -> tuple[Array, float]:
-    space, scales = experiment.space, experiment.scales[free]
+    space, scales = match.space, match.scales[free]
     # The optimiser sizes its first step by the distance from zero.
     lower, upper = ((limit - start)[free] / scales + 1 for limit in (space.lower, space.upper))
 
@@ -93,24 +91,24 @@ def _match(
 
     def residuals(x: Array) -> Array:
         params = place(x)
-        return np.append(experiment.residuals(params), penalty * (params - target))
+        return np.append(match.residuals(params), penalty * (params - target))
 
     x = np.ones(int(free.sum()))
     if free.any() and np.isfinite(residuals(x)).all():
         options = {"diff_step": 1e-5, "ftol": 1e-4, "xtol": 1e-6, "max_nfev": 60}
         x = optimize.least_squares(residuals, x, bounds=(lower, upper), method="dogbox", **options).x
-    return place(x), 0.5 * float(np.sum(experiment.residuals(place(x)) ** 2))
+    return place(x), 0.5 * float(np.sum(match.residuals(place(x)) ** 2))
 
 
-def nearest(experiment: SteadyMatch, baseline: Array) -> Array | None:
+def nearest(match: SteadyMatch, baseline: Array) -> Array | None:
     """Return the reference filter's parameters whose gain is nearest the baseline's, or None if it is that.
 
     The search first holds the baseline's gain, which presses the others against the bounds that block
     the way. It then lets the gain go under a weak penalty, so it never has to follow the ridge's curve.
     """
-    units, none = experiment.units, np.zeros(baseline.size)
-    closest, distance = _match(experiment, baseline, experiment.free & (units == 0), baseline, none)
+    units, none = match.units, np.zeros(baseline.size)
+    closest, distance = _nearest_match(match, baseline, match.free & (units == 0), baseline, none)
     if distance <= SAME:
         return None
     penalty = np.divide(np.sqrt(2 * SAME), units, out=none, where=units > 0)
-    return _match(experiment, closest, experiment.free, baseline, penalty)[0]
+    return _nearest_match(match, closest, match.free, baseline, penalty)[0]

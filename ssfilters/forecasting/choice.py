@@ -95,7 +95,7 @@ def _plain_level(sample: Sample, name: object) -> tuple[list[Record], str]:
         f"{name!r} is constant, so it is forecast to stay so, with no uncertainty."
         if values.size >= _LEAST_DATES
         else f"{name!r} has only {values.size} observation{'s' * (values.size > 1)}, so it is forecast by a "
-        "level that takes up half of each surprise. The intervals are a rough guess."
+        "level that takes up half of each innovation. The intervals are a rough guess."
     )
     notify(DataNotice(why))
     return [sample.record(member)], why
@@ -117,7 +117,7 @@ def _spread(sample: Sample, records: list[Record], weights: Array, period: float
 def _doubt(sample: Sample, records: list[Record], weights: Array, spread: Spread, shared: bool) -> float:
     """Return the width at which the intervals hold an outlier at the end, and also what was expected instead.
 
-    If the members have `shared` the surprise, the centre lies between the two.
+    If the members have `shared` the innovation, the centre lies between the two.
     """
     expected = weights @ np.array([record.forecasts[-2:, 0] for record in records])
     surprise = np.nanmax(np.abs(spread.deviations(expected, sample.y[-2:])), initial=0.0)

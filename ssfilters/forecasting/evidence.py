@@ -126,7 +126,7 @@ def spikes(sample: Sample, record: Record) -> Positions:
     errors[: record.first] = np.nan
     usual, large = np.nanquantile(errors, [0.5, 0.98]) if np.isfinite(errors).sum() >= 50 else (np.inf,) * 2
     outliers = np.flatnonzero((errors > max(_OVER_USUAL * usual, _OVER_LARGE * large)) & (usual > 1e-3))
-    # A spike comes back as a surprise at the next steps, and one season later.
+    # A spike comes back as an innovation at the next steps, and one season later.
     lags = {1, 2, 3, *(round(period) + k for period in record.member.periods for k in (-1, 0, 1))}
     return np.array([t for t in outliers if not lags & set(t - outliers)], np.intp)
 

@@ -186,13 +186,13 @@ class TrendSearch:
         return self._fitted(fitted.transform, engine, params, rate=rate)
 
     def _with_shift(self, variances: Array) -> Array:
-        """Append the robust gain's shift. The more of a usual surprise lasts, the more of a large one may."""
+        """Append the robust gain's shift. The more a usual innovation lasts, the more of a large one may."""
         system = self._engine.load(np.append(variances, 1.0))
         shock = system.state_cov[0].trace()
         return np.append(variances, 0.1 + 0.4 * shock / (shock + system.obs_cov[0, 0, 0]))
 
     def robust(self, y: Array, fitted: Fitted) -> Fitted:
-        """Return the fit under the robust gain. It starts at the size of the typical surprise."""
+        """Return the fit under the robust gain. It starts at the size of the typical innovation."""
         self._take(y)
         engine, typical = self._with_stages(_WARY), np.median(fitted.surprises**2) / 0.5
         start = self._with_shift(

@@ -25,7 +25,7 @@ _GAIN_MARGIN, _DECISIVE = 10.0, 100.0
 _HOPELESS = 3.5
 # Seasons are dropped if they lose so much in log score.
 _NO_SEASON = 5.0
-# A surprise of so many typical deviations is an outlier, and nothing can judge it among the last few dates.
+# An innovation of so many deviations is an outlier, and nothing can judge it among the last few dates.
 _OUTLYING, _UNJUDGED = 6.0, 2
 # A level stands still if its forecasts' variance grows by less than this factor over so many steps.
 _STILL, _STILL_STEPS = 1.2, 6

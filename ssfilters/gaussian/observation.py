@@ -94,7 +94,9 @@ class Observation:
 
     # Smoothing.
 
-    def normal_stand_in(self, endog: Array, full: Callable[[], History]) -> tuple[FixedFilter, Array] | None:
+    def pseudo_observations(
+        self, endog: Array, full: Callable[[], History]
+    ) -> tuple[FixedFilter, Array] | None:
         """Return a normal filter and data whose smoothed moments are these data's, unless this is one."""
         return None
 

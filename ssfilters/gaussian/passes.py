@@ -139,14 +139,14 @@ class Passes:
         return self.observation.noise(self.history)
 
     @cached_property
-    def _stand_in(self) -> "Passes | None":
-        normal = self.observation.normal_stand_in(self.endog, lambda: self.full)
+    def _normal(self) -> "Passes | None":
+        normal = self.observation.pseudo_observations(self.endog, lambda: self.full)
         return normal and Passes(*normal, self.labels, self.start)
 
     @property
     def smoother(self) -> "Passes":
         """The passes behind the smoothed moments: these, or normal ones that stand in with hindsight."""
-        return self._stand_in or self
+        return self._normal or self
 
     def _smooth(self, covariances: bool) -> Smoothed:
         if own := self.fixed.algorithm.smooth:

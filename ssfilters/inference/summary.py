@@ -183,7 +183,7 @@ def findings(fit: Fit, explanations: list[str]) -> list[str]:
     if fit.sticky:
         notes.append(
             "Many values repeat exactly. Heavy tails would fit those, and take every move for "
-            "an outlier, with intervals far too narrow. So the surprises are held normal, as for Kalman."
+            "an outlier, with intervals far too narrow. So the innovations are held normal, as for Kalman."
         )
     if fit.passes.start.vague_states:
         notes.append(
@@ -197,8 +197,8 @@ def findings(fit: Fit, explanations: list[str]) -> list[str]:
         )
     if fit.problem.model.title == ["ExponentialSmoothing"]:
         notes.append(
-            "This model keeps each surprise as a state, so its effective gain is 1 for the Kalman filter. "
-            "The level's share of a surprise is smoothing_level."
+            "This model keeps each innovation as a state, so its effective gain is 1 for the Kalman filter. "
+            "The level's share of an innovation is smoothing_level."
         )
     if fit.problem.scaled:
         notes.append("scale is a common factor on all the model's covariances, fitted because none was free.")

@@ -162,7 +162,7 @@ def _value(run: LoopArguments, t: int, i: int, kind: int, variance: float) -> fl
 
 
 @kernel
-def _stand_in(run: LoopArguments, t: int, i: int) -> float:
+def _pseudo_observation(run: LoopArguments, t: int, i: int) -> float:
     """Return the normal value that a stage puts in place of series i, and add the variance of its noise."""
     work, step, seen = run.work, run.step, run.step.loop.observation
     row, unresolved = work.states + i, work.counters[UNRESOLVED] > 0
@@ -175,9 +175,9 @@ def _stand_in(run: LoopArguments, t: int, i: int) -> float:
     step.loop.shocks[i] = run.shocks[t, i] if run.shocks.shape[0] else 0.0
     call(run.observe, run.observing)
     # With that noise the series is never singular, however small it is beside the signal's variance.
-    work.cov[row, row], work.marginal[i] = max(work.cov[row, row], 0.0) + seen.stand_in[1], 0.0
-    step.innovation_cov[i, i] += seen.stand_in[1]
-    return float(seen.stand_in[0])
+    work.cov[row, row], work.marginal[i] = max(work.cov[row, row], 0.0) + seen.pseudo[1], 0.0
+    step.innovation_cov[i, i] += seen.pseudo[1]
+    return float(seen.pseudo[0])
 
 
 @inlined
@@ -204,7 +204,7 @@ def _kalman_update(run: LoopArguments, t: int) -> tuple[float, bool]:
     row, given = slot(history.kinds, t), run.shocks if run.shocks.shape[0] else run.endog
     density, resolving = 0.0, False
     for i in range(work.series):
-        value = _stand_in(run, t, i) if run.observe else given[t, i]
+        value = _pseudo_observation(run, t, i) if run.observe else given[t, i]
         kind, variance = (MISSING, 0.0) if math.isnan(value) else classify(work, i)
         if kind != MISSING and not run.observe:
             value = _value(run, t, i, kind, variance)

@@ -24,7 +24,7 @@ class Observation(Record):
     # Each series' value. If the values are being drawn, the stage sets it.
     values: Vector
     # The stage's answer: the normal value, or NaN for none, and its noise's variance.
-    stand_in: Vector
+    pseudo: Vector
 
 
 class LoopMemory(Record):

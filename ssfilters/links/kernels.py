@@ -26,7 +26,7 @@ def open_value(step: Step) -> tuple[int, float, float, float, bool]:
     step.report[i] = seen.forecast[0]
     step.report[p + i] = math.inf if seen.was_diffuse[i] else step.innovation_cov[i, i]
     step.report[2 * p + i], step.report[3 * p + i] = seen.signal[0], math.inf if diffuse else seen.signal[1]
-    step.report[4 * p + i], seen.stand_in[0], seen.stand_in[1] = size, math.nan, 0.0
+    step.report[4 * p + i], seen.pseudo[0], seen.pseudo[1] = size, math.nan, 0.0
     if i == 0:
         loop.density[0] = 0.0
     return i, size, seen.signal[0], DIFFUSE_VARIANCE if diffuse else max(seen.signal[1], 0.0), diffuse
@@ -38,4 +38,4 @@ def close_value(step: Step, f: float, density: float, distance: float, variance:
     seen = step.loop.observation
     step.loop.density[0] += density
     share = DIFFUSE_VARIANCE / (DIFFUSE_VARIANCE + variance) if seen.signal[2] > 0.0 else 1.0
-    seen.stand_in[0], seen.stand_in[1] = f + share * distance, share * variance
+    seen.pseudo[0], seen.pseudo[1] = f + share * distance, share * variance

@@ -45,9 +45,10 @@ class LinkObservation(Observation, family=LinkFamily):
 
     advice: ClassVar[Mapping[str, str]] = {
         "too sluggish": (
-            "Surprises are followed by more in the same direction. Raise Q or κ, or add what the model lacks."
+            "Innovations are followed by more in the same direction. "
+            "Raise Q or κ, or add what the model lacks."
         ),
-        "too jumpy": "Surprises are followed by reversals, so the filter chases noise. Lower Q or κ.",
+        "too jumpy": "Innovations are followed by reversals, so the filter chases noise. Lower Q or κ.",
         "too confident": "The values vary more than their family allows, so the intervals are too narrow.",
         "too cautious": "The values vary less than their family has it, so the intervals are too wide.",
         "cure for variance": "",
@@ -111,6 +112,8 @@ class LinkObservation(Observation, family=LinkFamily):
             np.where(counted, history.values, np.nan)
         )
 
-    def normal_stand_in(self, endog: Array, full: Callable[[], History]) -> tuple[FixedFilter, Array] | None:
+    def pseudo_observations(
+        self, endog: Array, full: Callable[[], History]
+    ) -> tuple[FixedFilter, Array] | None:
         """Return the pseudo-observations of expectation propagation. Another gain keeps the filter's."""
         return converged_pseudo_observations(self.fixed, endog, full(), self.labels) if self._kalman else None

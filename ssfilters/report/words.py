@@ -5,7 +5,7 @@ import inspect
 _FILTERS = {
     "Kalman": "the gain that is best if the model is right",
     "GainScaled": "the Kalman gain times a constant, κ (kappa)",
-    "Robust": "a gain that falls with the size of the surprise, with heavy tails and a changing variance",
+    "Robust": "a gain that falls with the size of the innovation, with heavy tails and a changing variance",
     "AdaptiveGain": "the Kalman gain times a scale that is retuned as the data arrive",
 }
 

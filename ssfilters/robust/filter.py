@@ -1,4 +1,4 @@
-"""A gain that depends on the size of the surprise, under heavy tails and a changing variance."""
+"""A gain that depends on the size of the innovation, under heavy tails and a changing variance."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -143,7 +143,7 @@ class RobustResults(FilterResults):
 
     @property
     def outliers(self) -> pd.DataFrame:
-        """The large surprises by date, each judged with the data on both sides of it.
+        """The large innovations by date, each judged with the data on both sides of it.
 
         Large means past the threshold, taken as at least 3 standard deviations and at most 6.
 
@@ -157,7 +157,7 @@ class RobustResults(FilterResults):
             The share of the gain that the filter gave that date, before it had seen any later one.
         kind
             `"outlier"` if the series came back, and `"shift"` if it stayed. The last date has no later one,
-            so it is a shift if most large surprises are.
+            so it is a shift if most large innovations are.
         """
         return self.__events__().drop(columns="deviations")
 
@@ -208,7 +208,7 @@ def _describe_surprises(results: RobustResults) -> str:
     try:
         found = results.__events__()
     except MemoryError:
-        return "There are too many dates and states to judge each surprise with hindsight."
+        return "There are too many dates and states to judge each innovation with hindsight."
     if found.empty:
         return "No value was set aside, and there was no shift."
     several, sentences = results.model.k_endog > 1, []
@@ -219,7 +219,7 @@ def _describe_surprises(results: RobustResults) -> str:
         events = found[found["kind"] == kind]
         sentences.append(f"{opening}: {_listed(events, several)}." if len(events) else otherwise)
     if found.index[-1] == results.__fit__().problem.data.dates[-1]:
-        sentences.append("It is too early to tell whether the last surprise will last.")
+        sentences.append("It is too early to tell whether the last innovation will last.")
     return " ".join([*sentences, "See outliers and plot_outliers()."])
 
 
@@ -228,7 +228,7 @@ def _describe_gain(threshold: float, shift: float) -> str:
         return "Each gets the whole gain."
     slow = " So it will be slow to follow a real shift. If one can happen, hold shift at 0.2 or more."
     return (
-        f"A surprise of {threshold:.3g} times the usual size gets half the gain, and the state takes "
+        f"An innovation of {threshold:.3g} standard deviations gets half the gain, and the state takes "
         f"{shift:.0%} of the rest until the next value decides.{slow * (threshold < 10 and shift < _LOCKING)}"
     )
 
@@ -261,9 +261,9 @@ def _describe_repeats(results: RobustResults) -> list[str]:
 class Robust(Filter):
     """A gain that survives outliers, shifts and changing volatility.
 
-    Each prediction is Student's t, with a variance that follows the size of recent surprises. A surprise far
+    Each prediction is Student's t, with a variance that follows the size of recent innovations. One far
     past `threshold` gets next to no gain. The state takes the share `shift` of it, and stays unsure, so that
-    the next value decides: if that confirms the surprise the state jumps, and otherwise it comes back.
+    the next value decides: if that confirms the innovation the state jumps, and otherwise it comes back.
 
     Each number is estimated if it is `None`. At `tail=0, threshold=np.inf, volatility=0` this is the filter
     that it was given, or Kalman's. Each sensor of a `SensorModel` has its own `threshold`, `shift` and
@@ -276,10 +276,10 @@ class Robust(Filter):
     tail
         One over the degrees of freedom, from 0 to 0.45.
     threshold
-        The surprise, in standard deviations, that gets half the gain. It is at least 1. An estimate stops
+        The innovation, in standard deviations, that gets half the gain. It is at least 1. An estimate stops
         at 100, which is as good as infinity.
     shift
-        The share of large surprises that last, from 0 to 1. At 0, a real shift can lock the filter out.
+        The share of large innovations that last, from 0 to 1. At 0, a real shift can lock the filter out.
     volatility
         How fast the variance follows the data, from 0 to 0.5.
     persistence
@@ -346,7 +346,7 @@ class Robust(Filter):
         return robust_stage(values, groups, names, self.k_states, self._of_logs, self._changing)
 
     def gain_search(self) -> GainSearch:
-        """Start from the Kalman fit, with large surprises taken as mostly passing and as mostly lasting."""
+        """Start from the Kalman fit, with large innovations taken as mostly passing and as mostly lasting."""
         kinds = [name.partition(".")[0] for name in self._declared]
         nested = [
             given
@@ -376,5 +376,9 @@ class Robust(Filter):
         )
         gain = gains[0] if len(set(gains)) == 1 else " ".join(by_name)
         volatility = pd.DataFrame(own.volatility, own.__fit__().problem.data.dates)
-        notes = [f"Surprises are {tails}. {gain}", _describe_surprises(own), _describe_volatility(volatility)]
+        notes = [
+            f"Innovations are {tails}. {gain}",
+            _describe_surprises(own),
+            _describe_volatility(volatility),
+        ]
         return notes + _describe_repeats(own)

@@ -1,4 +1,4 @@
-"""Judging each surprise of a robust filter with the data on both sides of it.
+"""Judging each innovation of a robust filter with the data on both sides of it.
 
 The result is a Gaussian model with variances by date: the filter's volatility, a wide noise at each outlier,
 and a wide shock at each shift. Its smoother is the robust one. Outliers and shifts are found from the
@@ -30,7 +30,7 @@ _LOOSE = 10.0
 _ROUNDS, _PASSES = 3, 12
 # That range, in standard deviations. With a threshold past it, the fitted share of shifts says nothing.
 _CUTOFFS = 3.0, 6.0
-# Neither kind of surprise is ever taken to be rarer than this.
+# Neither kind of innovation is ever taken to be rarer than this.
 _RAREST = 0.05
 
 
@@ -141,7 +141,7 @@ class _Judge:
         self._lasting = np.where(threshold < _CUTOFFS[1], np.clip(figures.shift, _RAREST, 1 - _RAREST), 0.5)
         odds = 1 / np.maximum(figures.weights, 1 / _WIDEST**2) - 1
         odds *= (np.where(finite, threshold, 0.0) / self._cutoff) ** 4
-        # Where nearly all large surprises last, none starts as an outlier.
+        # Where nearly all large innovations last, none starts as an outlier.
         odds = np.minimum(odds, _WIDEST) * (self._lasting < 0.9)
         self.flagged: Mask = odds > 1
         self.wide = [

@@ -43,7 +43,9 @@ class RobustObservation(Observation, family=StudentT):
             np.divide(moves[..., 0], history.errors, out=shares, where=clear)
         return shares
 
-    def normal_stand_in(self, endog: Array, full: Callable[[], History]) -> tuple[FixedFilter, Array] | None:
+    def pseudo_observations(
+        self, endog: Array, full: Callable[[], History]
+    ) -> tuple[FixedFilter, Array] | None:
         """Return the filter with a wide noise at each outlier, and a wide shock at each shift."""
         return (self.hindsight(endog, full()).fixed, endog) if self.fixed.keeps_cov else None
 

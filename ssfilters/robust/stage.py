@@ -3,7 +3,7 @@
 For a group of k series with innovation v, scale matrix F and d = v'F⁻¹v:
 
     w = 1 / (1 + (d / (k·threshold²))²)                     the weight on the gain
-    x = S Z'(Z S Z')⁺ (1 − w) v                             the rest of the surprise, as a shock to the state
+    x = S Z'(Z S Z')⁺ (1 − w) v                             the rest of v, as a shock to the state
     a ← a + w K v + shift·x       P ← Joseph(w K) + shift (1 − shift) x x'
     λ ← persistence·λ + volatility·((ν + k) d/(ν + d) − k)/k       with ν = 1/(tail + 1/30)
 
@@ -392,7 +392,7 @@ def robust_score_reading(step: Step) -> None:
     """Do so for sensors' logs, with a share of P added to S.
 
     A step between readings is so short that its shock hardly shows in a position, and S alone would explain
-    a surprise there by an absurd speed.
+    an innovation there by an absurd speed.
     """
     # No shock has led to a log's first reading.
     shock, kept = step.loop.last_noise, 1.0 if step.loop.noise_factors[0] > 0.0 else 0.0

@@ -1,4 +1,4 @@
-"""The robust gain: its recursion, its density, and what it says of each surprise."""
+"""The robust gain: its recursion, its density, and what it says of each innovation."""
 
 import math
 import pickle

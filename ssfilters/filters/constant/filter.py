@@ -20,7 +20,7 @@ class ConstantGain(Filter):
     ----------
     model
         A linear model whose design and transition never change. A `StructuralModel` gets a share of the
-        surprise for each part, as in exponential smoothing, and any such shares are stable. Another model
+        innovation for each part, as in exponential smoothing, and any such shares are stable. Another model
         gets a parameter for each entry that matters, and the fit keeps to stable ones.
 
     References
@@ -58,10 +58,10 @@ class ConstantGain(Filter):
     def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
         """Say what the parameters are, and which dates they were judged on."""
         meaning = (
-            "Each gain is a share of the surprise: a season's per cycle, and the autoregression's of what "
+            "Each gain is a share of the innovation: a season's per cycle, and the autoregression's of what "
             "the level leaves. Each start is the share that is kept of the first cycle's slope or season."
             if isinstance(self.model, StructuralModel)
-            else "Each gain is what a surprise of one unit adds to that state. Only stable gains were tried."
+            else "Each gain is what a unit innovation adds to that state. Only stable gains were tried."
         )
         burn = results.__fit__().passes.fixed.burn
         start = (

@@ -53,7 +53,7 @@ def _first_cycle(structure: Structure, dates: bytes) -> FirstCycle:
 
 
 class SmoothingGain:
-    """The gain of a `StructuralModel`, with one share of the surprise for each of its parts."""
+    """The gain of a `StructuralModel`, with one share of the innovation for each of its parts."""
 
     def __init__(self, model: StructuralModel) -> None:
         self._form = form = model.__structure__(model.start_params)[0]

@@ -1,6 +1,6 @@
 """The log density of k jointly Student-t values, and its derivatives. `tail` is 1/ν, and 0 is the normal.
 
-With d the sum of their whitened squares and F their scale matrix, it is constant − (log|F| + surprise)/2.
+With d the sum of their whitened squares and F their scale matrix, it is constant − (log|F| + innovation)/2.
 """
 
 import math

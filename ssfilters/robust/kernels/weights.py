@@ -1,7 +1,7 @@
 """One group's robust stage inside the fast loop, with its reverse pass. The method is `robust.stage`'s.
 
 The loop's covariances leave out the volatility e^λ, so its Kalman update stands. With u = 1 − w, each
-series' gain k, innovation v and variance F, and x = u c s the rest of the surprise as a shock,
+series' gain k, innovation v and variance F, and x = u c s the rest of the innovation as a shock,
 
     a ← a⁺ − u Σ k v + shift·x          P ← P⁺ + u² Σ F k k' + shift (1 − shift) e^(−λ) x x'
 
@@ -31,7 +31,7 @@ from ssfilters.robust.kernels.student import (
     surprise_slope,
 )
 
-# However normal the density, one surprise moves the variance no more than with this many degrees of freedom.
+# However normal the density, one innovation moves the variance no more than at so many degrees of freedom.
 MOST_FREEDOM = 30.0
 # A shock that is less than this share of the innovation's variance does not show in it.
 UNSEEN = 1e-12
