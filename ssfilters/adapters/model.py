@@ -18,7 +18,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics, Model, PlainModel, SystemValues, Table
 from ssfilters.fitting.parameters import Space
-from ssfilters.kernels.workspace import Moments, check_dense
+from ssfilters.kernels.workspace import MATRICES, Moments, check_dense
 from ssfilters.options import choose
 
 # What a filter takes: one of statsmodels' models or of this package's, or another filter.
@@ -82,14 +82,18 @@ class BoundModel:
         source, probed = self.source, self._probed
         if not isinstance(source, NativeModel):
             return probed
-        declared = source._parameters
+        # The fixed matrices and the start are read from the front, where the user may have set them.
+        declared, base = source._parameters, probed.system(None)
+        if self.data.values is not None:
+            moving = {name: m for name, m in source._entries(declared.start).items() if name in MATRICES}
+            first = base.part("initial_state"), base.part("initial_cov"), base.start
+            base = SystemValues.of(base.matrices | moving, *first)
         return PlainModel(
             declared.space,
             declared.start,
             declared.noises,
-            # Read from the front, where the user may have set a matrix or the start, or overridden `update`.
-            base := probed.system(None),
-            source._entries if probed.analytic else lambda values: probed.system(values).matrices,
+            base,
+            source._entries,
             source._dynamics,
             source._other_starts,
             source._complete,
@@ -180,11 +184,12 @@ class BoundModel:
 
     def system(self, values: Array) -> SystemValues:
         """Return the system at these parameters."""
-        return self.plain.system(values)
+        # A user's own `update` may set anything, the start included.
+        return (self.plain if self._probed.analytic else self._probed).system(values)
 
     def matrices(self, values: Array) -> dict[str, Array]:
         """Return its matrices, which unlike its start need no data."""
-        return self.plain.system(values).matrices
+        return BoundModel.system(self, values).matrices
 
     @property
     def state_names(self) -> list[str]:

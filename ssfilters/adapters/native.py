@@ -35,8 +35,6 @@ class NativeModel(MLEModel):
 
     # Whether the matrices are the whole model.
     _linear = True
-    # Whether `_entries` is known to be smooth, and to take complex parameters.
-    _analytic = True
     # Whether the last prediction waits for the next date's regressors.
     _pending = False
     # A name for each of the state's shocks, if it has its own.
@@ -110,6 +108,11 @@ class NativeModel(MLEModel):
     def _other_starts(self, start: Array, found: Array) -> list[Array]:
         """Return groups of further starts, if there can be several maxima."""
         return []
+
+    @property
+    def _analytic(self) -> bool:
+        """Whether `_entries` is known to be smooth and to take complex parameters, as the package's must."""
+        return type(self)._entries.__module__.startswith("ssfilters.")
 
     def _complete(self, values: Array, first: Moments) -> None:
         """As `Model.complete`."""

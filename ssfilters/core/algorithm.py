@@ -9,9 +9,9 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.core.distribution import Predictive
+from ssfilters.core.distribution import NORMAL, Predictive
 from ssfilters.core.model import Dynamics
-from ssfilters.core.stage import Rule, algorithm_of
+from ssfilters.core.stage import Rule, algorithm_of, family_of
 from ssfilters.core.state import FilterState
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.step import INPUTS
@@ -114,10 +114,9 @@ class Algorithm(abc.ABC):
     known: ClassVar[dict[str, type["Algorithm"]]] = {}
     # What an online filter must keep for `last`.
     online_detail: ClassVar[Detail] = Detail.COVARIANCES
-    # Functions of one that has run over the data, and of one that is open on the missing dates ahead. Without
-    # them, the Gaussian smoother works on the `history`, and forecasts are simulated.
-    smooth: ClassVar[Callable[["Algorithm"], Smoothed] | None] = None
-    predict: ClassVar[Callable[["Algorithm"], Predictive] | None] = None
+    # Whether it runs the other stages' rules, and whether it takes a diffuse start. If not, they are refused.
+    runs_stages: ClassVar[bool] = False
+    takes_diffuse: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str) -> None:
         Algorithm.known[name] = cls
@@ -127,6 +126,10 @@ class Algorithm(abc.ABC):
         """Return the one that runs these rules."""
         if (name := algorithm_of(rules)) not in Algorithm.known:
             raise ValueError(f"The filter uses the algorithm {name!r}. Import the module defining it.")
+        if not Algorithm.known[name].runs_stages:
+            others = [rule for rule in rules if algorithm_of([rule]) != name]
+            if not all(rule.is_kalman for rule in others) or family_of(others) is not NORMAL:
+                raise ValueError(f"The algorithm {name!r} runs no other filter's rule. Use it alone.")
         return Algorithm.known[name]
 
     def __init__(
@@ -155,7 +158,18 @@ class Algorithm(abc.ABC):
 
     @abc.abstractmethod
     def run(self, start: int = 0, stop: int | None = None) -> float:
-        """Return the log density of these dates, or −∞ with the cause in `work.fault`."""
+        """Return the log density of these dates past the `burn`, or −∞ with the cause in `work.fault`."""
+
+    def smooth(self) -> Smoothed:
+        """Return the moments given all the data, after a run that kept its covariances."""
+        raise NotImplementedError("This filter's algorithm has no smoother.")
+
+    def predict(self) -> Predictive:
+        """Return the distribution of its dates, which are all missing.
+
+        One that is not normal overrides the `quantiles` and the `log_density`, which backtests score.
+        """
+        raise NotImplementedError("This filter's algorithm has no forecasts. Use simulate.")
 
     def load(self, rules: Sequence[Rule], dynamics: Dynamics | None) -> None:
         """Take other parameters. The rules must have the same `layout`."""

@@ -58,7 +58,7 @@ def _parts(whole: Array, sizes: Sequence[int]) -> list[Array]:
 class FilterPass(Algorithm, name=""):
     """The Gaussian filter: the general loop with its stages. Its smoother and forecasts are in `gaussian`."""
 
-    online_detail = Detail.NOTHING
+    online_detail, runs_stages, takes_diffuse = Detail.NOTHING, True, True
 
     def __init__(
         self,

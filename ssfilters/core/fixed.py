@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ssfilters.arrays import Array
-from ssfilters.core import filter_pass  # noqa: F401 (it enrols the usual algorithm)
 from ssfilters.core.algorithm import Algorithm, Detail
 from ssfilters.core.distribution import Family
+from ssfilters.core.filter_pass import FilterPass
 from ssfilters.core.model import Dynamics
 from ssfilters.core.stage import Rule, family_of, keeps_cov, numbered
 from ssfilters.core.state import FilterState
@@ -144,6 +144,11 @@ class FixedFilter:
     def algorithm(self) -> type[Algorithm]:
         """What runs the rules."""
         return Algorithm.of(self.rules)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether that is the Gaussian filter, whose smoother and forecasts have modules of their own."""
+        return self.algorithm is FilterPass
 
     @property
     def reports(self) -> list[str]:

@@ -86,7 +86,7 @@ class Guesses:
         self._structure, self._rows, self._bounds, names = structure, rows, bounds, structure.parameters
         self._open, sizes = set(bounds) - set(given), _sizes(structure, endog, rows)
         self.values = np.array([given.get(name, _inside(0.5, bounds[name])) for name in names])
-        self.curved, self.intercepts, self.loadings = ([] for _ in range(3))
+        self.curved, self.intercepts, self.loadings = (list[int]() for _ in range(3))
         self.own_lags: dict[int, int] = {}
         for correlation in structure.correlations.values():
             self._solve(correlation, 0.01)

@@ -268,9 +268,15 @@ class Engine(threading.local):
     def _first_state(self, rules: Sequence[Rule]) -> FilterState:
         work, memory = self.work, first_memory(rules)
         if self.resume is None:
-            return Algorithm.of(rules).start(
-                rules, FilterState.first(work.moments, memory, work.states, work.series)
+            algorithm, first = (
+                Algorithm.of(rules),
+                FilterState.first(work.moments, memory, work.states, work.series),
             )
+            if not algorithm.takes_diffuse and first.moments.unresolved:
+                raise ValueError(
+                    "This filter's algorithm takes no diffuse start. Give the model a known one."
+                )
+            return algorithm.start(rules, first)
         # A rule that was switched off, or is now, has no memory to go on from.
         return self.resume if self.resume.memory.size == memory.size else self.resume._replace(memory=memory)
 
@@ -296,7 +302,9 @@ class Engine(threading.local):
             return -math.inf, opened.history
         self._errors = opened.errors
         opened.restore(self._first_state(rules))
-        return opened.run(), opened.history
+        if math.isnan(loglike := opened.run()):
+            loglike, self.work.fault[:] = -math.inf, (Fault.NOT_FINITE, 0, 0)
+        return loglike, opened.history
 
     def loglike(self, params: Array) -> float:
         """Return the log-likelihood, or −∞ at a fault."""

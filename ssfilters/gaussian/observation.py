@@ -107,6 +107,8 @@ class Observation:
 
 def look_ahead(fixed: FixedFilter, steps: int, labels: Labels, signal: bool = False) -> Predictive:
     """Predict so many dates from a filter's start."""
-    if (own := fixed.algorithm.predict) and not signal:
-        return own(fixed.open(np.full((steps, fixed.shape.series), np.nan), Detail.COVARIANCES, labels))
+    if not fixed.gaussian:
+        if signal:
+            raise NotImplementedError("This filter's algorithm forecasts the series, and not their signal.")
+        return fixed.open(np.full((steps, fixed.shape.series), np.nan), Detail.COVARIANCES, labels).predict()
     return Observation.of(fixed, labels).ahead(steps, signal)

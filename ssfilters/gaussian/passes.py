@@ -149,9 +149,9 @@ class Passes:
         return self._normal or self
 
     def _smooth(self, covariances: bool) -> Smoothed:
-        if own := self.fixed.algorithm.smooth:
+        if not self.fixed.gaussian:
             run_checked(opened := self.fixed.open(self.endog, Detail.COVARIANCES, self.labels), self.labels)
-            return own(opened)
+            return opened.smooth()
         self.require_linearization()
         if not self.fixed.keeps_cov:
             # A state that is taken as known has nothing to learn from later data.

@@ -144,8 +144,33 @@ class Model(NativeModel):
                     )
         return whole
 
+    def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
+        """Return the same model for other data. Whatever changes by date must be given anew.
+
+        Parameters
+        ----------
+        endog
+            The other observations.
+        exog
+            Their regressors, if the model has any.
+        **options
+            Arguments of the constructor to replace.
+
+        Returns
+        -------
+        Model
+            A new model. This one is unchanged.
+        """
+        if getattr(self, "k_exog", 0) and exog is None:
+            raise ValueError(
+                f"The model has regressors, so pass exog with shape ({len(endog)}, {self.k_exog})."
+            )
+        options = options if exog is None else options | {"exog": exog}
+        return type(self)(endog, **self._with_dated(options, len(endog)))
+
     def _with_gaps(self, endog: Any) -> Self:
-        return type(self)(endog, **self._arguments)
+        exog = {} if self.data.orig_exog is None else {"exog": self.data.orig_exog}
+        return type(self)(endog, **exog, **self._arguments)
 
     def _date(self, t: int) -> str:
         return f"step {t}" if self.data.row_labels is None else date_text(self.data.row_labels[t])

@@ -25,7 +25,7 @@ class MatrixFunctions:
             if isinstance(given, UserFunction):
                 same = given.names == names
                 self.wrapped[name] = given if same else self._wrap(name, given.function, names)
-            elif callable(given):
+            elif callable(given) and not isinstance(given, type):
                 self.wrapped[name] = self._wrap(name, given, names)
         self.first = {name: self._call(name, self.start) for name in self.wrapped}
         self.dated: dict[str, Array] = {}

@@ -108,7 +108,7 @@ class LinearModel(Model):
         self._functions = functions = MatrixFunctions(given, declared)
         # A clone gets the functions as this model has them, with all that they read.
         given |= functions.wrapped
-        self._analytic, given = not functions.wrapped, given | functions.first
+        given = given | functions.first
         check_aligned("exog", exog, endog)
         check_aligned("inputs", inputs, endog)
         given_dates, endog = len(endog), as_endog(endog)
@@ -174,6 +174,10 @@ class LinearModel(Model):
                 }
         return named
 
+    @property
+    def _analytic(self) -> bool:
+        return super()._analytic and not self._functions.wrapped
+
     def _with_control(self, own: dict[str, Array]) -> dict[str, Array]:
         """Return the matrices with B·inputs in the state's intercept."""
         own = dict(own)
@@ -208,32 +212,6 @@ class LinearModel(Model):
         for name in (name for name, given in own.items() if not callable(given)):
             raise ValueError(f"{name} is a function that changes by date, so pass one for all the dates.")
         return super()._continued({name: options[name] for name in options if name not in own}, joined) | own
-
-    def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
-        """Return the same model for other data. Whatever changes by date must be given anew.
-
-        Parameters
-        ----------
-        endog
-            The other observations.
-        exog
-            Their regressors, if the model has any.
-        **options
-            Arguments of the constructor to replace.
-
-        Returns
-        -------
-        LinearModel
-            A new model. This one is unchanged.
-        """
-        if self.k_exog and exog is None:
-            raise ValueError(
-                f"The model has regressors, so pass exog with shape ({len(endog)}, {self.k_exog})."
-            )
-        return type(self)(endog, exog=exog, **self._with_dated(options, len(endog)))
-
-    def _with_gaps(self, endog: Any) -> Self:
-        return type(self)(endog, exog=self.data.orig_exog, **self._arguments)
 
     def _variant(self, **changes: Any) -> Self:
         if names := set(self._functions.wrapped) - {"obs_cov", "obs_intercept"}:

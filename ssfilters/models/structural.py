@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -162,29 +162,3 @@ class StructuralModel(Model):
         if self.k_exog:
             found["obs_intercept"] = self.exog @ values[self._ar.stop :, None]
         return found
-
-    def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
-        """Return the same model for other data.
-
-        Parameters
-        ----------
-        endog
-            The other observations.
-        exog
-            Their regressors, if the model has any.
-        **options
-            Arguments of the constructor to replace.
-
-        Returns
-        -------
-        StructuralModel
-            A new model. This one is unchanged.
-        """
-        if self.k_exog and exog is None:
-            raise ValueError(
-                f"The model has regressors, so pass exog with shape ({len(endog)}, {self.k_exog})."
-            )
-        return type(self)(endog, exog=exog, **{**self._arguments, **options})
-
-    def _with_gaps(self, endog: Any) -> Self:
-        return self.clone(endog, self.data.orig_exog)

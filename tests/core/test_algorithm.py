@@ -57,7 +57,7 @@ class TwoNoises(Algorithm, name="two noises"):
             for name, figure in figures.items():
                 if len(rows := getattr(self.history, name)):
                     rows[t % len(rows)] = figure
-            self.total = density + (self.total if t > start else 0.0)
+            self.total = density * (t >= self.burn) + (self.total if t > start else 0.0)
             variances += system.state_cov.item()
         self.work.mean[0], self.work.cov[0, 0] = collapsed(weights, means, variances)
         return self.total if stop > start else 0.0
@@ -84,8 +84,8 @@ class Mixture(ssf.rules.Filter):
         return Stage(memory=np.zeros(6), reports=tuple("abcdef"), algorithm="two noises")
 
 
-def mixture(y):
-    start = {"initial_state": 0, "initial_cov": 4}
+def mixture(y, **start):
+    start = {"initial_state": 0, "initial_cov": 4} | start
     return Mixture(ssf.LinearModel(y, design=1, transition=1, obs_cov=ssf.Estimate(), state_cov=1, **start))
 
 
@@ -141,3 +141,21 @@ def test_it_is_backtested_and_simulated():
     paths = mixture(Y).simulate([1.5], 2, repetitions=400, rng=0)
     # The start, one shock, and the mean of the two noises.
     assert paths.iloc[1].var() == pytest.approx(4 + 1 + 1.5 * FACTORS.mean(), rel=0.2)
+
+
+def test_what_it_does_not_declare_is_refused(monkeypatch):
+    for stacked in (
+        ssf.GainScaled(mixture(Y), 0.5),
+        ssf.Robust(mixture(Y)),
+        ssf.Counts(mixture(Y.abs().round())),
+    ):
+        with pytest.raises(ValueError, match="runs no other filter's rule"):
+            stacked.fit()
+    with pytest.raises(ValueError, match="no diffuse start"):
+        mixture(Y, initial_state=None, initial_cov=None).fit()
+    monkeypatch.delattr(TwoNoises, "smooth")
+    with pytest.raises(NotImplementedError, match="no smoother"):
+        mixture(Y).filter([1.5]).smoothed_state  # noqa: B018
+    monkeypatch.setattr(TwoNoises, "run", lambda self: np.nan)
+    with pytest.raises(ssf.FilterError, match="not finite"):
+        mixture(Y).fit()
