@@ -98,7 +98,7 @@ def _bands(low: float, high: float, dates: int) -> list[Array]:
     return np.array_split(np.linspace(low, high, count + 2)[1:-1], _BANDS)
 
 
-def _scattered(count: int, size: int) -> Array:
+def scattered(count: int, size: int) -> Array:
     """Return points that fill the unit cube evenly, by an additive recurrence."""
     ratio = 2.0
     for _ in range(20):
@@ -392,7 +392,7 @@ def _arima_starts(model: SARIMAX, space: Space, start: Array, found: Array) -> I
                 yield np.vstack([factored(ar, _pair(above, at), _pair(below, at)) for at in band])
     sizes = [block.size for block in blocks]
     if (sizes[0] and sizes[1]) or (sizes[2] and sizes[3]):
-        for point in 0.95 * np.cos(math.pi * _scattered(min(2 * sum(sizes) - 2, 8), sum(sizes))):
+        for point in 0.95 * np.cos(math.pi * scattered(min(2 * sum(sizes) - 2, 8), sum(sizes))):
             parts = np.split(point, np.cumsum(sizes)[:-1])
             yield arma(start, *((block, from_partial(part)) for block, part in enumerate(parts)))
 

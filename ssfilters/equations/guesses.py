@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ssfilters.adapters.starts import scattered
 from ssfilters.arrays import Array
 from ssfilters.core.model import Model
 from ssfilters.core.stage import Declaration, Stages
@@ -31,7 +32,7 @@ from ssfilters.kernels.update import REGULAR
 Bounds = tuple[float, float]
 # A state that moves a series only through another starts with this share of that one's size.
 _INDIRECT = 0.2
-_SCANNED = np.geomspace(1e-3, 1e3, 19)
+_SCANNED, _SCATTERED = np.geomspace(1e-3, 1e3, 19), 8
 
 
 def _inside(value: float, bounds: Bounds) -> float:
@@ -72,7 +73,8 @@ class Guesses:
     """Gives each coefficient the value at which its term is a share of its left side's size.
 
     `values` has the parameters. `curved` are those that enter through a function, whose size says nothing,
-    `intercepts` those of constants and regressors, and `loadings` those on another variable.
+    `intercepts` those of constants and regressors, and `loadings` those on another variable. `mixing` are
+    the correlations and the moving averages.
     """
 
     def __init__(
@@ -88,8 +90,7 @@ class Guesses:
         self.values = np.array([given.get(name, _inside(0.5, bounds[name])) for name in names])
         self.curved, self.intercepts, self.loadings = (list[int]() for _ in range(3))
         self.own_lags: dict[int, int] = {}
-        for correlation in structure.correlations.values():
-            self._solve(correlation, 0.01)
+        self.mixing = [j for value in structure.correlations.values() for j in self._solve(value, 0.01)]
         for left, variance in structure.variances.items():
             if isinstance(variance, Leaf):
                 self._solve(variance, sizes[left] ** 2 / 3)
@@ -114,7 +115,7 @@ class Guesses:
         if isinstance(term, Operation):
             self.curved += self._solve(by, 0.5)
         elif isinstance(term, Leaf) and term.kind == SHOCK:
-            self._solve(by if term.lag else 0.0, 0.1)
+            self.mixing += self._solve(by if term.lag else 0.0, 0.1)
         elif isinstance(term, Leaf) and term.name == left:
             self.own_lags |= dict.fromkeys(self._solve(by, 0.5 / term.lag**3, feedback=True), term.lag)
         elif isinstance(term, Leaf):
@@ -199,6 +200,19 @@ class Guesses:
             values = np.where(np.isin(space.names, walks), stiffness * start, start)
             values[[*self.own_lags]] = [first * (lag == 1) for lag in self.own_lags.values()]
             groups.append(values[None])
+        # Such a model has as many maxima as an ARMA, so its starts are scattered over all that is stable.
+        for point in scattered(_SCATTERED * bool(self.mixing), start.size):
+            sides, working = 0.95 * np.cos(math.pi * point), space.to_working(start)
+            working[self.mixing] = sides[self.mixing]
+            working[[*self.own_lags]] = sides[[*self.own_lags]]
+            working[space.mapped] = (sides / np.sqrt(1 - sides**2))[space.mapped]
+            groups.append(space.from_working(working)[None])
+        if space.mapped.any():
+            # A slow, smooth cycle: its first two partial autocorrelations are 0.995 and −0.7.
+            working = space.to_working(start)
+            for j, lag in self.own_lags.items():
+                working[j] = {1: -10.0, 2: 1.0}.get(lag, 0.0) if space.mapped[j] else working[j]
+            groups.append(space.from_working(working)[None])
         if self.loadings:
             groups.append(np.array([moved(start, j, -2 * start[j]) for j in self.loadings]))
         return [np.where((space.lower < group) & (group < space.upper), group, start) for group in groups]
