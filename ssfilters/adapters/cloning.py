@@ -79,6 +79,9 @@ def transforms_data(model: MLEModel) -> dict[str, bool]:
     """Say, for each way in which a model may do more with its data than filter them, whether it does."""
     return {
         "differences its data. Pass simple_differencing=False": getattr(model, "simple_differencing", False),
+        "reads a series on a right side, where it would be the signal. Use a state, or a regressor": (
+            isinstance(model, NativeModel) and model._reads_series
+        ),
         "standardises its data. Pass standardize=False": units(model) is not None,
         "takes its start from the data. Pass initialization_method='estimated'": (
             isinstance(model, ExponentialSmoothing)

@@ -15,6 +15,7 @@ from ssfilters.adapters.data import Data
 from ssfilters.adapters.native import NativeModel
 from ssfilters.adapters.probed import ProbedModel
 from ssfilters.arrays import Array, Mask
+from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics, Model, PlainModel, SystemValues, Table
 from ssfilters.fitting.parameters import Space
@@ -210,9 +211,9 @@ class BoundModel:
         """Any equations that the summary shows, as text and as LaTeX."""
         return self.source._written if isinstance(self.source, NativeModel) else None
 
-    def notes(self, flat: Sequence[str]) -> list[str]:
+    def notes(self, fixed: FixedFilter, flat: Sequence[str]) -> list[str]:
         """Return the summary's notes on the model, given the parameters that the data leave open."""
-        return self.source._notes(flat) if isinstance(self.source, NativeModel) else []
+        return self.source._notes(fixed, flat) if isinstance(self.source, NativeModel) else []
 
     def complete(self, values: Array, first: Moments) -> None:
         """Fill in the first moments of any states that the others determine."""

@@ -14,6 +14,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from ssfilters.arrays import Array, Integers
 from ssfilters.core.declared import Declared
+from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future
 from ssfilters.core.model import Dynamics, Start, SystemValues, Table
 from ssfilters.core.schedule import Schedule
@@ -37,6 +38,8 @@ class NativeModel(MLEModel):
     _linear = True
     # Whether the last prediction waits for the next date's regressors.
     _pending = False
+    # Whether an equation reads an observed series, or its lags.
+    _reads_series = False
     # A name for each of the state's shocks, if it has its own.
     _shock_names: Sequence[str] = ()
     # The observations' times, if they are uneven. New data then bring theirs.
@@ -126,7 +129,7 @@ class NativeModel(MLEModel):
         """Any equations that the summary shows, as text and as LaTeX."""
         return None
 
-    def _notes(self, flat: Sequence[str]) -> list[str]:
+    def _notes(self, fixed: FixedFilter, flat: Sequence[str]) -> list[str]:
         """Return the summary's notes on the model, given the parameters that the data leave open."""
         return []
 

@@ -1,6 +1,7 @@
 """The statsmodels model that equals a Kalman filter, for the methods that only statsmodels has."""
 
-from typing import Any
+import functools
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,19 @@ from ssfilters.inference.fit import Fit
 from ssfilters.inference.shocks import state_responses
 
 _VAGUE = 1e9
+
+
+@functools.cache
+def _with_statsmodels_verbs(kind: type) -> type:
+    """Return a class of the package's models whose verbs do not call back here, nor those of its clones."""
+
+    def clone(model: MLEModel, *arguments: Any, **options: Any) -> MLEModel:
+        other = cast(MLEModel, kind).clone(model, *arguments, **options)
+        other.ssm.initialization, other.loglikelihood_burn = model.ssm.initialization, 0
+        return other
+
+    verbs = {name: getattr(MLEModel, name) for name in ("filter", "smooth", "simulate", "impulse_responses")}
+    return type(kind.__name__, (kind,), verbs | {"clone": clone})
 
 
 def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEModel, Array]:
@@ -45,6 +59,8 @@ def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEMod
             model.k_states, a=moments.mean, Pstar=moments.cov + size * shared @ shared.T, Pinf=infinite
         )
     model.loglikelihood_burn = fixed.burn
+    if isinstance(model, NativeModel):
+        model.__class__, model.loglikelihood_burn = _with_statsmodels_verbs(type(model)), 0
     return model, values
 
 
@@ -80,8 +96,6 @@ def impulse_responses(
         )
         frame = pd.DataFrame(found, columns=[*data.series.names, *names]).rename_axis("step")
         return frame.loc[:, ~frame.columns.duplicated()]
-    # A statsmodels model may undo its standardising. The package's models would call back here.
-    kind = MLEModel if isinstance(model, NativeModel) else type(model)
-    return kind.impulse_responses(
-        model, values, steps, impulse, orthogonalized, cumulative, anchor, *arguments, **options
+    return model.impulse_responses(
+        values, steps, impulse, orthogonalized, cumulative, anchor, *arguments, **options
     )

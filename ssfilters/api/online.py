@@ -141,6 +141,9 @@ class OnlineFilter(Online, saved_as=FILE_FORMAT):
         numpy.ndarray
             The filtered state.
         """
+        names = self._regressors.names
+        if names and exog is None and isinstance(y, pd.Series | dict) and set(names) <= set(y.keys()):
+            y, exog = ({name: y[name] for name in part.names} for part in (self._series, self._regressors))
         plain = isinstance(y, float) and len(self._values) == 1 and not math.isinf(y)
         values = y if plain else self._checked(y)
         if self._constant and exog is None and time is None and not dated:

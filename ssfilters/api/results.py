@@ -586,9 +586,33 @@ class FilterResults(MLEResults):
 
     def news(self, comparison: Any, *arguments: Any, **options: Any) -> NewsResults:
         """Split a change of forecast among new data. Only for the Kalman gain."""
+        other, model = self, self._fit.problem.model
+        if model.pending and model.written:
+            other, comparison = self._over_same_dates(comparison, options.pop("exog", None))
         if isinstance(comparison, FilterResults):
             comparison = equivalent_results(comparison.__fit__(), "news")
-        return equivalent_results(self._fit, "news").news(comparison, *arguments, **options)
+        return equivalent_results(other.__fit__(), "news").news(comparison, *arguments, **options)
+
+    def _over_same_dates(self, comparison: Any, exog: Any) -> list[FilterResults]:
+        """Return both results with blank dates up to the last regressors.
+
+        statsmodels would go on from a last prediction that still waits for those.
+        """
+        if not isinstance(comparison, FilterResults):
+            count, whole = len(comparison), exog is not None and len(exog) >= len(comparison)
+            comparison, exog = (
+                self.apply(comparison, exog[:count] if whole else None),
+                exog[count:] if whole else exog,
+            )
+        rows = max(self, comparison, key=lambda results: results.nobs).model.exog
+        if exog is not None and len(exog):
+            rows = np.vstack(
+                [rows, self._data.regressors.read_regressors(exog, len(exog), lambda steps: None)]
+            )
+        blank = np.full((len(rows), self.model.k_endog), np.nan)
+        return [
+            r.append(blank[r.nobs :], rows[r.nobs :]) if r.nobs < len(rows) else r for r in (self, comparison)
+        ]
 
     def get_smoothed_decomposition(
         self, decomposition_of: str = "smoothed_state", state_index: pd.Index | None = None, **options: Any

@@ -94,7 +94,7 @@ def fit(
     equations: Annotated[
         Path | None, Option(help="A file of equations, in place of --model, --column and --exog.")
     ] = None,
-    filter_name: files.FilterName = "scaled",
+    filter_name: files.FilterName = "",
     settings: Annotated[
         list[str] | None,
         Option("--set", help="An argument of the filter, such as kappa=1.2. Repeat it for more."),
@@ -114,8 +114,13 @@ def fit(
     report: files.Report = None,
     save: files.Save = None,
 ) -> None:
-    """Fit a filter to a series, and print its summary and forecast."""
+    """Fit a filter to a series, and print its summary and forecast.
+
+    The filter is by default scaled, and for equations kalman.
+    """
     check_targets(table.source, output, report, save)
+    # Equations hold exactly under Kalman's gain alone.
+    filter_name = filter_name or ("kalman" if equations else "scaled")
     build = chosen_filter(filter_name, settings or [])
     sized = SizeColumn.of(exposure, trials, filter_name)
     if equations:

@@ -93,6 +93,8 @@ class Columns(NamedTuple):
         needed = f"The model has regressors, so it needs their future values: pass exog with shape {shape}"
         if given is None:
             raise ValueError(f"{needed}.")
+        if self.named and isinstance(given, pd.DataFrame) and set(self.names) < set(given.columns):
+            given = given[list(self.names)]
         if (values := self.read("exog", given, dates)).shape != shape:
             raise ValueError(f"{needed}, not {np.shape(given)}.")
         if not np.isfinite(values).all():

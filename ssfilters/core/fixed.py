@@ -61,7 +61,7 @@ def explain_fault(work: Workspace, labels: Labels, errors: Sequence[BaseExceptio
         name = repr(labels.series[i]) if labels.series else f"series {i}"
         return FilterError(
             f"The model leaves no variance for {name} at {date}, yet its value is not the predicted one. "
-            "Give obs_cov or state_cov a positive variance."
+            "Give obs_cov or state_cov a positive variance, or its equation a shock."
         )
     return FilterError(
         f"The filter's state is not finite at {date}. Check the parameters and the model's matrices for "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from types import MappingProxyType
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ssfilters.equations.expressions import (
     Operation,
     Program,
     apply,
+    joined,
     leaves,
     regressor_terms,
 )
@@ -32,6 +34,7 @@ from ssfilters.kernels.update import REGULAR
 Bounds = tuple[float, float]
 # A state that moves a series only through another starts with this share of that one's size.
 _INDIRECT = 0.2
+_ROUNDS, _SHARES = 15, (1.0, 0.3, 0.1, 0.01)
 _SCANNED, _SCATTERED = np.geomspace(1e-3, 1e3, 19), 8
 
 
@@ -45,9 +48,10 @@ def _inside(value: float, bounds: Bounds) -> float:
     return edge + inward * (abs(value) or 0.1 * abs(edge) or 0.1)
 
 
-def _sizes(structure: Structure, endog: Array, rows: Array) -> dict[str, float]:
+def _sizes(structure: Structure, endog: Array, rows: Array, known: Mapping[str, float]) -> dict[str, float]:
     """Return how much each variable moves in a date, from the series down to what drives them."""
     sizes = dict(zip(structure.specification.series, np.sqrt(mean_squared_changes(endog)), strict=True))
+    sizes |= known
     for name, variance in structure.variances.items():
         if (
             isinstance(variance, float)
@@ -84,9 +88,11 @@ class Guesses:
         bounds: Mapping[str, Bounds],
         endog: Array,
         rows: Array,
+        changes: Mapping[str, float] = MappingProxyType({}),
     ) -> None:
         self._structure, self._rows, self._bounds, names = structure, rows, bounds, structure.parameters
-        self._open, sizes = set(bounds) - set(given), _sizes(structure, endog, rows)
+        self._open, sizes = set(bounds) - set(given), _sizes(structure, endog, rows, changes)
+        self.sizes, self._given = sizes, given
         self.values = np.array([given.get(name, _inside(0.5, bounds[name])) for name in names])
         self.curved, self.intercepts, self.loadings = (list[int]() for _ in range(3))
         self.own_lags: dict[int, int] = {}
@@ -94,6 +100,11 @@ class Guesses:
         for left, variance in structure.variances.items():
             if isinstance(variance, Leaf):
                 self._solve(variance, sizes[left] ** 2 / 3)
+        for left, parts in structure.written.items():
+            for term in (term for term in parts if isinstance(term, Leaf) and term[:2] == (VARIABLE, left)):
+                self.own_lags |= dict.fromkeys(
+                    self._solve(parts[term], 0.5 / term.lag**3, feedback=True), term.lag
+                )
         # A regressor's size is known, and so says more of a coefficient than a state's does.
         for left, parts in structure.written.items():
             for regressor, slope in regressor_terms(parts.get(1.0, 0.0)).items():
@@ -116,9 +127,7 @@ class Guesses:
             self.curved += self._solve(by, 0.5)
         elif isinstance(term, Leaf) and term.kind == SHOCK:
             self.mixing += self._solve(by if term.lag else 0.0, 0.1)
-        elif isinstance(term, Leaf) and term.name == left:
-            self.own_lags |= dict.fromkeys(self._solve(by, 0.5 / term.lag**3, feedback=True), term.lag)
-        elif isinstance(term, Leaf):
+        elif isinstance(term, Leaf) and term.name != left:
             self.loadings += self._solve(by, (0.1 if term.lag else 0.5) * sizes[left] / sizes[term.name])
 
     def _solve(self, expression: Expression, target: float, feedback: bool = False) -> list[int]:
@@ -154,7 +163,7 @@ class Guesses:
         self.values = min(tries, key=lambda tried: tried[:2])[2] if tries else self.values
 
     def refined(self, model: Model, endog: Array) -> Array:
-        """Return them with the best signs, the curved ones scanned, and the intercepts by least squares."""
+        """Return them with the best signs, the curved ones scanned, and by least squares where that serves."""
         engine, space = Engine.of(model, Stages([Declaration()]), endog), model.space
 
         def errors(values: Array) -> tuple[Array, Array]:
@@ -169,28 +178,59 @@ class Guesses:
                 return math.inf
             return float(misses.size * np.log(np.mean(misses**2 / variances)) + np.log(variances).sum())
 
-        def regressed(values: Array) -> Array:
-            if not (places := self.intercepts) or not (base := errors(values))[0].size:
-                return values
-            columns = [errors(moved(values, j, values[j]))[0] for j in places]
-            if any(column.size != base[0].size for column in columns):
-                return values
-            design, other = (np.array(columns) - base[0]).T / np.sqrt(base[1])[:, None], values.copy()
-            other[places] *= 1 - np.linalg.lstsq(design, base[0] / np.sqrt(base[1]), rcond=1e-9)[0]
-            return min([values, np.clip(other, space.lower, space.upper)], key=loss)
+        def regressed(values: Array, places: list[int], rounds: int) -> Array:
+            """Take steps of Gauss and Newton on the innovations."""
+            for _ in range(rounds * bool(places)):
+                (misses, variances), steps = errors(values), 1e-6 * np.where(values == 0, 1.0, values)
+                columns = [errors(moved(values, j, steps[j]))[0] for j in places]
+                if not misses.size or any(column.size != misses.size for column in columns):
+                    break
+                design = (np.array(columns) - misses) / np.sqrt(variances)
+                norms = np.linalg.norm(design, axis=1)
+                # A parameter that moves nothing but rounding stays.
+                norms[norms < 1e-12 * np.abs(endog[np.isfinite(endog)]).max() / np.sqrt(variances).min()] = (
+                    np.inf
+                )
+                move = np.zeros(values.size)
+                move[places] = (
+                    np.linalg.lstsq(design.T / norms, -misses / np.sqrt(variances), rcond=1e-7)[0] / norms
+                )
+                tries = (
+                    np.clip(values + share * move * steps, space.lower, space.upper) for share in _SHARES
+                )
+                if (better := next((at for at in tries if loss(at) < loss(values) - 1e-3), None)) is None:
+                    break
+                values = better
+            return values
 
-        values = regressed(self.values)
+        values = regressed(self.values, self.intercepts, 1)
         for j in self.loadings:
             values = min(
                 [values, np.clip(moved(values, j, -2 * values[j]), space.lower, space.upper)], key=loss
             )
-        for j in self.curved:
+        largest = np.nanmax(np.abs(endog), axis=0, initial=1e-300)[:4]
+        for j in self.curved[::-1] + self.curved[1:]:
             lower, upper = space.lower[j], space.upper[j]
             grid = np.linspace(lower, upper, 13)[1:-1] if math.isfinite(upper - lower) else np.zeros(0)
-            grid = np.r_[values[j], grid, _SCANNED, -_SCANNED[::3]]
-            tries = (moved(values, j, x - values[j]) for x in grid[(lower < grid) & (grid < upper)])
-            values = min(tries, key=loss)
-        return regressed(values) if self.curved or self.loadings else values
+            grid = np.r_[values[j], grid, _SCANNED, -_SCANNED[::3], 2 * largest, 0.5 / largest]
+            values = min(
+                (moved(values, j, x - values[j]) for x in grid[(lower < grid) & (grid < upper)]), key=loss
+            )
+        values = regressed(values, self.intercepts, bool(self.curved or self.loadings))
+        return regressed(values, self._regression(), _ROUNDS)
+
+    def _regression(self) -> list[int]:
+        """Return the parameters of the equations that least squares can fit, as no hidden state is in them."""
+        structure, names = self._structure, set[str]()
+        for left, parts in structure.written.items():
+            read = leaves(
+                whole := joined({t: by for t, by in parts.items() if not leaves(t, SHOCK)}), VARIABLE
+            )
+            if not structure.linear or {left, *(leaf.name for leaf in read)} <= {
+                *structure.specification.series
+            }:
+                names |= {leaf.name for leaf in leaves(whole, PARAMETER)} - set(self._given)
+        return [j for j, name in enumerate(structure.parameters) if name in names]
 
     def others(self, start: Array, space: Space) -> list[Array]:
         """Return further starts: cycles that last or fade at once, and loadings of the other sign."""

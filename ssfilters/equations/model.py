@@ -15,17 +15,21 @@ from ssfilters.adapters.model import BoundModel
 from ssfilters.arrays import Array
 from ssfilters.core.columns import Columns
 from ssfilters.core.declared import Declared
+from ssfilters.core.fixed import FixedFilter
 from ssfilters.core.future import Future
 from ssfilters.core.model import SystemValues, Table
 from ssfilters.equations import start
 from ssfilters.equations.data import as_frame, check_reach, read_data
+from ssfilters.equations.expressions import VARIABLE, leaves
 from ssfilters.equations.future import EquationFuture
 from ssfilters.equations.guesses import Bounds, Guesses
 from ssfilters.equations.latex import latex
 from ssfilters.equations.nonlinear import EquationDynamics
+from ssfilters.equations.notes import notes
 from ssfilters.equations.parser import read_script
 from ssfilters.equations.specification import specification
 from ssfilters.equations.structure import structure_of
+from ssfilters.equations.typical import typical_states
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.io.frames import as_pandas, check_aligned
 from ssfilters.kernels.workspace import Moments
@@ -33,8 +37,10 @@ from ssfilters.models.base import Model
 from ssfilters.models.nonlinear import METHODS
 from ssfilters.options import choose
 
-# A nonlinear model's start comes from so many dates.
+# A start that rests on the data takes so many dates.
 _FIRST_DATES = 20
+# A state that no series reads starts at zero, give or take so many of its changes.
+_UNSEEN = 5.0
 _ANY, _POSITIVE, _NEAR_ONE = (-math.inf, math.inf), (0.0, math.inf), 1 - 1e-6
 
 
@@ -113,6 +119,13 @@ class Equations(Model):
         super().__init__(endog, len(structure.states), k_posdef=structure.shapes["state_cov"][0], exog=exog)
         self.k_exog, self._state_names = len(given.regressors), structure.state_names
         self._linear, self._pending, self._shock_names = structure.linear, structure.pending, structure.shocks
+        read = {
+            leaf.name
+            for parts in structure.written.values()
+            for term in parts
+            for leaf in leaves(term, VARIABLE)
+        }
+        self._reads_series = bool(read & set(given.series))
         check_reach(structure, list(frame))
         self._declare_parameters(declared, initial or {})
         self._set_start(initial or {})
@@ -127,41 +140,52 @@ class Equations(Model):
             bounds[name] = max(own[0], least), min(own[1], most)
             if not bounds[name][0] < bounds[name][1]:
                 raise ValueError(f"The bounds of {name!r} must rise, within {least, most}, but are {own}.")
-        blocks = start.autoregressions(structure, [name for name in bounds if bounds[name] == _ANY], initial)
-        bounds |= {lags[0]: (-_NEAR_ONE, _NEAR_ONE) for lags in blocks if len(lags) == 1}
         starts = {name: given.start for name, given in declared.items() if isinstance(given, Parameter)}
-        self._guessed = partial(Guesses, structure, starts, bounds)
-        self._guesses = self._guessed(self.endog, self._rows)
-        named = {
-            name: Parameter(value, bounds[name], prior=getattr(declared.get(name), "prior", None))
-            for name, value in zip(structure.parameters, self._guesses.values.tolist(), strict=True)
-        }
+        free = [name for name in bounds if bounds[name] == _ANY]
+        blocks = start.autoregressions(structure, free, initial)
+        # A start that is not stationary says that the block need not be.
+        blocks = [
+            lags for lags in blocks if (np.abs(np.roots([1, *(-starts.get(n, 0) for n in lags)])) < 1).all()
+        ]
+        bounds |= {lags[0]: (-_NEAR_ONE, _NEAR_ONE) for lags in blocks if len(lags) == 1}
         variances = [name for name in bounds if bounds[name] == widest.get(name) == _POSITIVE]
         noises = [name for name in variances if name.removeprefix("sigma2.") in structure.noises]
-        self._declare(Declared(named, (), variances, noises, [lags for lags in blocks if lags[1:]], True))
+        self._ranges = {name: (bounds[name], getattr(declared.get(name), "prior", None)) for name in bounds}
+        self._roles = variances, noises, [lags for lags in blocks if lags[1:]]
+        self._guessed = partial(Guesses, structure, starts, bounds)
+        self._guess(self._guessed(self.endog, self._rows))
+
+    def _guess(self, guesses: Guesses) -> None:
+        """Declare the parameters with these start values."""
+        self._guesses, pairs = guesses, zip(self._ranges.items(), guesses.values.tolist(), strict=True)
+        named = {name: Parameter(value, bounds, prior=prior) for (name, (bounds, prior)), value in pairs}
+        self._declare(Declared(named, (), *self._roles, guarded=True))
 
     def _set_start(self, initial: Mapping[str, Any]) -> None:
-        structure, rows, space = self._structure, self._rows, self._parameters.space
-        values = np.clip(
-            0.99 * np.where(self._parameters.start == 0, 0.011, self._parameters.start),
-            space.lower,
-            space.upper,
-        )
-        matrices = structure.matrices(values, rows)
-        structure.check_finite(matrices, self._date)
-        first = start.first_state(structure, matrices["transition"][-1], initial)
-        self._from_data = (
-            []
-            if structure.linear
-            else [name for name, kind in zip(self._state_names, first.kinds, strict=True) if kind < 0]
-        )
-        if not structure.linear:
-            # Later data must not change the start, or new ones would not give what one run over all does.
-            dates = int(np.isfinite(self.endog).any(axis=1).argmax()) + _FIRST_DATES
-            early = self.endog[:dates], rows[: dates + structure.lags]
-            first = start.from_first_values(structure, first, self._guessed(*early).values, *early[::-1])
+        structure, rows, declared = self._structure, self._rows, self._parameters
+        nearby = declared.space.nearby(declared.start)
+        matrices = [structure.matrices(values, rows) for values in (declared.start, nearby)]
+        structure.check_finite(matrices[0], self._date)
+        first, free = start.first_state(structure, [found["transition"][-1] for found in matrices], initial)
+        # Later data must not change the start, or new ones would not give what one run over all does.
+        dates = int(np.isfinite(self.endog).any(axis=1).argmax()) + _FIRST_DATES
+        early = self.endog[:dates], rows[: dates + structure.lags]
+        burn = start.condition_on_series(structure, first, free | (not self._linear), self.endog, early[0])
+        unknown = {j: leaf.name for j, leaf in enumerate(structure.states) if first.kinds[j] < 0}
+        self._from_data = [] if self._linear else [*dict.fromkeys(unknown.values())]
+        if self._from_data:
+            typical = typical_states(structure, self._from_data, self._guessed(*early).values, *early)
+            changes = {name: state.change for name, state in typical.items()}
+            sizes = self._guessed(*early, changes).sizes
+            for j, name in unknown.items():
+                mean, deviation, _ = typical.get(name, (0.0, _UNSEEN * sizes.get(name, 1.0), 0.0))
+                first.mean[j], first.cov[j, j], first.kinds[j] = mean, deviation**2, 0
+            self._guess(self._guessed(self.endog, rows, changes))
+        self._kinds = first.kinds
         self._begin(first)
-        self.loglikelihood_burn = start.burn(structure, first.kinds, values, rows, self.endog)
+        self.loglikelihood_burn = max(
+            burn, start.diffuse_burn(structure, first.kinds, nearby, rows, self.endog)
+        )
 
     @cached_property
     def start_params(self) -> Array:
@@ -219,34 +243,8 @@ class Equations(Model):
         text = "\n".join(line.text for line in structure.script.lines)
         return text, latex(structure.script.lines, numbers)
 
-    def _notes(self, flat: Sequence[str]) -> list[str]:
-        held, notes = self._structure.specification.held, []
-        lines = sorted(
-            {
-                number
-                for name in flat
-                if name in self.param_names
-                for number in self._structure.parameter_lines(name)
-            }
-        )
-        if lines:
-            notes.append(
-                f"See line{'s' * (len(lines) > 1)} {', '.join(map(str, lines))} of the equations. Hold "
-                "one of those parameters fixed, or set a state's scale, as by shock(1)."
-            )
-        if held:
-            notes.append(f"Held fixed: {', '.join(f'{name} = {value:g}' for name, value in held.items())}.")
-        if self.loglikelihood_burn:
-            notes.append(
-                f"The likelihood takes the first {self.loglikelihood_burn} dates as given, as they set the "
-                "start. Compare it only with one that leaves out as many."
-            )
-        if self._from_data:
-            notes.append(
-                f"The start of {', '.join(self._from_data)} is normal, fitted to the first values "
-                "and as wide as those. Pass initial= to set it."
-            )
-        return notes
+    def _notes(self, fixed: FixedFilter, flat: Sequence[str]) -> list[str]:
+        return notes(self._structure, fixed, self._kinds, flat, self._from_data)
 
     def _repr_latex_(self) -> str:
         return self._written[1]

@@ -48,6 +48,8 @@ class Line(NamedTuple):
 
     def unknown(self, name: str, known: Collection[str]) -> ValueError:
         """Return the error for a name that means nothing."""
+        if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", self.text):
+            return self.error(f"{name!r} is none of the functions {', '.join(CALLS)}.{nearest(name, CALLS)}")
         hint = nearest(name, [*known, *CALLS])
         return self.error(f"{name!r} is no left side, no column of the data, and not among the params.{hint}")
 
@@ -75,7 +77,10 @@ def _equation(number: int, text: str) -> Line:
     names: list[str] = []
     line = Line(number, text, "", ast.Constant(0), ())
     if not (sides := re.fullmatch(rf"({_NAME})\s*(?:\[\s*t\s*\])?\s*=(.+)", text)):
-        raise line.error("An equation is one name, an equals sign, and an expression.")
+        raise line.error(
+            "An equation is one name, an equals sign, and an expression. For diff(y) write y = y[-1] + …, and "
+            "for log(y) give the data a column of logarithms."
+        )
 
     def stand_in(token: re.Match[str]) -> str:
         # Users' names may be Python's keywords, as lambda and yield are.
@@ -226,6 +231,8 @@ class Reader:
             raise self.line.error(f"{name} takes an expression{' and a count of dates' * (name in WINDOWS)}.")
         if name == "shock":
             self._shocks.append(True)
+            if isinstance(inner, float) and inner < 0:
+                raise self.line.error("A standard deviation cannot be negative. A shock's lag is shock[-1].")
             # A deviation that moves multiplies a standard shock.
             moves = bool(leaves(inner, VARIABLE, SHOCK))
             self.deviation = 1.0 if moves else inner

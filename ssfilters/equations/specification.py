@@ -43,8 +43,6 @@ def specification(
             if name not in (*known, *CALLS, "t", "") and not name.startswith(("sigma2.", "corr."))
         ):
             raise line.unknown(name, known)
-    for name in (name for name in params if name in columns):
-        raise ValueError(f"{name!r} is both a parameter and a column of the data. Rename one of them.")
     if not (series := [name for name in lefts if name in columns]):
         raise ValueError(
             f"No left side is among the data's columns, {list(columns)[:20]}, so nothing is observed."
@@ -62,5 +60,7 @@ def specification(
         for name, value in params.items()
         if not isinstance(value, Parameter | tuple | None)
     }
-    regressors = [name for name in dict.fromkeys(read) if name in columns and name not in [*lefts, "shock"]]
+    regressors = [
+        name for name in dict.fromkeys(read) if name in columns and name not in [*lefts, *params, "shock"]
+    ]
     return Specification(text, series, regressors, [name for name in params if name not in held], held, pairs)

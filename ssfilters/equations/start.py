@@ -1,10 +1,9 @@
 """How the states of some equations start: as given, stationary where they can, and else diffuse."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 from scipy.sparse import csgraph
 
 from ssfilters.arrays import Array, Integers, Mask
@@ -15,8 +14,6 @@ from ssfilters.equations.expressions import (
     VARIABLE,
     Leaf,
     Operation,
-    Program,
-    joined,
     leaves,
 )
 from ssfilters.equations.parser import nearest
@@ -40,6 +37,7 @@ def links(structure: Structure) -> Mask:
 
 
 def downstream(reads: Mask, sources: Mask) -> Mask:
+    """Return these states, and all that depend on them."""
     while ((more := sources | (reads @ sources)) != sources).any():
         sources = more
     return sources
@@ -87,24 +85,33 @@ def _irregular(structure: Structure) -> Mask:
     )
 
 
+def _observed(structure: Structure) -> Mask:
+    return np.array([leaf.name in structure.specification.series for leaf in structure.states])
+
+
 def _regressed(structure: Structure) -> Mask:
     """Say which states follow a regressor."""
     direct = np.array([reads_regressors([parts.get(1.0, 0.0)]) for parts in structure.steps])
     return downstream(links(structure), direct)
 
 
-def first_state(structure: Structure, transition: Array, initial: Mapping[str, Any]) -> Start:
-    """Return the start, given T at parameters that are no special case.
+def first_state(
+    structure: Structure, transitions: Sequence[Array], initial: Mapping[str, Any]
+) -> tuple[Start, Mask]:
+    """Return the start and the states that are free of any stability, given T at the start values and nearby.
 
-    What follows a given start, a root above one or a coefficient that moves is diffuse. Identities are
-    left at zero.
+    It is diffuse in what follows a given start, a coefficient that moves, or a block that need not be stable.
+    Identities are left at zero.
     """
     start, reads, count = _given(structure, initial), links(structure), len(structure.states)
     core = np.arange(count) < count - len(structure.identities)
-    driven = (start.kinds == 0) | _irregular(structure)
-    trends, pure = np.zeros((2, count), bool)
-    for block, sizes in root_sizes(structure, transition):
-        driven[block] |= (sizes > 1).any()
+    driven, regressed = (start.kinds == 0) | _irregular(structure), _regressed(structure)
+    (trends, pure), transition = np.zeros((2, count), bool), transitions[-1]
+    for (block, first), (_, sizes) in zip(*(root_sizes(structure, t) for t in transitions), strict=True):
+        several = len({structure.states[j].name for j in block}) > 1 and not (sizes == 1).all()
+        # A system of several variables may be cointegrated or mildly explosive, and its search must be free.
+        driven[block] |= (first >= 1).sum() > (sizes == 1).sum() or (sizes > 1).any()
+        driven[block] |= several and ((sizes == 1).any() or regressed[block].any())
         pure[block], units, chosen = (sizes == 1).all(), int((sizes == 1).sum()), list[int]()
         # The newest states that span a block's trends stand for them.
         basis = trend_basis(transition[np.ix_(block, block)], units)
@@ -112,14 +119,14 @@ def first_state(structure: Structure, transition: Array, initial: Mapping[str, A
             if len(chosen) < units and np.linalg.matrix_rank(basis[[*chosen, k]], 1e-6) > len(chosen):
                 chosen.append(k)
         trends[block[chosen]] = True
-    steady = core & ~downstream(reads, driven)
+    steady = core & ~downstream(reads, driven | (regressed & _observed(structure)))
     wandering = downstream(reads, trends) & steady
-    if structure.linear and ((wandering | (steady & _regressed(structure))) & ~pure).any():
+    if structure.linear and ((wandering | (steady & regressed)) & ~pure).any():
         start.kinds[steady] = np.where(trends, TREND_STATE, TIED_STATE)[steady]
     else:
         start.kinds[steady & ~wandering] = 1
     start.kinds[~core] = 0
-    return start
+    return start, core & ~steady
 
 
 def _diffuse_directions(kinds: Integers, transition: Array) -> Array:
@@ -128,7 +135,7 @@ def _diffuse_directions(kinds: Integers, transition: Array) -> Array:
     return np.hstack([basis, np.eye(kinds.size)[:, steady] @ trends])
 
 
-def _diffuse_burn(structure: Structure, kinds: Integers, values: Array, rows: Array, endog: Array) -> int:
+def diffuse_burn(structure: Structure, kinds: Integers, values: Array, rows: Array, endog: Array) -> int:
     """Return the dates of the diffuse start if a parameter at zero would hide a part of it, and else none.
 
     Their terms would then grow without bound near that zero.
@@ -161,66 +168,25 @@ def _diffuse_burn(structure: Structure, kinds: Integers, values: Array, rows: Ar
     return diffuse_dates(found["design"], found["transition"][-1], basis, np.isfinite(endog))
 
 
-def burn(structure: Structure, kinds: Integers, values: Array, rows: Array, endog: Array) -> int:
-    """Return the dates that the likelihood leaves out.
+def condition_on_series(structure: Structure, start: Start, free: Mask, endog: Array, early: Array) -> int:
+    """Start the lags of each series that follows them freely near its `early` values.
 
-    A series that follows its own lags and a regressor has its first values taken as given, as least squares
-    does, since their distribution rests on the regressor's past.
+    Returns the dates that replace those lags by data. A likelihood without them is that of least squares.
     """
-    dates, regressed = _diffuse_burn(structure, kinds, values, rows, endog), _regressed(structure)
-    for name, column in zip(structure.specification.series, np.isfinite(endog).T, strict=True):
-        own = np.array([leaf.name == name for leaf in structure.states]) & regressed & (kinds == TIED_STATE)
-        dates = max(dates, int(column.argmax() + own.sum()) * bool(own.any()))
+    dates = 0
+    for name, column, first in zip(structure.specification.series, endog.T, early.T, strict=True):
+        own = np.flatnonzero(
+            [leaf.name == name for leaf in structure.states] & (start.kinds == DIFFUSE_STATE)
+        )
+        # A random walk, or another series with unit roots alone, keeps its exact diffuse likelihood.
+        if free[own].any() and (values := first[np.isfinite(first)]).size:
+            # No nonlinear filter takes a diffuse start.
+            known = own[1:] if structure.linear else own
+            start.kinds[known], start.mean[known] = 0, values[0]
+            start.cov[known, known] = np.var(values) or values[0] ** 2 or 1.0
+            last = np.flatnonzero(np.isfinite(column))[: own.size][-1]
+            dates = max(dates, int(last) + 1)
     return dates
-
-
-def from_first_values(structure: Structure, start: Start, values: Array, rows: Array, endog: Array) -> Start:
-    """Replace a diffuse start, which no nonlinear filter takes, by a normal one.
-
-    Its mean fits the first values best. Each deviation moves some series by that series' own.
-    """
-    unknown, dates = (
-        start.kinds < 0,
-        min(len(endog), int(np.isfinite(endog).any(axis=1).argmax()) + len(start.mean) + 2),
-    )
-    if not unknown.any():
-        return start
-    step, measure = (Program(map(joined, parts)) for parts in (structure.steps, structure.measurements))
-    spreads = np.array([np.std(y[np.isfinite(y)]) if np.isfinite(y).any() else 0.0 for y in endog.T])
-    spreads, known = (
-        np.where(spreads > 0, spreads, np.nanmax(np.abs(endog), initial=0.0) or 1.0),
-        structure.inputs(values, rows),
-    )
-
-    def misses(first: Array) -> Array:
-        state, found = start.mean.astype(first.dtype), []
-        state[unknown] = first
-        for t in range(dates):
-            now = dict.fromkeys([*step.inputs, *measure.inputs], 0.0) | {
-                k: v[t] if np.ndim(v) else v for k, v in known.items()
-            }
-            if t:
-                earlier = {
-                    leaf._replace(lag=leaf.lag + 1): x
-                    for leaf, x in zip(structure.states, state, strict=True)
-                }
-                state = np.array(step(now | earlier))
-            found.append(measure(now | dict(zip(structure.states, state, strict=True))))
-        errors = ((np.array(found) - endog[:dates]) / spreads)[np.isfinite(endog[:dates])]
-        return np.asarray(np.where(np.isfinite(errors), errors, 1e100))
-
-    def slopes(first: Array) -> Array:
-        return np.array([misses(first + _STEP * 1j * unit).imag / _STEP for unit in np.eye(first.size)]).T
-
-    typical = np.nan_to_num(endog[np.isfinite(endog)][:1]).sum()
-    tries = [np.full(unknown.sum(), x) for x in (0.5, typical)]
-    with np.errstate(all="ignore"):
-        ends = [optimize.least_squares(misses, first, slopes, x_scale="jac", max_nfev=30) for first in tries]
-    best = min(ends, key=lambda end: round(end.cost, 6))
-    effects = np.abs(best.jac).max(axis=0, initial=0.0)
-    start.mean[unknown], start.kinds[unknown] = best.x, 0
-    start.cov[unknown, unknown] = np.where(effects > 0, effects, 1.0) ** -2
-    return start
 
 
 def complete_identities(structure: Structure, values: Array, rows: Array, moments: Moments) -> None:
@@ -240,7 +206,7 @@ def autoregressions(structure: Structure, free: Collection[str], initial: Collec
     """Return the coefficients of each variable that starts stationary, and has one for each of its lags."""
     found, reads = list[list[str]](), links(structure)
     given = np.array([leaf.name in initial for leaf in structure.states])
-    driven = downstream(reads, given | _irregular(structure))
+    driven = downstream(reads, given | _irregular(structure) | (_regressed(structure) & _observed(structure)))
     for j, (leaf, parts) in enumerate(zip(structure.states, structure.steps, strict=True)):
         own = {term.lag: by for term, by in parts.items() if isinstance(term, Leaf) and term[:2] == leaf[:2]}
         lags = [own.get(k + 1) for k in range(max(own, default=0) * (not leaf.lag))]

@@ -70,7 +70,8 @@ class Structure:
         sides = self._read(self.script, given)
         self.written = {name: terms(side) for name, side in sides.items()}
         self._check_order(sides)
-        self._stack(self._substituted(self._with_shock_states(sides)))
+        self.sides = self._substituted(self._with_shock_states(sides))
+        self._stack(self.sides)
         self.linear = all(map(_is_linear, [*self.steps, *self.measurements]))
         self._fill()
 

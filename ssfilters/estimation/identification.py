@@ -97,10 +97,16 @@ def absorbed_regressors(engine: Engine, params: Array, free: Mask) -> list[int]:
     intercepts = split_system(
         engine.shape, np.arange(engine.work.system.flat.size, dtype=float)
     ).obs_intercept
-    centre, shift = engine.loglike(params), 100 * math.sqrt(mean_squared_changes(engine.endog).max())
     for j in np.flatnonzero(free[: engine.count]).tolist():
-        largest = abs(known.constant[:, [j]]).max() if known.touches[j].size else 0.0
-        if largest and np.isin(known.touches[j], intercepts).all():
-            changes = (engine.loglike(moved(params, j, way * shift / largest)) - centre for way in (1, -1))
-            found += [j] * all(abs(change) < 1e-4 for change in changes)
+        places = known.touches[j]
+        if places.size and intercepts.min() <= places[0] and places[-1] <= intercepts.max():
+            if largest := abs(known.constant[:, [j]]).max():
+                centre, shift = (
+                    engine.loglike(params),
+                    100 * math.sqrt(mean_squared_changes(engine.endog).max()),
+                )
+                changes = (
+                    engine.loglike(moved(params, j, way * shift / largest)) - centre for way in (1, -1)
+                )
+                found += [j] * all(abs(change) < 1e-4 for change in changes)
     return found

@@ -167,6 +167,10 @@ class Space:
         )
         return lower, upper
 
+    def nearby(self, params: Array) -> Array:
+        """Return a point near these that is no special case, as a coefficient of 0 or 1 is."""
+        return np.asarray(np.clip(0.99 * np.where(params == 0, 0.011, params), self.lower, self.upper))
+
     def on_boundary(self, params: Array) -> Mask:
         """Say which parameters sit on one of their bounds."""
         margin = np.nan_to_num(_NEAR_BOUND * (self.upper - self.lower), posinf=0.0)

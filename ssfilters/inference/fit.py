@@ -146,12 +146,12 @@ def _checked_start(problem: Problem, given: Array | None) -> Array:
 
 def _without_idle_regressors(problem: Problem, start: Array) -> Problem:
     """Hold at zero, with a notice, each regressor that cannot change the likelihood."""
-    places = absorbed_regressors(problem.engine, start, problem.free) if problem.data.regressors.names else []
+    places = absorbed_regressors(problem.engine, start, problem.free)
     if names := [problem.names[j] for j in places]:
         notify(
             DataNotice(
                 f"The data say nothing of {', '.join(names)}: the model's level, trend or season takes up "
-                "that regressor. It is held at zero."
+                "that regressor or constant. It is held at zero."
             )
         )
     start[places] = 0.0

@@ -55,7 +55,9 @@ def decomposition(fit: Fit, variable: int | str) -> pd.DataFrame:
             (design @ parts)[:, 0],
             (design @ states[..., None])[:, 0, 0] + matrices["obs_intercept"][:, i],
         )
-        noisy = matrices["obs_cov"][:, i, i].any() and fit.passes.fixed.family.additive
+        # Another gain than Kalman's leaves a part even of a series that has no noise.
+        fixed = fit.passes.fixed
+        noisy = (matrices["obs_cov"][:, i, i].any() or not fixed.is_kalman) and fixed.family.additive
         noise = np.nan_to_num(data.endog[:, i] - whole) * noisy
     frame = data.frame(own, model.shock_names).loc[:, own.any(axis=0)]
     if np.any(noise):

@@ -173,7 +173,7 @@ def findings(fit: Fit, explanations: list[str]) -> list[str]:
     )
     if flat.any():
         notes.append(f"The criterion is flat in {_listed(fit, flat)}, which the data thus do not determine.")
-    notes += fit.problem.model.notes(np.array(fit.problem.names, str)[flat].tolist())
+    notes += fit.problem.model.notes(fit.passes.fixed, np.array(fit.problem.names, str)[flat].tolist())
     if fit.dithered:
         notes.append(
             "Some values repeat exactly, so the likelihood has no maximum: the variance could shrink without "

@@ -9,7 +9,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.core.covariances import as_covariances
 from ssfilters.core.functions import Example, UserFunction
 from ssfilters.fitting.differences import moved
-from ssfilters.fitting.parameters import Parameter
+from ssfilters.fitting.parameters import Parameter, Space
 from ssfilters.models.base import as_matrices
 
 
@@ -18,8 +18,7 @@ class MatrixFunctions:
 
     def __init__(self, arguments: Mapping[str, Any], params: Mapping[str, Parameter]) -> None:
         names, self.start = tuple(params), np.array([p.start for p in params.values()], float)
-        limits = np.reshape([p.limits for p in params.values()], (-1, 2)).T
-        self.nearby = np.clip(0.99 * np.where(self.start == 0, 0.011, self.start), *limits)
+        self.nearby = Space().declaring(dict(params)).nearby(self.start)
         self.wrapped: dict[str, UserFunction] = {}
         for name, given in arguments.items():
             if isinstance(given, UserFunction):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from ssfilters.adapters.starts import scattered
 from ssfilters.arrays import Array
 from ssfilters.core.covariances import as_covariances, check_covariances
 from ssfilters.core.declared import Declared, as_parameters
@@ -32,6 +33,8 @@ from ssfilters.models.noises import Noises
 from ssfilters.models.start import first_moments, shock_guess
 from ssfilters.theory.model_error import accumulate, leading_schur
 
+# A search starts from the best of so many tries, in each of so many groups.
+_TRIES, _GROUPS = 12, 4
 Given: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 
 
@@ -203,6 +206,17 @@ class LinearModel(Model):
         if self.k_exog:
             found["obs_intercept"] = fixed["obs_intercept"].T + self.exog @ slopes.reshape(self.k_endog, -1).T
         return found
+
+    def _other_starts(self, start: Array, found: Array) -> list[Array]:
+        """Scatter the functions' parameters about their start, as nothing is known of their maxima."""
+        count, space = len(self._functions.start), self._parameters.space
+        if not count:
+            return []
+        tries = np.tile(start, (_GROUPS * _TRIES, 1))
+        tries[:, :count] += (np.abs(start[:count]) + 0.5 * (np.abs(start[:count]) < 1)) * (
+            2 * scattered(len(tries), count) - 1
+        )
+        return np.split(np.where((space.lower < tries) & (tries < space.upper), tries, start), _GROUPS)
 
     def _dated_arguments(self) -> dict[str, Array]:
         return super()._dated_arguments() | self._functions.dated

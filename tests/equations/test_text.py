@@ -30,7 +30,8 @@ LEVEL = "\nlevel = level[-1] + shock"
         ("gdp = level + log(r - 99) + shock" + LEVEL, "", "Line 1.*not a finite number at 1959Q1"),
         ("gdp = level + shock" + LEVEL + LEVEL, "", "Line 3.*already has an equation, on line 2"),
         ("gdp = level + shock" + LEVEL, "rho", "No equation has the parameter 'rho'"),
-        ("gdp = level + r*level + shock" + LEVEL, "r", "both a parameter and a column"),
+        ("gdp = level + shock + shock(-1)" + LEVEL, "", r"lag is shock\[-1\]"),
+        ("gdp = max(level, 0) + shock" + LEVEL, "", "'max' is none of the functions"),
         ("gpd = level + shock" + LEVEL, "", "nothing is observed.*mean 'gdp'"),
         (
             "gdp = level + shock\nunemploymnt = a*level + shock" + LEVEL,
