@@ -60,7 +60,7 @@ def equivalent_model(problem: Problem, params: Array, what: str) -> tuple[MLEMod
         )
     model.loglikelihood_burn = fixed.burn
     if isinstance(model, NativeModel):
-        model.__class__, model.loglikelihood_burn = _with_statsmodels_verbs(type(model)), 0
+        model.__class__, model.loglikelihood_burn = _with_statsmodels_verbs(cast(type, type(model))), 0
     return model, values
 
 

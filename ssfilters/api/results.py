@@ -606,9 +606,7 @@ class FilterResults(MLEResults):
             )
         rows = max(self, comparison, key=lambda results: results.nobs).model.exog
         if exog is not None and len(exog):
-            rows = np.vstack(
-                [rows, self._data.regressors.read_regressors(exog, len(exog), lambda steps: None)]
-            )
+            rows = np.vstack([rows, self._data.regressors.read("exog", exog, lambda steps: None)])
         blank = np.full((len(rows), self.model.k_endog), np.nan)
         return [
             r.append(blank[r.nobs :], rows[r.nobs :]) if r.nobs < len(rows) else r for r in (self, comparison)

@@ -101,9 +101,9 @@ class Guesses:
             if isinstance(variance, Leaf):
                 self._solve(variance, sizes[left] ** 2 / 3)
         for left, parts in structure.written.items():
-            for term in (term for term in parts if isinstance(term, Leaf) and term[:2] == (VARIABLE, left)):
+            for own in (term for term in parts if isinstance(term, Leaf) and term[:2] == (VARIABLE, left)):
                 self.own_lags |= dict.fromkeys(
-                    self._solve(parts[term], 0.5 / term.lag**3, feedback=True), term.lag
+                    self._solve(parts[own], 0.5 / own.lag**3, feedback=True), own.lag
                 )
         # A regressor's size is known, and so says more of a coefficient than a state's does.
         for left, parts in structure.written.items():
@@ -163,7 +163,7 @@ class Guesses:
         self.values = min(tries, key=lambda tried: tried[:2])[2] if tries else self.values
 
     def refined(self, model: Model, endog: Array) -> Array:
-        """Return them with the best signs, the curved ones scanned, and by least squares where that serves."""
+        """Return them with the best signs, the curved ones scanned, and by least squares if it serves."""
         engine, space = Engine.of(model, Stages([Declaration()]), endog), model.space
 
         def errors(values: Array) -> tuple[Array, Array]:
@@ -220,7 +220,7 @@ class Guesses:
         return regressed(values, self._regression(), _ROUNDS)
 
     def _regression(self) -> list[int]:
-        """Return the parameters of the equations that least squares can fit, as no hidden state is in them."""
+        """Return the parameters of the equations with no hidden state, or all of a nonlinear model."""
         structure, names = self._structure, set[str]()
         for left, parts in structure.written.items():
             read = leaves(

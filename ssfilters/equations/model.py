@@ -173,8 +173,8 @@ class Equations(Model):
         burn = start.condition_on_series(structure, first, free | (not self._linear), self.endog, early[0])
         unknown = {j: leaf.name for j, leaf in enumerate(structure.states) if first.kinds[j] < 0}
         self._from_data = [] if self._linear else [*dict.fromkeys(unknown.values())]
-        if self._from_data:
-            typical = typical_states(structure, self._from_data, self._guessed(*early).values, *early)
+        if not self._linear:
+            typical = typical_states(structure, first, self._guessed(*early).values, *early)
             changes = {name: state.change for name, state in typical.items()}
             sizes = self._guessed(*early, changes).sizes
             for j, name in unknown.items():

@@ -15,7 +15,7 @@ _AT_THE_EDGE = 0.999
 def notes(
     structure: Structure, fixed: FixedFilter, kinds: Integers, flat: Sequence[str], from_data: Sequence[str]
 ) -> list[str]:
-    """Return a paragraph each. The data leave the `flat` parameters open, and start the states `from_data`."""
+    """Return them. The data leave the `flat` parameters open, and start the states `from_data`."""
     found, held = [], structure.specification.held
     if lines := sorted({number for name in flat for number in structure.parameter_lines(name)}):
         found.append(
@@ -45,7 +45,7 @@ def notes(
         )
     if from_data:
         found.append(
-            f"The start of {', '.join(from_data)} is normal, and fitted to the first values. Pass initial= to "
-            "set it."
+            f"The start of {', '.join(from_data)} is normal, and fitted to the first values. Pass "
+            "initial= to set it."
         )
     return found

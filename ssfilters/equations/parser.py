@@ -78,8 +78,8 @@ def _equation(number: int, text: str) -> Line:
     line = Line(number, text, "", ast.Constant(0), ())
     if not (sides := re.fullmatch(rf"({_NAME})\s*(?:\[\s*t\s*\])?\s*=(.+)", text)):
         raise line.error(
-            "An equation is one name, an equals sign, and an expression. For diff(y) write y = y[-1] + …, and "
-            "for log(y) give the data a column of logarithms."
+            "An equation is one name, an equals sign, and an expression. For diff(y) write y = y[-1] + …, "
+            "and for log(y) give the data a column of logarithms."
         )
 
     def stand_in(token: re.Match[str]) -> str:

@@ -1,6 +1,5 @@
 """Where the states of nonlinear equations lie, judged from the first values of the series."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,8 @@ import pandas as pd
 from scipy import optimize
 
 from ssfilters.arrays import Array
-from ssfilters.equations.expressions import VARIABLE, Program
+from ssfilters.core.model import Start
+from ssfilters.equations.expressions import VARIABLE, Leaf, Program
 from ssfilters.equations.structure import Structure
 from ssfilters.estimation.criteria import mean_squared_changes
 
@@ -24,16 +24,18 @@ class Typical(NamedTuple):
 
 
 def typical_states(
-    structure: Structure, unknown: Collection[str], values: Array, endog: Array, rows: Array
+    structure: Structure, start: Start, values: Array, endog: Array, rows: Array
 ) -> dict[str, Typical]:
-    """Fit those that the series read as constants, by least squares. Other states and shocks are at zero.
+    """Describe the states that the series read. Those with no `start` are fitted as constants.
 
     A deviation is what would, alone, move some series by its misfit. So no unit matters.
     """
     series, frame = structure.specification.series, pd.DataFrame(endog)
     program, known = Program(structure.sides[name] for name in series), structure.inputs(values, rows)
     read = [leaf for leaf in program.inputs if leaf.kind == VARIABLE]
-    names = [name for name in unknown if name not in series and any(leaf.name == name for leaf in read)]
+    names = [*dict.fromkeys(leaf.name for leaf in read if leaf.name not in series)]
+    places = [structure.places[Leaf(VARIABLE, name)] for name in names]
+    unknown, means = start.kinds[places] < 0, start.mean[places]
     filled, seen, changes = (
         frame.ffill().bfill().fillna(0.0),
         np.isfinite(endog.T),
@@ -54,17 +56,24 @@ def typical_states(
     def slopes(states: Array) -> Array:
         return np.array([misses(states + _STEP * 1j * unit).imag / _STEP for unit in np.eye(states.size)]).T
 
-    if not names:
-        return {}
+    def whole(fitted: Array) -> Array:
+        means[unknown] = fitted
+        return means
+
     with np.errstate(all="ignore"):
-        best = optimize.least_squares(
-            misses, np.full(len(names), 0.5), slopes, x_scale="jac", gtol=None, max_nfev=200
-        )
+        if unknown.any():
+            functions = (
+                (lambda x: misses(whole(x))),
+                np.full(unknown.sum(), 0.5),
+                (lambda x: slopes(whole(x))[:, unknown]),
+            )
+            whole(optimize.least_squares(*functions, x_scale="jac", gtol=None, max_nfev=200).x)
+        errors, jacobian = misses(means), slopes(means)
     counts = np.maximum(seen.sum(axis=1), 1)
-    misfits = np.sqrt(np.sum(best.fun.reshape(seen.shape) ** 2, axis=1) / counts).clip(1.0)
-    effects = np.sqrt(np.sum(best.jac.T.reshape(-1, *seen.shape) ** 2, axis=2) / counts)
+    misfits = np.sqrt(np.sum(errors.reshape(seen.shape) ** 2, axis=1) / counts).clip(1.0)
+    effects = np.sqrt(np.sum(jacobian.T.reshape(-1, *seen.shape) ** 2, axis=2) / counts)
     return {
         name: Typical(mean, 1 / (effect / misfits).max(), 1 / effect.max())
-        for name, mean, effect in zip(names, best.x, effects, strict=True)
+        for name, mean, effect in zip(names, means, effects, strict=True)
         if effect.any()
     }

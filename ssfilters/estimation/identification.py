@@ -99,14 +99,9 @@ def absorbed_regressors(engine: Engine, params: Array, free: Mask) -> list[int]:
     ).obs_intercept
     for j in np.flatnonzero(free[: engine.count]).tolist():
         places = known.touches[j]
-        if places.size and intercepts.min() <= places[0] and places[-1] <= intercepts.max():
-            if largest := abs(known.constant[:, [j]]).max():
-                centre, shift = (
-                    engine.loglike(params),
-                    100 * math.sqrt(mean_squared_changes(engine.endog).max()),
-                )
-                changes = (
-                    engine.loglike(moved(params, j, way * shift / largest)) - centre for way in (1, -1)
-                )
-                found += [j] * all(abs(change) < 1e-4 for change in changes)
+        within = places.size and intercepts.min() <= places[0] and places[-1] <= intercepts.max()
+        if within and (largest := abs(known.constant[:, [j]]).max()):
+            centre, shift = engine.loglike(params), 100 * math.sqrt(mean_squared_changes(engine.endog).max())
+            changes = (engine.loglike(moved(params, j, way * shift / largest)) - centre for way in (1, -1))
+            found += [j] * all(abs(change) < 1e-4 for change in changes)
     return found

@@ -198,3 +198,70 @@ def test_a_function_that_reads_an_unknown_parameter_is_named():
         ssf.LinearModel(
             np.ones(5), design=1, transition=lambda p: p.rho, obs_cov=1, state_cov=1, params={"phi": 0.5}
         )
+
+
+def test_error_correction_equals_least_squares_under_either_sign():
+    data = 100 * np.log(ssf.datasets.load("us_macro")[["consumption", "gdp"]].set_axis(["y", "x"], axis=1))
+    expected = sm.tsa.ARDL(data["y"], 1, data[["x"]], 1).fit().llf
+    for sign in "+-":
+        text = f"y = y[-1] {sign} a*(y - b*x - c)[-1] + g*diff(x) + shock"
+        assert ssf.Equations(text, data, "a b c g").fit().llf == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_cointegrated_system_equals_johansens():
+    data = 100 * np.log(ssf.datasets.load("us_macro")[["consumption", "gdp"]].set_axis(["x", "y"], axis=1))
+    text = """
+    x = x[-1] + a1*error[-1] + g11*diff(x)[-1] + g12*diff(y)[-1] + shock
+    y = y[-1] + a2*error[-1] + g21*diff(x)[-1] + g22*diff(y)[-1] + shock
+    error = x - b*y - c
+    """
+    ours = ssf.Equations(text, data, "a1 a2 b c g11 g12 g21 g22", [("x", "y")]).fit()
+    theirs = sm.tsa.VECM(data.to_numpy(), k_ar_diff=1, coint_rank=1, deterministic="ci").fit()
+    assert ours.llf == pytest.approx(theirs.llf, abs=1e-4)
+    np.testing.assert_allclose(ours.forecast(8), theirs.predict(8), atol=1e-2)
+
+
+def test_a_system_that_may_be_explosive_is_fitted():
+    text = """
+    gdp = trend + gap
+    trend = trend[-1] + mu + shock
+    inflation = inflation[-1] + k*gap[-1] + shock
+    gap = p1*gap[-1] + p2*gap[-2] - s*(r - inflation)[-1] + shock
+    """
+    assert ssf.Equations(text, MACRO, "mu k p1 p2 s").fit().converged
+
+
+def test_a_drifting_autoregression_does_not_depend_on_the_units():
+    text, y = (
+        "y = c + rho*y[-1] + shock\nc = c[-1] + shock\nrho = rho[-1] + shock",
+        MACRO["inflation"].rename("y"),
+    )
+    plain, large = (ssf.Equations(text, size * y).fit() for size in (1, 1e4))
+    assert large.llf + (len(y) - 1) * np.log(1e4) == pytest.approx(plain.llf, abs=1e-4)
+
+
+def test_nonlinear_models_start_in_their_own_units():
+    gdp = ssf.datasets.load("us_macro")["gdp"]
+    rest = "\nt = t[-1] + mu + shock\ngap = p1*gap[-1] + p2*gap[-2] + shock\nparams: mu, p1, p2"
+    expected = ssf.Equations("gdp = t + gap" + rest, np.log(gdp)).fit().params
+    for initial in (None, {"t": (7.9, 0.01)}):
+        found = ssf.Equations("gdp = exp(t + gap)" + rest, gdp, initial=initial).fit().params
+        np.testing.assert_allclose(found[:3], expected[:3], rtol=0.1)
+    n = 400 / (1 + 99 * np.exp(-0.25 * np.arange(25))) + np.random.default_rng(0).normal(size=25)
+    text = "y = n + shock\nn = n[-1] + r*n[-1]*(1 - n[-1]/K) + shock"
+    assert ssf.Equations(text, {"y": n}, "r K").fit().params["K"] == pytest.approx(400, rel=0.1)
+
+
+def test_a_function_of_a_transition_reaches_the_maximum_from_a_poor_start():
+    gdp = MACRO["gdp"]
+    model = ssf.LinearModel(
+        gdp,
+        design=[[1, 1, 0]],
+        transition=lambda p: [[1, 0, 0], [0, p.a, p.b], [0, 1, 0]],
+        state_intercept=lambda p: [p.mu, 0, 0],
+        obs_cov=0,
+        state_cov=ssf.Estimate(start=[0.5, 0.5, 0]),
+        params={"a": 0.5, "b": 0, "mu": 0.5},
+    )
+    text = "gdp = t + gap\nt = t[-1] + mu + shock\ngap = a*gap[-1] + b*gap[-2] + shock"
+    assert model.fit().llf == pytest.approx(ssf.Equations(text, gdp, "a b mu").fit().llf, abs=1e-4)

@@ -121,3 +121,15 @@ def test_a_missing_regressor_costs_its_series_that_date_and_is_refused_in_a_stat
     assert list(data.index[np.isnan(model.endog[:, 0])].astype(str)) == ["1959Q1", "1980Q2"]
     with pytest.raises(ValueError, match="'r' is missing at 1980Q1, and a state depends on it"):
         ssf.Equations("gdp = gdp[-1] + a*r[-1] + shock", data, "a")
+
+
+def test_a_root_at_the_edge_gets_a_note_and_a_start_above_one_frees_it():
+    y, text = {"y": 1.03 ** np.arange(150) + np.random.default_rng(0).normal(size=150)}, "y = a*y[-1] + shock"
+    assert "at the edge" in " ".join(ssf.Equations(text, y, "a").fit().summary().extra_txt.split())
+    slope = y["y"][1:] @ y["y"][:-1] / (y["y"][:-1] @ y["y"][:-1])
+    assert ssf.Equations(text, y, {"a": ssf.Parameter(1.01)}).fit().params["a"] == pytest.approx(slope)
+
+
+def test_a_constant_beside_a_level_is_held_at_zero():
+    with pytest.warns(ssf.DataNotice, match="say nothing of c"):
+        assert ssf.Equations("inflation = c + level + shock" + LEVEL, MACRO, "c").fit().params["c"] == 0

@@ -109,3 +109,29 @@ def test_a_saved_file_goes_on_as_one_run_does(name):
     for _, row in MACRO.iloc[-5:].iterrows():
         online.update(row["inflation"], exog=row[model.exog_names])
     assert online.llf == pytest.approx(model.loglike(online.params), abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["lags in a series", "a driven state"])
+def test_news_runs_from_the_old_forecast_to_the_new(name):
+    model = ssf.Equations(TEXTS[name], MACRO[:-4], "a b")
+    old, future = model.filter(model.start_params), MACRO[model.exog_names].iloc[-3:]
+    new = old.append(MACRO[-4:-3])
+    impacts = old.news(new, impact_date=MACRO.index[-1], exog=future).impacts.iloc[0]
+    assert impacts["estimate (prev)"] == pytest.approx(old.forecast(4, exog=MACRO[-4:]).iloc[-1], abs=1e-5)
+    assert impacts["estimate (new)"] == pytest.approx(new.forecast(3, exog=future).iloc[-1], abs=1e-5)
+
+
+def test_another_gain_says_that_the_states_are_not_the_data():
+    model = ssf.Equations("inflation = c + a*inflation[-1] + shock", MACRO, "c a")
+    results = ssf.GainScaled(model, 0.8).fit()
+    assert "an estimate of inflation and not the data" in " ".join(results.summary().extra_txt.split())
+    np.testing.assert_allclose(results.shock_decomposition().sum(axis=1), MACRO["inflation"], atol=1e-9)
+    with pytest.raises(TypeError, match="reads a series on a right side"):
+        ssf.Counts(model.clone(MACRO.abs().round()))
+
+
+def test_an_online_filter_takes_a_row_with_its_regressors():
+    model = ssf.Equations(TEXTS["a driven state"], MACRO[:-1], "a b")
+    online = model.filter(model.start_params).online()
+    online.update(MACRO.iloc[-1])
+    assert online.llf == pytest.approx(model.clone(MACRO).loglike(model.start_params))
