@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from typer import Argument, Option, Typer
+from typer import Argument, Context, Option, Typer
 
 from ssfilters.bayes.diagnosis import diagnose
 from ssfilters.cli import files
@@ -88,13 +88,14 @@ def _periods(text: str | None) -> list[float] | None:
 @app.command()
 @reads_table
 def fit(
+    context: Context,
     table: Table,
     column: files.Column = None,
     model: files.Model = "level",
     equations: Annotated[
         Path | None, Option(help="A file of equations, in place of --model, --column and --exog.")
     ] = None,
-    filter_name: files.FilterName = "",
+    filter_name: files.FilterName = "scaled",
     settings: Annotated[
         list[str] | None,
         Option("--set", help="An argument of the filter, such as kappa=1.2. Repeat it for more."),
@@ -116,11 +117,13 @@ def fit(
 ) -> None:
     """Fit a filter to a series, and print its summary and forecast.
 
-    The filter is by default scaled, and for equations kalman.
+    With --equations the filter is by default kalman.
     """
     check_targets(table.source, output, report, save)
     # Equations hold exactly under Kalman's gain alone.
-    filter_name = filter_name or ("kalman" if equations else "scaled")
+    origin = context.get_parameter_source("filter_name")
+    if equations and origin and origin.name == "DEFAULT":
+        filter_name = "kalman"
     build = chosen_filter(filter_name, settings or [])
     sized = SizeColumn.of(exposure, trials, filter_name)
     if equations:

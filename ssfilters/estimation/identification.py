@@ -92,6 +92,7 @@ def absorbed_regressors(engine: Engine, params: Array, free: Mask) -> list[int]:
 
     A search would follow such a one until rounding gave it an effect.
     """
+    engine.load(params)
     known, found = engine.differentiate(params), []
     assert engine.shape is not None
     intercepts = split_system(

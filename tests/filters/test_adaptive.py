@@ -167,7 +167,7 @@ def test_a_diffuse_bias_is_the_drift_of_a_walk():
     assert_allclose(results.filtered_state[1, -1], np.diff(y).mean())
 
 
-def test_without_surprises_the_scale_returns_toward_one_by_the_retention():
+def test_without_innovations_the_scale_returns_toward_one_by_the_retention():
     y = np.r_[np.arange(12.0), np.full(30, np.nan), 0.0]
     model = ssf.LinearModel(y, design=1, transition=1, obs_cov=1, state_cov=0.1)
     kept, returning = (ssf.AdaptiveGain(model, 0.05, retention=share).filter() for share in (1, 0.8))
