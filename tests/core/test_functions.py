@@ -33,6 +33,7 @@ def linear_llf(transition, y=Y):
     return ssf.LinearModel(y, design=1, transition=transition, **noises).loglike([])
 
 
+@pytest.mark.slow
 def test_a_new_model_sees_a_changed_attribute_of_a_module():
     for config.A in (0.5, 0.9):
         assert_allclose(model_of(lambda x, params, t: config.A * x[0]).loglike([]), linear_llf(config.A))
@@ -42,6 +43,7 @@ def test_a_new_model_sees_a_changed_attribute_of_a_module():
 @pytest.mark.parametrize(
     "transition", [lambda x, params, t: root * x[0], lambda x, params, t: ROOTS["root"] * x[0]]
 )
+@pytest.mark.slow
 def test_results_keep_their_dynamics_when_a_global_changes(monkeypatch, transition):
     results = model_of(transition, Y[:20]).filter([])
     monkeypatch.setitem(globals(), "root", 0.9)

@@ -144,6 +144,7 @@ def test_nonlinear_equations_equal_the_same_functions():
     assert ours.loglike([0.6, 0.5, 0.2]) == pytest.approx(theirs.loglike([0.6]), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_drifting_coefficient_on_a_series_lag_equals_that_on_a_regressor():
     data = MACRO.assign(last=MACRO["inflation"].shift())
     text, start = "inflation = phi*{} + b*r + shock\nphi = phi[-1] + shock", {"phi": (0.5, 1)}
@@ -231,6 +232,7 @@ def test_a_system_that_may_be_explosive_is_fitted():
     assert ssf.Equations(text, MACRO, "mu k p1 p2 s").fit().converged
 
 
+@pytest.mark.slow
 def test_a_drifting_autoregression_does_not_depend_on_the_units():
     text, y = (
         "y = c + rho*y[-1] + shock\nc = c[-1] + shock\nrho = rho[-1] + shock",
@@ -240,6 +242,7 @@ def test_a_drifting_autoregression_does_not_depend_on_the_units():
     assert large.llf + (len(y) - 1) * np.log(1e4) == pytest.approx(plain.llf, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_nonlinear_models_start_in_their_own_units():
     gdp = ssf.datasets.load("us_macro")["gdp"]
     rest = "\nt = t[-1] + mu + shock\ngap = p1*gap[-1] + p2*gap[-2] + shock\nparams: mu, p1, p2"

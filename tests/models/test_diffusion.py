@@ -108,6 +108,7 @@ def test_the_bound_for_a_gain_prices_its_scaling():
     assert_allclose(study.errors["bound-optimal"].iloc[-1], linear().gain_bound([1], kappa=0.3), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_broken_slope_is_an_error_with_its_place():
     options = {"sigma": 1, "rho": 1, "initial_var": 1, "observation_slope": (1, 1)}
     functions = (lambda t, x: -x + (t > 1) * math.exp(-50 * (x - 1) ** 2)), (lambda t, x: x)
@@ -123,6 +124,7 @@ def test_a_broken_slope_is_an_error_with_its_place():
     assert estimated.bounds(TIMES).attrs["proved"] is False
 
 
+@pytest.mark.slow
 def test_the_report_says_when_the_nonlinearity_can_be_ignored():
     lasting = linear(drift_terms=[(lambda t: 0.5, lambda t, x: math.tanh(x), (0, 1))])
     reports = [diffusion.optimality() for diffusion in (stable_diffusion(), unstable_diffusion(), lasting)]

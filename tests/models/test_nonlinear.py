@@ -180,6 +180,7 @@ def late_fault(kind):
 @pytest.mark.parametrize(
     ("kind", "what"), [(0, "returned NaN"), (1, "returned the wrong number"), (2, "raised")]
 )
+@pytest.mark.slow
 def test_a_faulty_function_is_named_with_its_step(kind, what, in_python):
     wrapped = functools.partial(late_fault(kind)) if in_python else late_fault(kind)
     with pytest.raises(ssf.FilterError, match=f"observation {what}.* at step 7"):

@@ -33,6 +33,7 @@ def pendulum(transition, observation, linearization):
 
 
 @pytest.mark.parametrize("linearization", ["unscented", "extended"])
+@pytest.mark.slow
 def test_a_nonlinear_model(linearization):
     def outcome(*functions):
         model = pendulum(*functions, linearization)
@@ -44,6 +45,7 @@ def test_a_nonlinear_model(linearization):
     assert_allclose(outcome(swing_in_place, height), expected)
 
 
+@pytest.mark.slow
 def test_a_sensor_model_and_its_first_guess():
     def outcome(wrap):
         read = wrap(lambda x, params: x[:1] + 0.2 * np.sin(x[:1]))
@@ -78,6 +80,7 @@ def test_a_simulated_model():
     assert_allclose(outcome(untidy), outcome(tidy))
 
 
+@pytest.mark.slow
 def test_a_diffusion_with_its_paths_and_grid_filter():
     def outcome(wrap):
         diffusion = ssf.Diffusion(
