@@ -283,19 +283,29 @@ class Search:
                 best = found
         return best
 
+    def _beside_a_corner(self, best: Optimum) -> bool:
+        """Say whether one variance can go to zero at a small loss."""
+        params, places = best.params, np.flatnonzero(self.variances)
+        if places.size > _CORNERS and self.objective.gradient is not None:
+            # One gradient spares a likelihood for each: with all halved, it pulls least on the nearest.
+            pull = abs(self.objective.gradient(np.where(self.variances, params / 2, params))[1] * params)
+            places = places[np.argsort(pull[places])[:_CORNERS]]
+        limit = best.value + _BESIDE * len(self.engine.endog)
+        return any(self.objective.value(moved(params, j, -params[j])) < limit for j in places.tolist())
+
     def _corners(self, best: Optimum) -> list[Array]:
         """Return starts with one more variance at zero, and with any others lifted off it.
 
         There are none for a maximum that is far from every corner, as they would cost several fits.
         """
         zeros = self.variances & (best.params == 0)
+        if not (zeros.any() or self._beside_a_corner(best)):
+            return []
         lifts = [np.where(zeros, share * self.sizes, best.params) for share in _LIFTS[: 1 + zeros.any()]]
         tries = [
             moved(at, j, -at[j]) for at in lifts for j in np.flatnonzero(self.variances & ~zeros).tolist()
         ]
-        losses = np.array([self.objective.value(start) - best.value for start in tries])
-        if not (zeros.any() or (losses < _BESIDE * len(self.engine.endog)).any()):
-            return []
+        losses = np.array([self.objective.value(start) for start in tries])
         if self._scores:
             return [tries[k] for k in np.argsort(losses)[:_COSTLY_CORNERS]]
         ranks = np.linspace(0, len(tries) - 1, min(len(tries), _CORNERS)).round().astype(int)

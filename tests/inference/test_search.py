@@ -11,6 +11,7 @@ from scipy import signal
 from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothing
 
 import ssfilters as ssf
+from ssfilters.estimation.search import Search
 
 UC, SARIMAX = sm.tsa.UnobservedComponents, sm.tsa.SARIMAX
 GDP, NILE = 100 * np.log(ssf.datasets.load("us_gdp")), ssf.datasets.load("nile")
@@ -208,3 +209,13 @@ def test_the_other_variances_of_an_arima_do_not_depend_on_the_units(options):
         for unit in (1, 1e4)
     )
     assert_allclose(second.fittedvalues[5:] / 1e4, first.fittedvalues[5:], atol=1e-3)
+
+
+@pytest.mark.parametrize(("least_noise", "beside"), [(0.1, True), (1.0, False)])
+def test_among_many_series_a_nearly_exact_one_is_found_in_any_units(least_noise, beside, monkeypatch):
+    rng, verdicts, judge = np.random.default_rng(0), [], Search._beside_a_corner
+    noise = np.where(np.arange(30) == 17, least_noise, 1.0) * rng.normal(size=(150, 30))
+    y = (rng.normal(size=(150, 1)) + noise) * 10 ** rng.uniform(-1, 1, 30)
+    monkeypatch.setattr(Search, "_beside_a_corner", lambda *given: verdicts.append(judge(*given)))
+    ssf.Kalman(sm.tsa.DynamicFactor(y, k_factors=1, factor_order=1)).fit()
+    assert verdicts == [beside]
