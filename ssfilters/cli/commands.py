@@ -49,7 +49,7 @@ def _future(regressors: pd.DataFrame, last: object, steps: int) -> pd.DataFrame 
     later = regressors[regressors.index > last].iloc[:steps]
     if len(later.dropna()) < steps:
         raise ValueError(
-            f"A forecast needs future regressors. Add {steps} rows after {date_text(last)} with them, and "
+            f"A forecast needs future regressors. Add {steps} row(s) after {date_text(last)} with them, and "
             "no value of the series. Or pass --forecast 0."
         )
     return later

@@ -101,6 +101,10 @@ class EquationDynamics(FunctionDynamics):
             weights=SigmaPoints().__weights__(len(structure.states)),
         )
 
+    def evaluate(self, name: str, states: Array, t: int) -> Array:
+        # Without regressors every date has the same step, also past the sample.
+        return super().evaluate(name, states, t if self.steps.shape[1] > INPUTS + 1 else 0)
+
     def followed_by(self, steps: Array) -> Self:
         """Return the same dynamics over its own steps, and then these."""
         return self.at(np.vstack([self.steps[:-1], into(self.steps[-1], steps[0]), steps]))

@@ -1,18 +1,21 @@
 """Where the states of nonlinear equations lie, judged from the first values of the series."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Mask
 from ssfilters.core.model import Start
 from ssfilters.equations.expressions import VARIABLE, Leaf, Program
 from ssfilters.equations.structure import Structure
 from ssfilters.estimation.criteria import mean_squared_changes
 
 _STEP = 1e-100
+# In how many orders the states are fitted one by one.
+_ORDERS = 4
 
 
 class Typical(NamedTuple):
@@ -41,6 +44,7 @@ def typical_states(
         np.isfinite(endog.T),
         mean_squared_changes(endog),
     )
+    counts = np.maximum(seen.sum(axis=1), 1)
     for leaf in (leaf for leaf in read if leaf.name in series):
         column = filled[series.index(leaf.name)]
         known[leaf] = column.shift(leaf.lag, fill_value=column.iloc[0]).to_numpy()
@@ -56,24 +60,41 @@ def typical_states(
     def slopes(states: Array) -> Array:
         return np.array([misses(states + _STEP * 1j * unit).imag / _STEP for unit in np.eye(states.size)]).T
 
-    def whole(fitted: Array) -> Array:
-        means[unknown] = fitted
-        return means
+    def fitted(states: Array, free: Mask) -> Array:
+        def whole(part: Array) -> Array:
+            return np.where(free, part[np.cumsum(free) - 1], states)
+
+        functions = (lambda x: misses(whole(x))), states[free], (lambda x: slopes(whole(x))[:, free])
+        return whole(optimize.least_squares(*functions, x_scale="jac", gtol=None, max_nfev=200).x)
+
+    def cost(states: Array) -> float:
+        """Add to the misfit what it costs to take the states' errors as independent."""
+        columns = slopes(states)[:, unknown]
+        columns = np.nan_to_num(columns / np.linalg.norm(columns, axis=0))
+        overlap = -np.linalg.slogdet(columns.T @ columns + 1e-8 * np.eye(unknown.sum()))[1]
+        return float(seen.sum() * np.log(np.sum(misses(states) ** 2)) + overlap)
+
+    def effects(states: Array) -> Array:
+        squares = np.sum(slopes(states).T.reshape(-1, *seen.shape) ** 2, axis=2)
+        return np.asarray(np.sqrt(squares / counts))
 
     with np.errstate(all="ignore"):
         if unknown.any():
-            functions = (
-                (lambda x: misses(whole(x))),
-                np.full(unknown.sum(), 0.5),
-                (lambda x: slopes(whole(x))[:, unknown]),
-            )
-            whole(optimize.least_squares(*functions, x_scale="jac", gtol=None, max_nfev=200).x)
-        errors, jacobian = misses(means), slopes(means)
-    counts = np.maximum(seen.sum(axis=1), 1)
-    misfits = np.sqrt(np.sum(errors.reshape(seen.shape) ** 2, axis=1) / counts).clip(1.0)
-    effects = np.sqrt(np.sum(jacobian.T.reshape(-1, *seen.shape) ** 2, axis=2) / counts)
+            # Fitted together, the factors of a product can run off to zero and infinity for a small gain.
+            first, alone = np.where(unknown, 0.5, means), np.eye(len(names), dtype=bool)[unknown]
+            turns = (reduce(fitted, np.roll(alone, -k, 0), first) for k in range(min(len(alone), _ORDERS)))
+            means = min(turns, key=cost)
+            means = min(means, fitted(means, unknown), fitted(first, unknown), key=cost)
+        misfits = np.sqrt(np.sum(misses(means).reshape(seen.shape) ** 2, axis=1) / counts).clip(1.0)
+        # A factor that fits to about zero would hide the others, so it is taken at its deviation.
+        found = effects(means)
+        deviations = 1 / (found / misfits).max(axis=1)
+        for j in np.argsort(abs(means) / deviations)[:1]:
+            if unknown[j] and abs(means[j]) < deviations[j] < np.inf:
+                own = np.arange(means.size) == j
+                found[~own] = effects(np.where(own, np.copysign(deviations, means), means))[~own]
     return {
         name: Typical(mean, 1 / (effect / misfits).max(), 1 / effect.max())
-        for name, mean, effect in zip(names, means, effects, strict=True)
+        for name, mean, effect in zip(names, means, found, strict=True)
         if effect.any()
     }

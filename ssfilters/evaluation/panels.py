@@ -147,7 +147,7 @@ def split_regressors(
     later = regressors[regressors.index > last].iloc[:steps]
     if len(later.dropna()) < steps:
         raise ValueError(
-            f"A forecast needs future regressors, exposures or trials. Add {steps} rows after "
+            f"A forecast needs future regressors, exposures or trials. Add {steps} row(s) after "
             f"{date_text(last)} with them, and no value of the series. Or forecast no steps."
         )
     return known.fillna(0.0), later if steps else None

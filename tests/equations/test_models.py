@@ -255,6 +255,17 @@ def test_nonlinear_models_start_in_their_own_units():
     assert ssf.Equations(text, {"y": n}, "r K").fit().params["K"] == pytest.approx(400, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_product_of_states_starts_among_the_data_where_one_factor_is_about_zero(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"y": rng.normal(size=60), "x": rng.normal(80, 5, 60)})
+    model = ssf.Equations("y = b*(x - n) + shock\nb = b[-1] + shock\nn = n[-1] + shock", data)
+    start = model.filter([1.0, 0.0, 0.0])
+    n = model.state_names.index("n")
+    assert abs(start.predicted_state[n, 0] - 80) < 30
+    assert start.predicted_state_cov[n, n, 0] < 30**2
+
+
 def test_a_function_of_a_transition_reaches_the_maximum_from_a_poor_start():
     gdp = MACRO["gdp"]
     model = ssf.LinearModel(
