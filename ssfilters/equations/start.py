@@ -1,5 +1,6 @@
 """How the states of some equations start: as given, stationary where they can, and else diffuse."""
 
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ from ssfilters.gaussian.trends import trend_basis
 from ssfilters.kernels.workspace import Moments
 from ssfilters.theory.stability import diffuse_dates
 
-_STEP = 1e-100
+COMPLEX_STEP = 1e-100
 # A root this near the unit circle is on it, since a repeated one is computed only to about this.
 _UNIT = 1e-3
 
@@ -43,6 +44,7 @@ def downstream(reads: Mask, sources: Mask) -> Mask:
     return sources
 
 
+@functools.lru_cache(maxsize=64)
 def _blocks(structure: Structure) -> list[Integers]:
     """Return the groups of states that depend on each other."""
     count, labels = csgraph.connected_components(links(structure), connection="strong")
@@ -192,12 +194,12 @@ def condition_on_series(structure: Structure, start: Start, free: Mask, endog: A
 def complete_identities(structure: Structure, values: Array, rows: Array, moments: Moments) -> None:
     """Give the identities the first moments that follow from the other states'."""
     count, size = len(structure.identities), len(structure.states)
-    points = moments.mean[:, None] + _STEP * 1j * np.eye(size)
+    points = moments.mean[:, None] + COMPLEX_STEP * 1j * np.eye(size)
     known = structure.inputs(values, rows[: structure.lags + 1]) | dict(
         zip(structure.states, points, strict=True)
     )
     found = np.array([np.broadcast_to(x, size) for x in structure.definitions(known)])
-    whole = np.vstack([np.eye(size)[:-count], np.imag(found) / _STEP])
+    whole = np.vstack([np.eye(size)[:-count], np.imag(found) / COMPLEX_STEP])
     moments.mean[-count:], moments.cov[:] = found[:, 0].real, whole @ moments.cov @ whole.T
     moments.diffuse[:], moments.reach[:] = whole @ moments.diffuse, np.abs(whole) @ moments.reach
 

@@ -38,6 +38,11 @@ from ssfilters.kernels.workspace import check_dense
 _SPARE, _LARGEST_TABLE = Leaf(PARAMETER, ""), 5_000_000
 
 
+def _reads(sides: Mapping[str, Expression]) -> dict[str, set[str]]:
+    """Return the variables that each side reads, at any lag."""
+    return {name: {leaf.name for leaf in leaves(side, VARIABLE)} for name, side in sides.items()}
+
+
 def _on_cycles(reads: Mapping[str, set[str]]) -> set[str]:
     """Return the names that depend on themselves, by way of these names alone."""
     links = np.array([[other in read for other in reads] for read in reads.values()], bool)
@@ -137,8 +142,7 @@ class Structure:
         chosen = {leaf.name for leaf in read if leaf.kind == SHOCK and leaf.lag}
         chosen |= noises & {leaf.name for leaf in read if leaf.kind == VARIABLE}
         chosen |= noises & {name for parts in self.written.values() for name in _curved_shocks(parts)}
-        reads = {name: {leaf.name for leaf in leaves(side, VARIABLE)} for name, side in sides.items()}
-        if set(self.variances) == noises and not _on_cycles(reads):
+        if set(self.variances) == noises and not _on_cycles(_reads(sides)):
             # A filter needs a state.
             chosen |= noises
         for _ in self.correlations:
@@ -156,7 +160,7 @@ class Structure:
 
     def _substituted(self, sides: dict[str, Expression]) -> dict[str, Expression]:
         """Return the sides with no variable but those that carry over, which become `carried`."""
-        reads = {name: {leaf.name for leaf in leaves(side, VARIABLE)} for name, side in sides.items()}
+        reads = _reads(sides)
         exact = {name: reads[name] for name, side in sides.items() if not leaves(side, SHOCK)}
         derived, done = set(exact) - _on_cycles(exact), dict[str, Expression]()
 

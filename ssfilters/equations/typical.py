@@ -10,10 +10,10 @@ from scipy import optimize
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.model import Start
 from ssfilters.equations.expressions import VARIABLE, Leaf, Program
+from ssfilters.equations.start import COMPLEX_STEP
 from ssfilters.equations.structure import Structure
 from ssfilters.estimation.criteria import mean_squared_changes
 
-_STEP = 1e-100
 # In how many orders the states are fitted one by one.
 _ORDERS = 4
 
@@ -39,37 +39,33 @@ def typical_states(
     names = [*dict.fromkeys(leaf.name for leaf in read if leaf.name not in series)]
     places = [structure.places[Leaf(VARIABLE, name)] for name in names]
     unknown, means = start.kinds[places] < 0, start.mean[places]
-    filled, seen, changes = (
-        frame.ffill().bfill().fillna(0.0),
-        np.isfinite(endog.T),
-        mean_squared_changes(endog),
-    )
-    counts = np.maximum(seen.sum(axis=1), 1)
+    filled, seen = frame.ffill().bfill().fillna(0.0), np.isfinite(endog.T)
+    counts, changes = np.maximum(seen.sum(axis=1), 1), np.sqrt(mean_squared_changes(endog))[:, None]
+    known = dict.fromkeys(program.inputs, np.float64(0)) | known
     for leaf in (leaf for leaf in read if leaf.name in series):
         column = filled[series.index(leaf.name)]
         known[leaf] = column.shift(leaf.lag, fill_value=column.iloc[0]).to_numpy()
 
     def misses(states: Array) -> Array:
         own = {leaf: states[names.index(leaf.name)] for leaf in read if leaf.name in names}
-        found = program(dict.fromkeys(program.inputs, np.float64(0)) | known | own)
-        errors = (np.array(np.broadcast_arrays(*found, endog[:, 0])[:-1]) - endog.T) / np.sqrt(changes)[
-            :, None
-        ]
+        found = program(known | own)
+        errors = (np.array(np.broadcast_arrays(*found, endog[:, 0])[:-1]) - endog.T) / changes
         return np.where(seen, np.where(np.isfinite(errors), errors, 1e100), 0.0).ravel()
 
-    def slopes(states: Array) -> Array:
-        return np.array([misses(states + _STEP * 1j * unit).imag / _STEP for unit in np.eye(states.size)]).T
+    def slopes(states: Array, among: Mask | slice = slice(None)) -> Array:
+        steps = COMPLEX_STEP * 1j * np.eye(states.size)[among]
+        return np.array([misses(states + step).imag / COMPLEX_STEP for step in steps]).T
 
     def fitted(states: Array, free: Mask) -> Array:
         def whole(part: Array) -> Array:
             return np.where(free, part[np.cumsum(free) - 1], states)
 
-        functions = (lambda x: misses(whole(x))), states[free], (lambda x: slopes(whole(x))[:, free])
+        functions = (lambda x: misses(whole(x))), states[free], (lambda x: slopes(whole(x), free))
         return whole(optimize.least_squares(*functions, x_scale="jac", gtol=None, max_nfev=200).x)
 
     def cost(states: Array) -> float:
         """Add to the misfit what it costs to take the states' errors as independent."""
-        columns = slopes(states)[:, unknown]
+        columns = slopes(states, unknown)
         columns = np.nan_to_num(columns / np.linalg.norm(columns, axis=0))
         overlap = -np.linalg.slogdet(columns.T @ columns + 1e-8 * np.eye(unknown.sum()))[1]
         return float(seen.sum() * np.log(np.sum(misses(states) ** 2)) + overlap)
