@@ -14,7 +14,7 @@ from ssfilters.core.structure import Structure
 from ssfilters.forecasting.calendar import Steps, usual_horizon
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.constant import GainSearch
-from ssfilters.forecasting.counts import count_results, suits_counts
+from ssfilters.forecasting.counts import count_results
 from ssfilters.forecasting.evidence import Record, Sample, is_short, spikes
 from ssfilters.forecasting.member import Transform
 from ssfilters.forecasting.reasons import explain
@@ -199,8 +199,9 @@ def auto(
     values, x = steps.place(ticks, series.to_numpy(), np.nan), steps.place(ticks, x, 0.0)
     periods, short = _usable_periods(values, steps, asked)
     settings = AutoSettings(asked, gain_rules, horizon, None if exog is None else frame, holidays)
-    countable = gain_rules and not (x.size or steps.closed.any()) and suits_counts(values, periods)
-    if countable and (counted := count_results(series, values, ticks, steps, regressors, settings)):
+    if gain_rules and (
+        counted := count_results(series, values, x, ticks, steps, regressors, periods, settings)
+    ):
         return counted
     sample = Sample(
         values, x, _usable_horizon(horizon or usual_horizon(asked), values, periods), min(periods, default=1)
@@ -223,7 +224,7 @@ def auto(
     spread = _spread(sample, records, weights, min(periods, default=1))
     if selection.ends_in_outlier or values.size - 1 in outliers:
         spread = spread._replace(doubt=_doubt(whole, records, weights, spread, selection.ends_in_outlier))
-    combination = Combination([record.last for record in records], weights, spread, steps, regressors)
+    combination = Combination(steps, regressors, [record.last for record in records], weights, spread)
 
     # A longer season that the dates only suggest is not missed.
     short = [p for p in short if period is not None or p == asked[0]]

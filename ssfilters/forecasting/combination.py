@@ -6,20 +6,20 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, signal
 
 from ssfilters.arrays import Array, Positions
 from ssfilters.core.algorithm import Detail
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.joint import Joint, Simulated
-from ssfilters.diagnostics.forecast import Forecast, Frame
+from ssfilters.core.online import Packed
 from ssfilters.forecasting.calendar import Steps
-from ssfilters.forecasting.member import Member
+from ssfilters.forecasting.coefficients import CoefficientErrors
+from ssfilters.forecasting.forecaster import Coming, Forecaster
+from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.spread import Spread, SpreadPredictive
-from ssfilters.io.dates import DataNotice, date_text
-from ssfilters.notices import notify
+from ssfilters.inference.snapshot import arrays_under, pack_filter, unpack_filter
 
 # The weight of the members' disagreement beside their own variances.
 _DISAGREEMENT = 1.5
@@ -51,14 +51,12 @@ def _joint(own: SpreadPredictive, variances: Array, steps: Positions, values: Ar
 
 
 @dataclass(frozen=True)
-class Combination:
+class Combination(Forecaster, name="filters"):
     """The `weights` add up to one."""
 
     members: list[Member]
     weights: Array
     spread: Spread
-    steps: Steps
-    regressors: Regressors
 
     def _in_units(self, means: Array, deviations: Array) -> Array:
         """Return the weighted mean of the members' deviations of z, in the series' units."""
@@ -77,14 +75,10 @@ class Combination:
             own, np.hypot.reduce(np.sqrt(_DISAGREEMENT * self.weights)[:, None] * (means - centre))
         )
 
-    def _predict(self, count: int, exog: Any) -> tuple[pd.Index, SpreadPredictive, Array, Positions]:
-        """Return the dates, the forecast, the variances of z by step, and each date's step."""
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise ValueError(f"steps must be at least 1, not {count}.")
-        dates, ticks = self.steps.ahead(count)
-        x, (positions, is_open) = self.regressors.at(exog, dates), self.steps.positions(ticks)
-        # A local hour that repeats is forecast as the next.
-        steps = np.maximum(positions - self.steps.taken, 0)
+    def ahead(self, coming: Coming) -> tuple[Predictive, Callable[[Array], Joint]]:
+        """Return each date's distribution, and their joint one given any known values."""
+        x, steps, is_open = coming
+        positions = self.steps.taken + steps
         rows, doubts = zip(*(member.transform.later(x) for member in self.members), strict=True)
         means = np.array(
             [
@@ -100,44 +94,46 @@ class Combination:
         widths = np.maximum(widths, wary * own).clip(self.spread.doubt)
         widths = np.hypot(widths, self.spread.scale(centre, self._in_units(means, np.array(doubts))))
         forecast = SpreadPredictive.of(centre * is_open, widths * is_open, self.spread)
-        return dates, forecast, self.weights @ variances, steps
+        return forecast, partial(_joint, forecast, self.weights @ variances, steps)
 
-    def _ahead(self, count: int, exog: Any) -> tuple[pd.Index, Predictive, Callable[[Array], Joint]]:
-        """Return the next dates, each one's distribution, and their joint one given any known values."""
-        dates, own, variances, steps = self._predict(count, exog)
-        return dates, own, partial(_joint, own, variances, steps)
+    def after(self, values: Array, x: Array) -> Self:
+        """Return the combination after these steps."""
+        members = [
+            m.after(m.run(m.transform.forward(values, m.transform.later(x)[0]), Detail.NOTHING))
+            for m in self.members
+        ]
+        spread = self.spread._replace(least=-np.inf) if values[-1] < 0 else self.spread
+        spread = spread if np.isnan(values[-1]) else spread._replace(doubt=0.0)
+        return replace(self, members=members, spread=spread)
 
-    def forecast(
-        self, count: int, exog: Any, name: str, given: Any = None, past: pd.Series | None = None
-    ) -> Forecast:
-        """Return the forecast of the series `name`, after its `past` values and in any scenario."""
-        dates, own, joint_given = self._ahead(count, exog)
-        frame = (
-            Frame(dates, [name])
-            if past is None
-            else Frame(dates, [name], past.to_numpy()[:, None], past.index)
-        )
-        joint = joint_given(values := np.full((count, 1), np.nan) if given is None else frame.scenario(given))
-        return Forecast(joint.predictive() if np.isfinite(values).any() else own, frame, joint)
+    def pack(self) -> Packed:
+        """Return it as plain data."""
+        arrays, members = dict[str, Any](), []
+        for k, member in enumerate(self.members):
+            stages, own = pack_filter(member.fixed)
+            arrays |= {f"{k}.{name}": array for name, array in own.items()}
+            members.append(vars(member) | {"fixed": stages, "transform": member.transform._asdict()})
+        return Packed({"members": members, "weights": self.weights, "spread": self.spread._asdict()}, arrays)
 
-    def updated(self, value: float, exog: Any) -> Self:
-        """Return the combination after the next date's value."""
-        dates, ticks = self.steps.ahead(1)
-        x, steps = self.regressors.at(exog, dates), self.steps.after(dates, ticks)
-        members, values = self.members, np.full(steps.taken - self.steps.taken, np.nan)
-        if not (is_open := self.steps.positions(ticks)[1][0]) and abs(value) > 0:
-            notify(
-                DataNotice(
-                    f"The series was always zero at dates like {date_text(dates[0])}, and is still forecast "
-                    "so. If that has changed, fit it anew."
-                )
-            )
-        if values.size:
-            values[-1] = value if is_open else np.nan
-            members = [
-                m.after(m.run(m.transform.forward(values, m.transform.later(x)[0]), Detail.NOTHING))
-                for m in members
-            ]
-        spread = self.spread._replace(least=-np.inf) if value < 0 else self.spread
-        spread = spread if np.isnan(value) else spread._replace(doubt=0.0)
-        return replace(self, members=members, steps=steps, spread=spread)
+    @classmethod
+    def unpack(cls, steps: Steps, regressors: Regressors, packed: Packed) -> Self:
+        """Invert `pack`."""
+        facts, arrays = packed
+        members = [_member(m, arrays_under(f"{k}.", arrays)) for k, m in enumerate(facts["members"])]
+        spread = Spread(**with_arrays(facts["spread"], sizes=float, trust=float, profile=float))
+        return cls(steps, regressors, members, np.array(facts["weights"]), spread)
+
+
+def with_arrays(fields: dict[str, Any], **kinds: type) -> Any:
+    """Return saved fields, with these as arrays."""
+    return fields | {name: np.array(fields[name], kind) for name, kind in kinds.items()}
+
+
+def _member(saved: dict[str, Any], arrays: dict[str, Any]) -> Member:
+    if errors := saved["transform"]["errors"]:
+        *parts, span, size = errors
+        errors = CoefficientErrors._make([*map(np.array, parts), span, size])
+    transform = Transform(**with_arrays(saved["transform"], coefficients=float) | {"errors": errors})
+    fixed = unpack_filter(saved["fixed"], arrays)
+    objects: dict[str, Any] = {"fixed": fixed, "transform": transform, "periods": tuple(saved["periods"])}
+    return Member(**saved | objects)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from ssfilters.arrays import Array
 from ssfilters.averaging.outlook import Outlook
@@ -13,6 +12,7 @@ from ssfilters.core.distribution import Predictive
 from ssfilters.core.fixed import Labels
 from ssfilters.core.joint import Joint, Simulated
 from ssfilters.forecasting.combination import Combination
+from ssfilters.forecasting.forecaster import Coming
 from ssfilters.forecasting.spread import Spread
 from ssfilters.gaussian.observation import look_ahead
 from ssfilters.io.dates import date_text
@@ -23,15 +23,12 @@ UNMEASURED = Spread(1.0, 0.0, 0.0, np.inf, sizes=np.zeros(1), trust=np.zeros(1),
 
 
 @dataclass(frozen=True)
-class CountCombination(Combination):
+class CountCombination(Combination, name="counts"):
     """Its one member is a filter of counts. Its point forecasts are means."""
 
-    def _ahead(self, count: int, exog: Any) -> tuple[pd.Index, Predictive, Callable[[Array], Joint]]:
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise ValueError(f"steps must be at least 1, not {count}.")
-        dates, ticks = self.steps.ahead(count)
-        self.regressors.at(exog, dates)
-        steps = np.maximum(self.steps.positions(ticks)[0] - self.steps.taken, 0)
+    def ahead(self, coming: Coming) -> tuple[Predictive, Callable[[Array], Joint]]:
+        """Return each date's distribution, and their joint one given any known values."""
+        steps = coming.steps
         fixed, length = self.members[0].fixed, int(steps.max()) + 1
         own, outlook = look_ahead(fixed, length, Labels()).at(steps), Outlook(fixed, None, length, Labels())
 
@@ -42,7 +39,7 @@ class CountCombination(Combination):
             )
             return Simulated(lambda count, rng: whole.draw(count, rng)[:, steps], centre, whole=True)
 
-        return dates, own, joint
+        return own, joint
 
     def updated(self, value: float, exog: Any) -> Self:
         """Return the combination after the next date's count."""

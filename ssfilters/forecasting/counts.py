@@ -168,12 +168,16 @@ class CountAutoResults(AutoResults):
 def count_results(
     series: pd.Series,
     y: Array,
+    x: Array,
     ticks: Positions,
     steps: Steps,
     regressors: Regressors,
+    periods: dict[float, float],
     settings: AutoSettings,
 ) -> AutoResults | None:
     """Fit a series that `suits_counts`, unless it `_is_lumpy` or `_expects_two`. `y` is on even steps."""
+    if x.size or steps.closed.any() or not suits_counts(y, periods):
+        return None
     variance, family = _posterior_means(y, "binomial" if _is_yes_or_no(y) else "negative_binomial")
     dispersion = family.dispersion
     figures = {"kappa": 1.0, "rate": 0.0, "robust": 0.0, "level": variance, "dispersion": dispersion}
@@ -198,5 +202,5 @@ def count_results(
             f"Its odds move by about {variance**0.5:.0%} a step, with no slope.",
         ]
     past = Past([member], y, np.zeros((len(y), 0)), ticks, int(np.argmax(np.isfinite(y))) + 1, {})
-    combination = CountCombination([after], np.ones(1), UNMEASURED, steps, regressors)
+    combination = CountCombination(steps, regressors, [after], np.ones(1), UNMEASURED)
     return CountAutoResults(series, reasons, combination, past, settings)
