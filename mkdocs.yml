@@ -71,6 +71,7 @@ nav:
       - Intervals, scenarios and effects: intervals.md
       - Posteriors: bayes.md
       - Forecasting: forecasting.md
+      - Long series, by a bank of filters: bank.md
       - Backtests, updates and many series: workflow.md
       - Large states: largescale.md
       - Error bounds: bounds.md

@@ -29,7 +29,7 @@ SUITES = [
     "robust_smoother",
     *("robust", "factor", "tracker", "sensors", "drive", "robust_test", "adapting", "counts", "carparts"),
     *("scaled", "reaction", "adaptive", "ocean", "suboptimal", "reduced", "lorenz", "flow", "diffusion"),
-    *("spread", "regimes", "particle_filter"),
+    *("spread", "regimes", "particle_filter", "markets"),
     *("volatility", "volatility_calibration", "volatility_speed", "volatility_forecasts"),
 ]
 DOCS = Path(__file__).parents[1] / "docs"

@@ -32,6 +32,7 @@ from ssfilters.filters.regularized import Regularized
 from ssfilters.filters.suboptimal import Suboptimal
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.forecasting.choice import auto
+from ssfilters.forecasting.filter_bank import FilterBank
 from ssfilters.gamma import Gamma
 from ssfilters.io import datasets
 from ssfilters.io.dates import DataNotice
@@ -70,6 +71,7 @@ __all__ = [
     "Diffusion",
     "Equations",
     "Estimate",
+    "FilterBank",
     "FilterError",
     "FilterResults",
     "GainScaled",

@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str], model: object = None) -> Any:
 
     Returns
     -------
-    OnlineFilter or LiveFilter or AutoOnline
+    OnlineFilter or LiveFilter or AutoOnline or BankOnline
         It goes on from where the saved one was.
 
     Examples

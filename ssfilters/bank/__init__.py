@@ -1,0 +1,1 @@
+"""A forecast learned by regression on a bank of constant-gain filters."""
