@@ -45,14 +45,14 @@ def _against_grid(mean, deviation):
         span = theta[0], 1, theta.min() - 7, theta.max() + 5
         model = ssf.LinearModel(y, design=1, transition=1, obs_cov=0, state_cov=ssf.Estimate(), **start)
         ours, (llf, states, variances, rates) = (
-            ssf.Counts(model).filter([deviation**2]),
+            ssf.Counts(model, steady_mean=False).filter([deviation**2]),
             grid_filter(y, deviation**2, *span),
         )
         # The grid cannot show a smaller deviation than its own step.
         best = optimize.minimize_scalar(
             lambda s: -grid_filter(y, s**2, *span)[0], bounds=(0.015, 0.8), options={"xatol": 1e-4}
         )
-        estimate = max(ssf.Counts(model).fit().params[0] ** 0.5, 0.015)
+        estimate = max(ssf.Counts(model, steady_mean=False).fit().params[0] ** 0.5, 0.015)
         errors = (ours.filtered_state[0] - states) / variances**0.5, ours.rate("filtered")["mean"] / rates - 1
         rows.append([ours.llf - llf, *map(_rms, errors), estimate - best.x, best.x])
     llf, state, rate, gap, estimates = np.transpose(rows)

@@ -61,7 +61,8 @@ def _counts(name, draw):
         y, deviation, first = draw(rng)
         start = {"initial_state": [first], "initial_cov": 1}
         model = ssf.Counts(
-            ssf.LinearModel(y, design=1, transition=1, obs_cov=0, state_cov=deviation**2, **start)
+            ssf.LinearModel(y, design=1, transition=1, obs_cov=0, state_cov=deviation**2, **start),
+            steady_mean=False,
         )
         llf, states, variances, _ = grid_filter(
             y, deviation**2, first, 1, min(first - 7, -25), first + 12, 8000
@@ -146,7 +147,10 @@ def _speed(grid, height):
     yield _race(
         "Poisson counts",
         ssf.Particle(
-            ssf.Counts(ssf.LinearModel(y, design=1, transition=1, obs_cov=0, state_cov=0.01, **start))
+            ssf.Counts(
+                ssf.LinearModel(y, design=1, transition=1, obs_cov=0, state_cov=0.01, **start),
+                steady_mean=False,
+            )
         ),
         PX0=lambda _: laws.Normal(first),
         PX=lambda _, t, x: laws.Normal(x, deviation),

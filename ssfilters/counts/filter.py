@@ -77,6 +77,9 @@ class Counts(LinkFilter):
     noise
         The family takes the place of the model's observation noise, so parameters that set only that are held
         at 0. True frees them, as a noise in the signal. A given `obs_cov` is always such a noise.
+    steady_mean
+        Whether a wandering level of a log drifts so that the expected count stays where it is. False takes
+        the model as it is written: the median rate then stays, and the mean grows. A logit has no drift.
     diffuse
         As for `Kalman`. A diffuse signal is normal with a deviation of 5, about a count of 1 or even odds.
 
@@ -95,7 +98,7 @@ class Counts(LinkFilter):
     >>> model = sm.tsa.UnobservedComponents([2, 0, 3, 1, 4, 2, 6, 5, 9, 7], "local level")
     >>> forecast = ssf.Counts(model).fit().get_forecast(1)
     >>> forecast.quantiles([0.05, 0.5, 0.95]).to_numpy()
-    array([[ 2.,  7., 18.]])
+    array([[ 2.,  6., 14.]])
     """
 
     def __init__(
@@ -108,14 +111,14 @@ class Counts(LinkFilter):
         *,
         dispersion: float | None = None,
         noise: bool = False,
+        steady_mean: bool = True,
         diffuse: str = "exact",
     ) -> None:
         _check_family(family, exposure, trials, dispersion)
         self._kind, sizes = family, ("trials", trials) if family == "binomial" else ("exposure", exposure)
         declared = _DISPERSION if dispersion is None else float(dispersion)
-        super().__init__(
-            model, declared if family == "negative_binomial" else None, kappa, noise, diffuse, sizes
-        )
+        own = declared if family == "negative_binomial" else None
+        super().__init__(model, own, kappa, noise, diffuse, sizes, steady_mean and family != "binomial")
 
     def family(self, dispersion: float) -> CountFamily:
         """Return the family at this dispersion."""

@@ -96,6 +96,7 @@ class LinkFilter(Filter):
         noise: bool,
         diffuse: str,
         sizes: tuple[str, Any] = ("", None),
+        steady_mean: bool = False,
     ) -> None:
         declared = {} if dispersion is None else {"dispersion": dispersion}
         super().__init__(model, declared | {"kappa": declare_scale(kappa, (0, 2))}, diffuse=diffuse)
@@ -103,7 +104,7 @@ class LinkFilter(Filter):
         labels = given.index if isinstance(given, pd.Series | pd.DataFrame) else None
         signal = SignalModel.of(problem.model, self.family(1.0), type(self).__name__, *sizes, labels)
         self._silenced = () if noise else tuple(signal.noise_parameters())
-        self._bind(replace(problem, model=signal))
+        self._bind(replace(problem, model=signal.steadied() if steady_mean else signal))
 
     def family(self, dispersion: float) -> LinkFamily:
         """Return the family at this dispersion, which is 0 if the filter has none."""
@@ -159,6 +160,10 @@ class LinkFilter(Filter):
         first, *notes = self.describe(values, fit)
         if held := [name for name in self._silenced if fit.problem.fixed.get(name) == 0]:
             first += f" The family takes the place of {', '.join(held)}."
+        if getattr(fit.problem.model, "drift", None):
+            first += (
+                " The level drifts down by half of what a step adds to the variance, so the mean is steady."
+            )
         scaled = isinstance(self._declared["kappa"], Parameter) or values["kappa"] != 1
         gain = [explain_scale(values["kappa"], results, False)] if scaled else []
         return [first, *gain, *notes, *(_describe_runaway(fit) or _describe_lag(fit))]

@@ -1,5 +1,6 @@
 """A statsmodels model as that of the signal behind data with a link."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import compress
@@ -13,10 +14,11 @@ from ssfilters.adapters.model import BoundModel, StateSpaceModel
 from ssfilters.adapters.native import NativeModel
 from ssfilters.arrays import Array, generic_point
 from ssfilters.core.future import Future
-from ssfilters.core.model import Dynamics
+from ssfilters.core.model import Dynamics, SystemValues, Table
 from ssfilters.fitting.differences import moved
 from ssfilters.io.dates import on_grid
 from ssfilters.kernels.workspace import split_system
+from ssfilters.links.drift import Drift
 from ssfilters.links.family import LinkFamily
 from ssfilters.links.sizes import (
     SIZE_NAMES,
@@ -48,6 +50,7 @@ class SignalModel(BoundModel):
 
     family: LinkFamily
     sizes: Sizes | None = None
+    drift: Drift | None = None
 
     @classmethod
     def of(
@@ -70,6 +73,32 @@ class SignalModel(BoundModel):
             given = pd.DataFrame(given, on_grid(labels, model.data.dates))
         return other._with_sizes(None if given is None else other._read(name, given, 0))
 
+    def steadied(self) -> Self:
+        """Return the model with any drift that keeps its rates' means steady."""
+        other, point = copy.copy(self), generic_point(len(self.names))
+        first, second = self.transform(point), self.transform(point / 2)
+        # A model that works out its own next dates would leave the drift out of them.
+        if not (isinstance(self.source, NativeModel) and self.source._future(first, 1.0)):
+            other.drift = Drift.of(self.matrices(first), self.matrices(second))
+        return other
+
+    def system(self, values: Array) -> SystemValues:
+        """Return the system at these parameters, with any drift."""
+        system = super().system(values)
+        if self.drift is not None:
+            system = system._replace(flat=system.flat.copy())
+            system.part("state_intercept")[:] += self.drift.intercept(system.matrices)
+        return system
+
+    def matrices(self, values: Array) -> dict[str, Array]:
+        """Return that system's matrices."""
+        return self.system(values).matrices
+
+    @property
+    def table(self) -> Table | None:
+        """The entries that the model declares, unless a drift moves others."""
+        return None if self.drift else super().table
+
     def _read(self, name: str, given: Any, first: int) -> Sizes:
         """Read the sizes of the dates from `first` on. Where the value is missing, so may its size be."""
         data = self.data
@@ -89,13 +118,13 @@ class SignalModel(BoundModel):
 
     def _like(self, model: StateSpaceModel) -> Self:
         other = super()._like(model)
-        other.family, other.sizes = self.family, self.sizes
+        other.family, other.sizes, other.drift = self.family, self.sizes, self.drift
         return other
 
     def with_diffuse(self, diffuse: str) -> Self:
         """Return the same model with another kind of diffuse start."""
         other = super().with_diffuse(diffuse)
-        other.family = self.family
+        other.family, other.drift = self.family, self.drift
         return other._with_sizes(self.sizes)
 
     def _continued(self, build: Callable[[dict[str, Any]], Self], options: dict[str, Any], kept: int) -> Self:

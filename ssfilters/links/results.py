@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, wraps
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,11 @@ from ssfilters.diagnostics.gain_test import GainTest
 from ssfilters.gaussian.passes import Passes
 from ssfilters.inference.bands import doubt_within
 from ssfilters.inference.forecast import band_frame
+from ssfilters.io.dates import DataNotice
 from ssfilters.links.gain_test import gain_test
 from ssfilters.links.observation import LinkObservation
 from ssfilters.links.stage import link_family, link_reports
+from ssfilters.notices import notify
 from ssfilters.options import check_alpha, choose
 from ssfilters.plots.series import plot_prediction
 
@@ -90,6 +92,22 @@ class LinkPrediction(Prediction):
             np.array([figure(np.full(self._predictive.means.shape, float(value))) for value in given]), given
         )
 
+    def _review_growth(self) -> None:
+        """Give a notice of the first step at which the rate's growing variance has doubled a mean."""
+        means, errors = self._predictive.means, self._predictive.errors
+        with np.errstate(all="ignore"):
+            squares = 1 + (errors**2 - means * self._predictive.family.discrete) / means**2
+            doubled = np.nonzero(np.isfinite(squares) & (squares > 4 * squares[0]) & (means > 2 * means[0]))[
+                0
+            ]
+        if doubled.size:
+            notify(
+                DataNotice(
+                    f"From step {doubled[0] + 1} on, the rate's growing uncertainty more than doubles the "
+                    "forecast's mean. Use the quantiles, or a level with no slope under steady_mean."
+                )
+            )
+
     def pmf(self, counts: ArrayLike) -> pd.DataFrame:
         """Return the probability of each of these counts, with a row for each date."""
         if not (self._predictive.family.discrete or getattr(self._predictive, "whole", False)):
@@ -136,6 +154,8 @@ class LinkResults(FilterResults):
         """Forecast as `FilterResults.get_forecast` does, with a notice if a far tail rules the mean."""
         found = super().get_forecast(steps, signal_only, **options)
         found.review()
+        if not (signal_only or getattr(self._fit.problem.model, "drift", None)):
+            cast(LinkPrediction, found)._review_growth()  # noqa: SLF001
         return found
 
     def quantile_residuals(self, seed: Seed = None) -> ByDate:

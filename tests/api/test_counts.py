@@ -212,7 +212,9 @@ def test_the_online_filter_reports_in_counts():
 
 
 def saved_filter(y, exposure):
-    return ssf.Counts(level(y), "negative_binomial", exposure, kappa=0.9, dispersion=0.2).filter([0.05])
+    return ssf.Counts(
+        level(y), "negative_binomial", exposure, kappa=0.9, dispersion=0.2, steady_mean=False
+    ).filter([0.05])
 
 
 def test_a_saved_file_still_opens():

@@ -201,7 +201,7 @@ def test_the_seat_belt_law_has_durbin_and_koopmans_effect_on_van_drivers():
         exog=table["law"],
         mle_regression=False,
     )
-    results = ssf.Counts(model).fit()
+    results = ssf.Counts(model, steady_mean=False).fit()
     assert results.params["sigma2.level"] ** 0.5 == pytest.approx(0.0247, abs=1e-4)
     assert results.filtered_state[-1, -1] == pytest.approx(-0.279, abs=1e-3)
     assert round(results.smoothed_state[-1, -1], 2) == -0.28
@@ -216,7 +216,7 @@ def test_the_filter_is_near_the_exact_one_and_nearer_for_larger_counts(mean, per
     theta = rng.normal(0, 0.1, 200).cumsum()
     y = draw(rng, "poisson", theta - theta.mean(), mean)
     llf, states, variances, _ = grid_filter(y, 0.01, centre, 1, centre - 7, centre + 6)
-    results = ssf.Counts(walk(y, 0.01, centre)).filter()
+    results = ssf.Counts(walk(y, 0.01, centre), steady_mean=False).filter()
     assert abs(results.llf - llf) < per_date * len(y)
     assert np.sqrt(np.mean((results.filtered_state[0] - states) ** 2 / variances)) < deviations
 

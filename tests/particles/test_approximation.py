@@ -23,7 +23,7 @@ def test_an_exact_filter_is_close():
 
 
 def test_zeros_at_the_start_are_far_by_the_grids_distance():
-    results = ssf.Counts(walk(LAUNCH, 0.05)).filter()
+    results = ssf.Counts(walk(LAUNCH, 0.05), steady_mean=False).filter()
     llf, states, variances, _ = grid_filter(LAUNCH, 0.05, 0, 1, -25, 8, 4000)
     check = results.check_approximation()
     assert check.exact_llf == pytest.approx(llf, abs=0.05)
@@ -49,7 +49,7 @@ def test_corrected_draws_have_the_grids_posterior():
     y, prior = np.r_[np.zeros(12), LAUNCH[20:35]], stats.lognorm(1, scale=0.3)
     variances = prior.ppf(np.linspace(0.005, 0.995, 100))
     weights = special.softmax([grid_filter(y, q, 0, 1, -30, 8)[0] for q in variances])
-    filter_ = ssf.Counts(walk(y, ssf.Estimate()))
+    filter_ = ssf.Counts(walk(y, ssf.Estimate()), steady_mean=False)
     options = {"priors": {"state_cov": prior}, "seed": 0, "cores": 1}
     corrected = filter_.sample(300, 200, 2, correct=True, **options)
     for samples in (corrected, ssf.Particle(filter_, 500).sample(500, 200, 2, **options)):

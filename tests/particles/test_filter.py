@@ -85,7 +85,7 @@ def test_a_square_leaves_two_places_in_view():
 @pytest.mark.parametrize("y", [LAUNCH, np.random.default_rng(1).poisson(0.1, 60)], ids=["launch", "rare"])
 def test_counts_agree_with_the_grid(y):
     llf, states, variances, _ = grid_filter(y, 0.2, 0, 1, -25, 8, 4000)
-    ours = ssf.Particle(ssf.Counts(walk(y, 0.2)), 8000).filter()
+    ours = ssf.Particle(ssf.Counts(walk(y, 0.2), steady_mean=False), 8000).filter()
     assert ours.llf == pytest.approx(llf, abs=0.4)
     assert_allclose((ours.filtered_state[0] - states) / variances**0.5, 0, atol=0.3)
 

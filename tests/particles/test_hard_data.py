@@ -68,13 +68,15 @@ def test_a_wild_range_leaves_a_live_filter_no_worse_than_the_gaussian_one():
 def test_a_wild_count_keeps_the_spread():
     y = np.r_[np.random.default_rng(0).poisson(1, 40), 200]
     _, _, variances, _ = grid_filter(y, 0.02, 0, 1, -8, 8, 4000)
-    online = ssf.Particle(ssf.Counts(walk(y[:-1], 0.02))).filter().online()
+    online = ssf.Particle(ssf.Counts(walk(y[:-1], 0.02), steady_mean=False)).filter().online()
     with warnings.catch_warnings(action="error"), pytest.raises(ssf.DataNotice):
         online.update(200)
     with pytest.warns(ssf.DataNotice, match="collapsed in this update"):
         online.update(200)
     with pytest.warns(ssf.DataNotice):
-        assert online.llf == pytest.approx(ssf.Particle(ssf.Counts(walk(y, 0.02))).filter().llf)
+        assert online.llf == pytest.approx(
+            ssf.Particle(ssf.Counts(walk(y, 0.02), steady_mean=False)).filter().llf
+        )
     assert online.state_cov[0, 0] ** 0.5 == pytest.approx(variances[-1] ** 0.5, rel=0.3)
 
 
@@ -127,5 +129,8 @@ def test_errors_are_the_gaussian_filters_where_its_likelihood_is_exact():
 def test_a_launch_that_few_particles_reach_keeps_the_grids_likelihood():
     y = np.r_[np.zeros(30), 10]
     with warnings.catch_warnings(action="ignore"):
-        found = [ssf.Particle(ssf.Counts(walk(y, 0.09)), seed=seed).loglike([]) for seed in range(10)]
+        found = [
+            ssf.Particle(ssf.Counts(walk(y, 0.09), steady_mean=False), seed=seed).loglike([])
+            for seed in range(10)
+        ]
     assert np.median(found) == pytest.approx(grid_filter(y, 0.09, 0, 1, -25, 8, 2500)[0], abs=1.5)
