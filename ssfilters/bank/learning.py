@@ -18,7 +18,7 @@ _SPREADS, _RECENT_CYCLES = 4.0, 60
 # The ages, in cycles, at which the weights have fallen by about half: recent, lasting, and for the quantiles.
 _RECENT, _LASTING, _ERRORS = 30.0, 150.0, 60.0
 # Origins up to so many steps from the present phase count too, in so many of the last cycles.
-_NEAR, _NEAR_CYCLES = 1, 200
+_NEAR, _NEAR_CYCLES = 1, 400
 # Cross-validation knows the dates on both sides of a fold, so its errors are too small by about so many
 # independent origins' worth. The weights leave the worth of no more than so many cycles.
 _OPTIMISM, _WORTH_CYCLES = 20.0, 400

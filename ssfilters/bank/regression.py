@@ -11,7 +11,7 @@ from ssfilters.bank.features import Rows
 # The prior is worth so many origins of full weight, in the regression and in that of the errors' size.
 RIDGE, _SIZE_RIDGE = 100.0, 50.0
 # How fast the weight of an origin falls with its features' distance from the present ones.
-_LIKENESS = 1.5
+_LIKENESS = 2.0
 
 
 def _standardized(features: Array, weights: Array, floors: Array | float) -> Array:
@@ -51,7 +51,8 @@ def centres(rows: Rows, targets: Array, recent: Array, lasting: Array, folds: Po
     sizes, gaps = rows.sizes[:-1, 0], targets - rows.prior[:-1]
 
     def precise(weights: Array, factors: Array | float = 1.0) -> Array:
-        scaled = weights * factors / sizes**2
+        # The sizes are estimates, so their power is less than a variance's.
+        scaled = weights * factors / sizes**1.5
         return np.asarray(scaled * (weights.sum() / scaled.sum()))
 
     between = np.sqrt(recent * lasting)

@@ -19,8 +19,10 @@ from ssfilters.forecasting.calendar import Steps
 from ssfilters.forecasting.forecaster import Coming, Forecaster
 from ssfilters.forecasting.regressors import Regressors
 
-# The bank is tried on so many values, and kept if some step gives it so much weight.
-_LEAST_VALUES, _LEAST_WEIGHT = 2000, 0.05
+# The bank is tried on so many values and cycles, or on so many weeks of days of at least so many steps.
+_LEAST_VALUES, _LEAST_CYCLES, _LEAST_WEEKS, _LEAST_DAY = 2000, 100, 3.5, 24
+# It is kept if some step gives it so much weight.
+_LEAST_WEIGHT = 0.05
 # The evidence comes from so many steps, and an origin's part in it falls by 1/e in so many cycles.
 _JUDGED_STEPS, _MEMORY = 6, 90.0
 _SHARES = np.linspace(0, 1, 21)
@@ -79,6 +81,14 @@ class Blend(Forecaster, name="blend"):
         return cls(steps, regressors, filters, History.from_arrays(packed.arrays), np.array(own["weights"]))
 
 
+def _is_long(count: int, periods: list[float]) -> bool:
+    """Say whether so many values can teach the bank more than the filters know."""
+    day, week, *_ = *periods, 1, 1
+    return count >= max(_LEAST_VALUES, _LEAST_CYCLES * day) or (
+        week > day >= _LEAST_DAY and count >= _LEAST_WEEKS * week
+    )
+
+
 def _evidence(history: History, centres: Array, step: int, origins: Positions, forecasts: Array) -> Array:
     """Return the log-likelihood of each of `_SHARES` at a step, if the errors are Laplace's."""
     ages = len(history.y) - 1 - origins
@@ -101,9 +111,9 @@ def blended(
     `y`, `x` and `periods` are on even steps. `centres` are the filters' forecasts by origin and step, and the
     last origin's first target is the last value.
     """
-    if np.isfinite(y).sum() < _LEAST_VALUES:
+    if not _is_long(int(np.isfinite(y).sum()), periods := sorted(periods)):
         return filters, []
-    history = History.of(y, x, x[:, :0], list(periods))
+    history = History.of(y, x, x[:, :0], periods)
     if not (horizon := min(horizon, centres.shape[1], history.reach)):
         return filters, []
     steps = (
@@ -111,8 +121,8 @@ def blended(
     )
     pairs = zip(steps, past_forecasts(history, steps), strict=True)
     logs = np.array([_evidence(history, centres, step, *found) for step, found in pairs])
-    # One step's evidence is noisy, so all the steps' counts with it.
-    shares = special.softmax(logs + 2 * logs.mean(axis=0), axis=1) @ _SHARES
+    # One step's evidence is noisy, so it is pooled with all the steps'.
+    shares = special.softmax(logs + 6 * logs.mean(axis=0), axis=1) @ _SHARES
     if shares.max() < _LEAST_WEIGHT or not logs.any():
         return filters, ["A regression on a bank of filters was tried, and did not lower the recent errors."]
     # Past the horizon the weight stays for a week of days, and then fades.

@@ -21,16 +21,16 @@ END = 2400
 
 @pytest.fixture(scope="module")
 def filters():
-    """Those of the last weeks alone, which are too few for the bank."""
+    """Those of the last 20 days, which are too few for the bank."""
     return ssf.auto(Y[END - 480 : END], 24, exog=X[END - 480 : END], horizon=6).online()._forecaster
 
 
-def blend_with(filters, error, first=0):
+def blend_with(filters, error):
     """Return the blend with filters whose past forecasts had errors of this size."""
-    y = Y.to_numpy()[first:END]
+    y = Y.to_numpy()[:END]
     targets = sliding_window_view(np.append(y[-600:], np.zeros(5)), 6)
     centres = targets + error * np.random.default_rng(0).standard_normal(targets.shape)
-    x = X.to_numpy()[first:END] - X[END - 480 : END].mean().to_numpy()
+    x = X.to_numpy()[:END] - X[END - 480 : END].mean().to_numpy()
     return blended(filters, y, x, [24], 6, centres)
 
 
@@ -39,7 +39,16 @@ def test_the_weight_follows_the_evidence(filters):
     # The bank's own errors are about 0.6, and independent errors of one size share the weight evenly.
     assert_allclose(blend_with(filters, 0.6)[0].weights[:6], 0.5, atol=0.2)
     assert blend_with(filters, 0.01)[0] is filters
-    assert blend_with(filters, 10.0, first=1800) == (filters, [])
+
+
+@pytest.mark.parametrize(
+    ("count", "periods"), [(1100, [7, 365.25]), (144, [12]), (2400, [52.18]), (1999, [])]
+)
+def test_shorter_series_do_not_try_the_bank(filters, count, periods):
+    assert blended(filters, Y.to_numpy()[:count], X.to_numpy()[:count], periods, 6, np.zeros((100, 6))) == (
+        filters,
+        [],
+    )
 
 
 def test_quantiles_are_weighted_means_and_paths_and_scenarios_agree(filters):
