@@ -55,7 +55,8 @@ def run(folder):
             ratios.append(loss / chronos)
             yield Row(f"{name}: {market}", f"{loss:.3f}", reference=f"{chronos:.3f}, {tirex:.3f}")
         _, _, inner, outer, seconds = np.vstack([*found.values()]).T
-        yield at_most(f"{name}: over Chronos-2", geometric_mean(ratios), 1.03)
+        ratio = geometric_mean(ratios)
+        yield Row(f"{name}: geometric mean over Chronos-2's", f"{ratio:.3f}", "≤ 1.03", ratio <= 1.03)
         yield Row(
             f"{name}: 80% and 95% intervals hold",
             f"{inner.mean():.0%}, {outer.mean():.0%} (worst day {inner.min():.0%}, {outer.min():.0%})",

@@ -112,6 +112,11 @@ class Filters:
         self._at_origin = np.hstack([*gaps, np.nan_to_num(changes), filtered(changes, 2 / cycle)])
         self._sizes, self._size_profile = _sizes(errors[1][:, :1] + errors[-1][:, :1], periods[0], cycle)
 
+    def novelty(self, now: int, before: slice) -> float:
+        """Return the errors' size `now` over their greatest `before`, or 1 if that is more."""
+        earlier = self._sizes[before]
+        return float(np.max(self._sizes[now] / earlier.max(axis=0), initial=1.0)) if earlier.size else 1.0
+
     def rows(self, origins: Positions, step: int) -> Rows:
         """Return what is known at each origin of the date so many steps on. The last is the present."""
         targets, period, k = origins + step, self._profiles[0][0], self._first_known

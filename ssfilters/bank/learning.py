@@ -39,6 +39,17 @@ class Step(NamedTuple):
     scores: Array
 
 
+class Outlook(NamedTuple):
+    """Quantiles by date and score, and the function that gives the scores' loadings on normal shocks.
+
+    `novelty` is how many times as large the filters' errors are now as ever before, and at least 1.
+    """
+
+    table: Array
+    loadings: Callable[[], Array]
+    novelty: float
+
+
 class Learner:
     """The filters' pass over a history, and over the regressors `later` of the steps after it."""
 
@@ -58,6 +69,10 @@ class Learner:
         span, periods = self._now - self._first, history.periods
         self._filters = Filters(self._z, np.vstack([history.x, later]), history.past, periods, cycle)
         self._start = self._first + min(periods[-1], span // 6)
+        # The filters' first errors say nothing, and the latest are those to be judged.
+        self.novelty = self._filters.novelty(
+            self._now, slice(self._start + 7 * cycle, max(self._now - 7 * cycle, 0))
+        )
 
     def _origins(self, step: int) -> tuple[Positions, Array]:
         """Return past origins at and near the present phase, with their weights by that distance."""
@@ -125,15 +140,16 @@ def _loadings(steps: list[Step]) -> Array:
     return np.hstack([np.sqrt(1 - share) * scores, np.sqrt(share) * smooth])
 
 
-def forecast_table(history: History, x: Array, steps: Positions) -> tuple[Array, Callable[[], Array]]:
-    """Return quantiles by date and score, and the function that gives the scores' loadings.
+def outlook(history: History, x: Array, steps: Positions) -> Outlook:
+    """Return the forecast of the next dates.
 
     The dates have the regressors `x`, and their `steps` count from 0, in order. One may repeat or be skipped.
     """
     learner = Learner(history, x[(np.searchsorted(steps, np.arange(steps[-1] + 1), "right") - 1).clip(0)])
     distinct, places = np.unique(steps, return_inverse=True)
     learned = [learner.step(int(step) + 1) for step in distinct]
-    return np.array([step.quantiles for step in learned])[places], lambda: _loadings(learned)[places]
+    table = np.array([step.quantiles for step in learned])[places]
+    return Outlook(table, lambda: _loadings(learned)[places], learner.novelty)
 
 
 def past_forecasts(history: History, steps: list[int]) -> list[tuple[Positions, Array]]:

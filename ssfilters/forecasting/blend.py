@@ -11,7 +11,7 @@ from scipy import special, stats
 from ssfilters.arrays import Array, Positions
 from ssfilters.bank.distribution import SCORES, Tabulated, unit_rows
 from ssfilters.bank.history import History
-from ssfilters.bank.learning import forecast_table, past_forecasts
+from ssfilters.bank.learning import outlook, past_forecasts
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.joint import Joint
 from ssfilters.core.online import Packed
@@ -47,8 +47,9 @@ class Blend(Forecaster, name="blend"):
         if not (count := int(np.sum(coming.steps < min(self.weights.size, self.history.reach)))):
             return own, joint_given
         steps, weights = coming.steps[:count], np.zeros((coming.steps.size, 1))
-        weights[:count, 0] = self.weights[steps] * coming.is_open[:count]
-        learned, learned_loadings = forecast_table(self.history, coming.x[:count], steps)
+        learned, learned_loadings, novelty = outlook(self.history, coming.x[:count], steps)
+        # The bank knows only what has happened before, so after a record shift the filters take over.
+        weights[:count, 0] = self.weights[steps] * coming.is_open[:count] / novelty**2
         later = (0, len(weights) - count), (0, 0)
         table = own.quantiles(special.ndtr(SCORES).tolist())[..., 0].T
         blend = Tabulated.of((1 - weights) * table + weights * np.pad(learned, later))

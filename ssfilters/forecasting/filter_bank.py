@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ssfilters.arrays import Array, Seed
 from ssfilters.bank.distribution import Tabulated
 from ssfilters.bank.history import LEAST_VALUES, History
-from ssfilters.bank.learning import forecast_table, past_forecasts
+from ssfilters.bank.learning import outlook, past_forecasts
 from ssfilters.core.columns import Columns
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.joint import Joint
@@ -24,11 +24,12 @@ from ssfilters.forecasting.calendar import Steps
 from ssfilters.forecasting.forecaster import Coming, Forecaster
 from ssfilters.forecasting.online import AutoOnline
 from ssfilters.forecasting.regressors import Regressors, aligned
-from ssfilters.io.dates import date_text
+from ssfilters.io.dates import DataNotice, date_text
 from ssfilters.io.frames import as_pandas, indexed_by_date
 from ssfilters.io.seasons import calendar_periods
 from ssfilters.models.base import as_endog
 from ssfilters.models.structural import as_periods
+from ssfilters.notices import notify
 from ssfilters.plots.style import Axes, Figure
 
 
@@ -46,7 +47,14 @@ class BankForecaster(Forecaster, name="bank"):
                 f"The history can show no more than {reach} steps ahead, as a step is learned from its past "
                 "cases, and missing values at the end count as steps. Ask for fewer, or use auto."
             )
-        table, loadings = forecast_table(self.history, coming.x, coming.steps)
+        table, loadings, novelty = outlook(self.history, coming.x, coming.steps)
+        if novelty > 2:
+            notify(
+                DataNotice(
+                    f"The latest errors are {novelty:.2g} times as large as any before, so the past may not "
+                    "show what follows, and the intervals may miss. auto allows for a shift."
+                )
+            )
         own = Tabulated.of(table * coming.is_open[:, None])
         return own, partial(own.joint, loadings)
 

@@ -75,3 +75,12 @@ def test_online_and_saved_it_is_the_blend_of_its_parts(filters, tmp_path):
     assert_frame_equal(found, online.get_forecast(6, X[-6:]))
     bank = ssf.FilterBank(Y[:-6], 24, exog=X).fit().get_forecast(6).summary_frame()
     assert_allclose(found.iloc[:, 2:], (bank + own.get_forecast(6, X[-6:])).iloc[:, 2:] / 2, rtol=1e-4)
+
+
+def test_after_a_record_shift_the_filters_take_over_and_the_bank_alone_says_so(filters):
+    blend, shifted = blend_with(filters, 10.0)[0], Y[:END] + 200 * (np.arange(END) >= END - 12)
+    blend = replace(blend, history=replace(blend.history, y=shifted.to_numpy()))
+    found, own = (f.forecast(6, X[END:], "price").quantiles(0.5) for f in (blend, filters))
+    with pytest.warns(ssf.DataNotice, match="as large as any before"):
+        bank = ssf.FilterBank(shifted, 24, exog=X).fit().get_forecast(6).quantiles(0.5)
+    assert ((found - own) / (bank - own) < 0.2).all(axis=None)

@@ -117,6 +117,7 @@ def awkward(kind):
     }[kind]
 
 
+@pytest.mark.filterwarnings("ignore:The latest errors")
 @pytest.mark.parametrize(
     "kind",
     "flat at the end,flat until the end,constant,periodic,spike at the end,old spike,negative,mostly zero,"
