@@ -28,6 +28,7 @@ SUITES = [
     *("intervals", "estimation_error", "effects", "evidence"),
     "robust_smoother",
     *("robust", "factor", "tracker", "sensors", "drive", "robust_test", "adapting", "counts", "carparts"),
+    "retail",
     *("scaled", "reaction", "adaptive", "ocean", "suboptimal", "reduced", "lorenz", "flow", "diffusion"),
     *("spread", "regimes", "particle_filter", "markets"),
     *("volatility", "volatility_calibration", "volatility_speed", "volatility_forecasts"),
