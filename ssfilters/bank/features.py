@@ -9,6 +9,8 @@ from ssfilters.bank.kernels.gains import run_filter
 
 # The profiles' gains, for the shortest season and for the longer ones.
 _SHORT_GAINS, _LONG_GAINS = (1.0, 0.3, 0.07), (1.0, 0.2)
+# A regressor is cut off at so many times its usual greatest distance from its median.
+_FARTHEST = 4.0
 # A regressor is an event, such as a holiday, if it has its usual value at this share of the dates.
 _USUAL_SHARE = 0.8
 # An event at more than this share of the dates is also a feature. The prior of its effect is worth so many.
@@ -25,12 +27,17 @@ def filtered(values: Array, gain: float, lag: int = 1) -> Array:
     return states
 
 
+def usual_greatest(sizes: Array) -> float:
+    """Return the size that only 1% of those above zero pass, so that no glitch sets a scale."""
+    return float(np.quantile(sizes[sizes > 0], 0.99, method="lower")) if (sizes > 0).any() else 0.0
+
+
 def _standardized(x: Array, seen: Positions, recent: int) -> tuple[Array, Array]:
     """Return the regressors that vary all the time, about their recent means, and those that mark events."""
     x = x[:, np.isfinite(x[seen]).any(axis=0)]
     x = x - np.nanmedian(x[seen], axis=0)
-    x = x[:, np.nanmax(np.abs(x[seen]), axis=0) > 0]
-    x /= np.nanmax(np.abs(x[seen]), axis=0)
+    scales = np.array([usual_greatest(column) for column in np.abs(x[seen]).T])
+    x = x.clip(-_FARTHEST * scales, _FARTHEST * scales)[:, scales > 0] / scales[scales > 0]
     rare = np.mean(np.nan_to_num(x[seen]) == 0, axis=0) > _USUAL_SHARE
     dense = x[:, ~rare] - np.nan_to_num(x[seen[-recent:]][:, ~rare]).mean(axis=0)
     return dense / np.nanstd(dense[seen], axis=0), x[:, rare]

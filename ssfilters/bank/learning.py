@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ssfilters.arrays import Array, Positions
 from ssfilters.bank.distribution import SCORES, error_quantiles, unit_rows
-from ssfilters.bank.features import Filters, filtered
+from ssfilters.bank.features import Filters, filtered, usual_greatest
 from ssfilters.bank.history import LEAST_VALUES, History
 from ssfilters.bank.regression import centres, error_sizes
 
@@ -25,6 +25,7 @@ _OPTIMISM, _WORTH_CYCLES = 20.0, 400
 _FOLDS = 5
 # Quantiles stay within so much of the scaled series' range.
 _MARGIN = 1.0
+_GLITCH = 3.0
 
 
 class Step(NamedTuple):
@@ -59,12 +60,13 @@ class Learner:
         recent = values[-_RECENT_CYCLES * cycle :]
         self._middle = np.median(recent)
         # After a flat spell the long-run spread sets the scale.
-        spreads = (
-            1.48 * np.median(np.abs(recent - self._middle)),
-            np.abs(values - np.median(values)).mean() / 4,
-        )
-        self._scale = _SPREADS * max(spreads)
+        distances = np.abs(values - np.median(values))
+        long_run = np.minimum(distances, usual_greatest(distances)).mean()
+        self._scale = _SPREADS * max(1.48 * np.median(np.abs(recent - self._middle)), long_run / 4)
         self._z = np.arcsinh((history.y - self._middle) / (self._scale or 1.0))
+        # A glitch counts as a value far beyond the usual ones, but no further.
+        far = usual_greatest(np.abs(self._z)) + _GLITCH
+        self._z = self._z.clip(-far, far)
         self._bounds = np.nanmin(self._z) - _MARGIN, np.nanmax(self._z) + _MARGIN
         span, periods = self._now - self._first, history.periods
         self._filters = Filters(self._z, np.vstack([history.x, later]), history.past, periods, cycle)

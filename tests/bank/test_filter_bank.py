@@ -154,3 +154,10 @@ def test_errors_name_their_cause():
         with pytest.raises(ValueError, match=cause):
             call()
     assert online.nobs == len(Y)
+
+
+def test_an_old_glitch_in_the_series_or_a_regressor_hardly_matters():
+    glitch = Y.index == Y.index[500]
+    plain = quantiles(Y[:-3], exog=X)
+    assert_allclose(quantiles(Y.mask(glitch, 1e12)[:-3], exog=X), plain, atol=1.0)
+    assert_allclose(quantiles(Y[:-3], exog=X["load"].mask(glitch, -1e12)), plain, atol=1.0)
