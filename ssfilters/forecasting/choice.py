@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,18 +12,21 @@ from numpy.typing import ArrayLike
 
 from ssfilters.arrays import Array
 from ssfilters.core.structure import Structure
+from ssfilters.forecasting.almanac.year import YEAR
 from ssfilters.forecasting.calendar import Steps, usual_horizon
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.constant import GainSearch
 from ssfilters.forecasting.counts import count_results
-from ssfilters.forecasting.evidence import Record, Sample, is_short, spikes
+from ssfilters.forecasting.evidence import Record, Sample, is_short
 from ssfilters.forecasting.member import Transform
 from ssfilters.forecasting.reasons import explain
 from ssfilters.forecasting.regressors import Regressors, aligned
 from ssfilters.forecasting.results import AutoResults, AutoSettings, Past
 from ssfilters.forecasting.selection import Selection
-from ssfilters.forecasting.spread import Spread
-from ssfilters.io.dates import DataNotice, date_text
+from ssfilters.forecasting.spread import Errors, Spread
+from ssfilters.forecasting.watch.events import Events, Watch, find_events
+from ssfilters.forecasting.watch.screen import gross_errors
+from ssfilters.io.dates import DataNotice, date_text, step_days
 from ssfilters.io.frames import as_pandas, indexed_by_date
 from ssfilters.io.seasons import calendar_periods
 from ssfilters.models.base import as_endog
@@ -62,18 +66,31 @@ def _asked_periods(period: float | Sequence[float] | None, dates: pd.Index) -> l
     return sorted(calendar_periods(dates) if period is None else as_periods(given[given != 1].tolist()))
 
 
-def _can_show(y: Array, period: float, shortest: bool) -> bool:
+def _can_show(y: Array, period: float) -> bool:
     """Say whether there are two cycles of a season, with a value at every place in a short one."""
     seen = np.flatnonzero(np.isfinite(y))
     whole = not is_short((period,)) or np.unique(seen % period).size == period
-    return bool(seen.size >= 2 * period + 3 * shortest and whole)
+    return bool(seen.size >= 2 * period and whole)
 
 
 def _usable_periods(y: Array, steps: Steps, asked: list[float]) -> tuple[dict[float, float], list[float]]:
     """Return each usable season's length in dates by that in open steps, and the seasons that lack data."""
     lengths = {period: length for period in asked if (length := steps.open_period(period)) >= 2}
-    usable = {n: period for k, (period, n) in enumerate(lengths.items()) if _can_show(y, n, k == 0)}
+    usable = {n: period for period, n in lengths.items() if _can_show(y, n)}
     return usable, [period for period in lengths if period not in usable.values()]
+
+
+def _year(dates: pd.Index, periods: dict[float, float]) -> float:
+    """Return the season that is a year of days or finer steps, or 0. A filter would need too many states."""
+    days = (
+        step_days(dates)
+        if getattr(dates, "freq", None) is not None and not isinstance(dates, pd.TimedeltaIndex)
+        else math.inf
+    )
+    return max(
+        (period for period in periods.values() if days <= 1.5 and abs(period * days / YEAR - 1) < 0.01),
+        default=0,
+    )
 
 
 def _usable_horizon(horizon: int, y: Array, periods: Iterable[float]) -> int:
@@ -82,7 +99,7 @@ def _usable_horizon(horizon: int, y: Array, periods: Iterable[float]) -> int:
     return max(min(horizon, spare * 3 // 4, _LONGEST_HORIZON), 1)
 
 
-def _plain_level(sample: Sample, name: object) -> tuple[list[Record], str]:
+def _plain_level(sample: Sample, name: object) -> tuple[list[Record], Array, str]:
     """Return the member of a series from which nothing can be estimated, and why."""
     values = sample.y[np.isfinite(sample.y)]
     search = GainSearch(Structure(False), np.isfinite(sample.y), 1)
@@ -98,7 +115,7 @@ def _plain_level(sample: Sample, name: object) -> tuple[list[Record], str]:
         "level that takes up half of each innovation. The intervals are a rough guess."
     )
     notify(DataNotice(why))
-    return [sample.record(member)], why
+    return [sample.record(member)], np.ones(1), why
 
 
 def _weighted(sample: Sample, records: list[Record]) -> tuple[list[Record], Array]:
@@ -107,27 +124,21 @@ def _weighted(sample: Sample, records: list[Record]) -> tuple[list[Record], Arra
     return [records[k] for k in kept], weights[kept] / weights[kept].sum()
 
 
-def _spread(sample: Sample, records: list[Record], weights: Array, period: float) -> Spread:
-    origins = sample.judged(records)
-    combined = np.tensordot(weights, [record.forecasts[origins] for record in records], 1)
-    whole = int(period) if period == int(period) else 1
-    return Spread.measure(sample.y, sample.targets[origins], combined, sample.recency[origins], whole)
-
-
-def _doubt(sample: Sample, records: list[Record], weights: Array, spread: Spread, shared: bool) -> float:
-    """Return the width at which the intervals hold an outlier at the end, and also what was expected instead.
-
-    If the members have `shared` the innovation, the centre lies between the two.
-    """
-    expected = weights @ np.array([record.forecasts[-2:, 0] for record in records])
-    surprise = np.nanmax(np.abs(spread.deviations(expected, sample.y[-2:])), initial=0.0)
-    return float(surprise / 2 * (0.7 if shared else 1.0))
-
-
-def _describe_spikes(dates: pd.Index, last: object) -> list[str]:
-    listed = ", ".join(map(date_text, dates[-3:])) + f", and {len(dates) - 3} earlier" * (len(dates) > 3)
-    doubt = " It is too early to tell if the last will stay, so the intervals allow for it." * (last in dates)
-    return [f"Outliers are left out: {listed}.{doubt}"] * bool(len(dates))
+def _errors(sample: Sample, records: list[Record], weights: Array, watch: Watch | None) -> Errors:
+    origins, logs = sample.judged(records), sample.events.logs
+    combined = blind = np.tensordot(weights, [record.forecasts for record in records], 1)
+    if len(sample.events.shifts):
+        transform = records[0].member.transform
+        offsets = sample.events.offsets(transform)
+        coming = np.append(offsets[0], offsets[:-1])[sample.begin :, None] - sample.by_origin(offsets)
+        blind = transform.back(transform.forward(combined, coming), 0.0)
+    sizes = np.ones_like(combined)
+    if watch and logs is not None:
+        sizes = watch.sizes(np.arange(sample.horizon), logs[sample.begin :])
+    raw = sample.by_origin(sample.raw, np.nan) if watch else sample.targets
+    return Errors._make(
+        part[origins] for part in (combined, blind, sample.targets, raw, sizes, sample.recency)
+    )
 
 
 def _unseen_places(y: Array, periods: dict[float, float]) -> list[str]:
@@ -194,44 +205,63 @@ def auto(
     series = _as_series(y)
     asked = _asked_periods(period, series.index)
     frame = pd.DataFrame(index=series.index) if exog is None else aligned(exog, y, series)
-    regressors, x = Regressors.of(frame, isinstance(exog, pd.Series | pd.DataFrame), holidays, series)
+    regressors, dated = Regressors.of(frame, isinstance(exog, pd.Series | pd.DataFrame), holidays, series)
     steps, ticks = Steps.of(series, asked)
-    values, x = steps.place(ticks, series.to_numpy(), np.nan), steps.place(ticks, x, 0.0)
+    values, x = steps.place(ticks, series.to_numpy(), np.nan), steps.place(ticks, dated, 0.0)
     periods, short = _usable_periods(values, steps, asked)
     settings = AutoSettings(asked, gain_rules, horizon, None if exog is None else frame, holidays)
     if gain_rules and (
         counted := count_results(series, values, x, ticks, steps, regressors, periods, settings)
     ):
         return counted
-    sample = Sample(
-        values, x, _usable_horizon(horizon or usual_horizon(asked), values, periods), min(periods, default=1)
-    )
+    year = _year(series.index, periods)
+    if year or (regressors.holidays and regressors.holidays.days <= 1.5):
+        regressors, x = regressors.with_almanac(series.where(steps.positions(ticks)[1]), dated, bool(year))
+        x, periods = steps.place(ticks, x, 0.0), {n: p for n, p in periods.items() if p != year}
+    period_, fitted = min(periods, default=1), len(regressors.names)
+    steps_ahead = _usable_horizon(horizon or usual_horizon(asked), values, periods)
+    plain = np.isfinite(values).sum() < _LEAST_DATES or np.nanmin(values) == np.nanmax(values)
+    watched, whole = gain_rules and not plain, int(period_) if period_ == int(period_) else 1
+    gross = gross_errors(values, periods) if watched else np.zeros(values.size, bool)
 
-    whole, selection, why = sample, Selection(sample, tuple(periods), gain_rules), ""
-    if np.isfinite(values).sum() < _LEAST_DATES or np.nanmin(values) == np.nanmax(values):
-        records, why = _plain_level(sample, series.name)
-    else:
-        records = selection.records()
-    records, weights = _weighted(sample, records)
-    # A long season has no robust member, so its spikes are left out, and all is fitted again.
-    outliers = (
-        spikes(sample, records[0]) if gain_rules and not is_short(records[0].member.periods) else ticks[:0]
-    )
-    if outliers.size:
-        values = np.where(np.isin(np.arange(values.size), outliers), np.nan, values)
-        sample = Sample(values, x, sample.horizon, min(periods))
-        records, weights = _weighted(sample, (selection := Selection(sample, tuple(periods), True)).records())
-    spread = _spread(sample, records, weights, min(periods, default=1))
-    if selection.ends_in_outlier or values.size - 1 in outliers:
-        spread = spread._replace(doubt=_doubt(whole, records, weights, spread, selection.ends_in_outlier))
-    combination = Combination(steps, regressors, [record.last for record in records], weights, spread)
+    def chosen(events: Events) -> tuple[Sample, list[Record], Array, str]:
+        sample = Sample(values, x, steps_ahead, period_, events)
+        if plain or np.nanmin(sample.y) == np.nanmax(sample.y):
+            return sample, *_plain_level(sample, series.name)
+        selection = Selection(sample, tuple(periods), gain_rules, fitted)
+        return sample, *_weighted(sample, selection.records()), selection.remark
+
+    sample, records, weights, remark = chosen(Events(gross))
+    spread, watch = Spread.measure(sample.y, _errors(sample, records, weights, None), whole, None), None
+    if watched:
+        pilot = records[0]
+        data = np.vstack([values, *pilot.member.transform.effect(x), np.resize(spread.profile, values.size)])
+        events, watch = find_events(pilot.member, pilot.first, data, gross, spread.power, spread.floor)
+        if len(events.shifts) or (events.aside != gross).any():
+            sample, records, weights, remark = chosen(events)
+        sample.events = events
+        spread = Spread.measure(sample.y, _errors(sample, records, weights, watch), whole, spread)
+    combination = Combination(steps, regressors, [record.last for record in records], weights, spread, watch)
 
     # A longer season that the dates only suggest is not missed.
     short = [p for p in short if period is not None or p == asked[0]]
-    reasons = (
-        [why] if why else explain(combination, periods, short, sample.horizon, selection.remark, gain_rules)
+    reasons = [remark] if plain else explain(combination, periods, short, sample.horizon, remark, gain_rules)
+    if year and regressors.almanac:
+        reasons.append(
+            f"A season of {year:g} "
+            + ("is taken from the earlier years." if regressors.almanac.has_year else "is not used.")
+        )
+    positions, is_open = steps.positions(ticks)
+    reasons += sample.events.describe(series.index[is_open], positions[is_open], watch)
+    reasons += _unseen_places(values, periods)
+    past = Past(
+        [r.member for r in records],
+        values,
+        x,
+        ticks,
+        max(r.first for r in records),
+        periods,
+        sample.events,
+        year,
     )
-    spiked = series.index[np.isin(steps.positions(ticks)[0], outliers) & steps.positions(ticks)[1]]
-    reasons += _describe_spikes(spiked, series.index[-1]) + _unseen_places(whole.y, periods)
-    past = Past([r.member for r in records], values, x, ticks, max(r.first for r in records), periods)
     return AutoResults(series, reasons, combination, past, settings)

@@ -173,7 +173,6 @@ class GainSearch:
         figures = {
             "kappa": 1.0,
             "rate": 0.0,
-            "robust": 0.0,
             "noise": float(variance),
             "gain.level": gains.level,
         }

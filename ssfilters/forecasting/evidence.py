@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ssfilters.arrays import Array, Positions
+from ssfilters.arrays import Array
 from ssfilters.core.algorithm import Detail
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.reuse import borrowed_run
+from ssfilters.forecasting.watch.events import Events
 from ssfilters.kernels.update import DIFFUSE
 
-# The log of each kind's weight before any evidence, and what a logarithm, a season and a robust gain add.
+# The log of each kind's weight before any evidence, and what a logarithm and a season add.
 _PRIORS = {
     "level": -3.0,
     "walk": -1.6,
@@ -25,7 +25,7 @@ _PRIORS = {
     "constant": -1.0,
     "constant ar": -0.9,
 }
-_LOG, _SEASON, _ROBUST = -0.75, 2.0, 1.9
+_LOG, _SEASON = -0.75, 2.0
 # A constant gain that stands in for all the trends has about their joint weight.
 _ALONE = 1.5
 # Past this period, or with several, a covariance costs too much for what it adds.
@@ -34,8 +34,6 @@ _SHORT_SEASON = 13
 # origins, and how they grow with more. They are far below a likelihood's, as averaging beats picking.
 _POWERS, _GROWTH = np.array([0.5, 3.0, 0.35]), np.array([0.75, 0.25, 0.5])
 _ORIGINS = 600
-# A spike is so many times the median error, and so many times the 98% point.
-_OVER_USUAL, _OVER_LARGE = 15.0, 5.0
 
 
 def is_short(periods: tuple[float, ...]) -> bool:
@@ -57,29 +55,43 @@ class Record(NamedTuple):
 
 
 class Sample:
-    """The series and its regressors on even steps, and the values that its last origins' forecasts aim at."""
+    """The series and its regressors on even steps, and the values that its last origins' forecasts aim at.
 
-    def __init__(self, y: Array, x: Array, horizon: int, period: float) -> None:
-        self.y, self.x, self.horizon = y, x, horizon
+    `y` and the `targets` lack the values that the `events` set aside, and the members see no shifts.
+    """
+
+    def __init__(self, raw: Array, x: Array, horizon: int, period: float, events: Events) -> None:
+        self.raw, self.x, self.horizon, self.events = raw, x, horizon, events
+        self.y = y = np.where(events.aside, np.nan, raw)
         self.begin = max(len(y) - max(_ORIGINS, 4 * horizon, min(round(3 * period), 5 * _ORIGINS)), 0)
-        self.targets = sliding_window_view(np.append(y[self.begin :], np.full(horizon - 1, np.nan)), horizon)
-        self._regressors = sliding_window_view(
-            np.pad(x[self.begin :], ((0, horizon - 1), (0, 0))), horizon, 0
-        ).mT
-        self._scaled: dict[tuple[bool, float, bytes], Array] = {}
+        self._steps = np.add.outer(np.arange(self.begin, len(y)), np.arange(horizon))
+        self.targets = self.by_origin(y, np.nan)
+        self._scaled: dict[tuple[bool, float, bytes], tuple[Array, Array, Array]] = {}
         ages = np.arange(len(self.targets))[::-1, None]
         # An error counts half once it is a third of the sample old.
-        self.recency = 0.5 ** (ages / max(len(y) / 3, 2 * horizon)) * np.isfinite(self.targets)
+        self.recency = 0.5 ** (ages / max(len(y) / 3, 2 * horizon))
+
+    def by_origin(self, values: Array, beyond: float = 0.0) -> Array:
+        """Return figures of each step by the last origins and the steps ahead."""
+        return np.asarray(np.append(values, np.full(self.horizon, beyond))[self._steps])
+
+    def _on_scale(self, transform: Transform) -> tuple[Array, Array, Array]:
+        if (key := (transform.log, transform.unit, transform.coefficients.tobytes())) not in self._scaled:
+            effect = transform.effect(self.x)[0] - self.events.offsets(transform)
+            self._scaled[key] = transform.forward(self.y, effect), effect, self.by_origin(effect)
+        return self._scaled[key]
 
     def z(self, transform: Transform) -> Array:
         """Return the series on a member's scale. It must not be changed."""
-        if (key := (transform.log, transform.unit, transform.coefficients.tobytes())) not in self._scaled:
-            self._scaled[key] = transform.forward(self.y, self.x)
-        return self._scaled[key]
+        return self._on_scale(transform)[0]
+
+    def effect(self, transform: Transform) -> Array:
+        """Return what the regressors and the shifts add to that."""
+        return self._on_scale(transform)[1]
 
     def record(self, member: Member) -> Record:
         """Run a member over the sample."""
-        z, going, first = self.z(member.transform), member, member.fixed.burn
+        (z, _, effects), going, first = self._on_scale(member.transform), member, member.fixed.burn
         for dates in (slice(0, self.begin), slice(self.begin, len(z)))[not self.begin :]:
             run = (
                 borrowed_run(going.fixed, z[dates])
@@ -89,7 +101,7 @@ class Sample:
             going, count = going.after(run), dates.stop - dates.start
             if (learning := np.flatnonzero(run.history.kinds[:count] == DIFFUSE)).size:
                 first = max(first, dates.start + int(learning[-1]) + 1)
-        forecasts = member.forecasts(run.history.predicted_states[:count], self._regressors)
+        forecasts = member.forecasts(run.history.predicted_states[:count], effects)
         stretch = member.transform.unit * (self.y[self.begin :] if member.transform.log else 1.0)
         densities = np.where(
             np.isfinite(z[self.begin :]), run.history.densities[:count] - np.log(stretch), 0.0
@@ -106,6 +118,8 @@ class Sample:
         origins = self.judged(records)
         if count := np.isfinite(self.targets[origins, 0]).sum():
             errors = np.fmax(np.abs(self.targets[origins] - [r.forecasts[origins] for r in records]), 0.0)
+            if self.events.logs is not None:
+                errors /= np.exp(self.events.logs[self.begin :][origins, None])
             sizes = np.array(
                 [np.sum(errors * self.recency[origins], axis=(1, 2)), errors[..., 0].sum(axis=1)]
             )
@@ -119,19 +133,7 @@ class Sample:
         return np.asarray(scores - scores.max())
 
 
-def spikes(sample: Sample, record: Record) -> Positions:
-    """Return the steps at which a member's one-step error is far beyond all its others, and not an echo."""
-    z = record.member.transform.forward(sample.y, sample.x)
-    errors = np.abs(record.member.run(z, Detail.INNOVATIONS).history.innovations[:, 0])
-    errors[: record.first] = np.nan
-    usual, large = np.nanquantile(errors, [0.5, 0.98]) if np.isfinite(errors).sum() >= 50 else (np.inf,) * 2
-    outliers = np.flatnonzero((errors > max(_OVER_USUAL * usual, _OVER_LARGE * large)) & (usual > 1e-3))
-    # A spike comes back as an innovation at the next steps, and one season later.
-    lags = {1, 2, 3, *(round(period) + k for period in record.member.periods for k in (-1, 0, 1))}
-    return np.array([t for t in outliers if not lags & set(t - outliers)], np.intp)
-
-
 def _prior(member: Member) -> float:
-    extras = _LOG * member.transform.log + _SEASON * bool(member.periods) + _ROBUST * member.figures["robust"]
+    extras = _LOG * member.transform.log + _SEASON * bool(member.periods)
     alone = member.kind.startswith("constant") and not is_short(member.periods)
     return _PRIORS[member.kind] + extras + _ALONE * alone

@@ -2,14 +2,15 @@
 
 import copy
 import datetime
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Positions
 from ssfilters.io.dates import step_days
 from ssfilters.io.moments import as_dates
 from ssfilters.notices import hiding
@@ -21,42 +22,45 @@ _YEARS_AHEAD = 50
 _MONTHLY_DAYS = 27
 
 
-def _country_days(code: str, years: Iterable[int]) -> list[datetime.date]:
+@functools.lru_cache(maxsize=64)
+def _country_days(code: str, years: range) -> dict[datetime.date, str]:
     import holidays
 
     country, _, region = code.upper().partition("-")
     try:
         known = holidays.country_holidays(country)
         regions = {name.upper(): name for name in (*known.subdivisions, *known.subdivisions_aliases)}
-        return list(holidays.country_holidays(country, regions.get(region, region or None), years))
+        return dict(holidays.country_holidays(country, regions.get(region, region or None), years))
     except NotImplementedError as error:
         raise ValueError(
             f"holidays={code!r} is not a known country or region, such as 'US' or 'AU-VIC': {error}."
         ) from None
 
 
-def _as_calendar(given: Any, first: int, last: int) -> str | list[str]:
-    """Return a country's code, or days as text, for a sample of these years."""
+def _as_calendar(given: Any, first: int, last: int) -> tuple[str | list[str], tuple[str, ...]]:
+    """Return a country's code, or days as text with their names, for a sample of these years."""
     import holidays
 
     if isinstance(given, str):
-        return given
+        return given, ()
     if isinstance(given, holidays.HolidayBase):
         # A look at a date adds its year to the calendar. Some warn that they only estimate far years.
         given = copy.deepcopy(given)
         with hiding(UserWarning):
             for year in range(first - 1, last + _YEARS_AHEAD + 1):
                 given.get(datetime.date(year, 1, 1))
-        return sorted(map(str, given))
     if (days := as_dates(list(given)) if isinstance(given, Iterable) else None) is None:
         raise ValueError(
             "holidays must be a country's code, such as 'US' or 'AU-VIC', a calendar of the holidays "
-            "package, or a list of dates."
+            "package, a list of dates, or a dictionary of their names."
         )
-    return sorted({str(day) for day in days.strftime("%Y-%m-%d")})
+    names = map(str, given.values()) if isinstance(given, Mapping) else [""] * len(days)
+    listed = dict(sorted(zip(days.strftime("%Y-%m-%d"), names, strict=True)))
+    return list(listed), tuple(listed.values()) * any(listed.values())
 
 
-def _local(dates: pd.Index) -> pd.DatetimeIndex:
+def local_times(dates: pd.Index) -> pd.DatetimeIndex:
+    """Return the dates, or the periods' starts, by the local clock."""
     return dates.start_time if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
 
 
@@ -79,6 +83,7 @@ class Holidays(NamedTuple):
     days: float
     unit: str = "D"
     ends: bool = False
+    names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Any, series: pd.Series, exog: Array) -> Self:
@@ -90,8 +95,9 @@ class Holidays(NamedTuple):
         dates, seen = series.index, series.notna().to_numpy()
         if getattr(dates, "freq", None) is None or len(dates) < 2:
             raise ValueError("holidays need a series with evenly spaced dates.")
-        local, days = _local(dates), step_days(dates)
-        plain = cls(_as_calendar(given, local[0].year, local[-1].year), days)
+        local, days = local_times(dates), step_days(dates)
+        calendar, names = _as_calendar(given, local[0].year, local[-1].year)
+        plain = cls(calendar, days, names=names)
         if days <= 1.5 or isinstance(dates, pd.PeriodIndex):
             return plain
         if days > _MONTHLY_DAYS and not isinstance(
@@ -117,14 +123,30 @@ class Holidays(NamedTuple):
             return []
         return [f"Holidays are counted with each date in the {side} {unit} of its period."]
 
+    def named(self, first: int, last: int) -> tuple[Positions, list[str]]:
+        """Return the holidays between two days, all counted from 1970, and their names."""
+        if isinstance(self.calendar, str):
+            since, until = np.array([first, last], "M8[D]").astype("M8[Y]").astype(int) + 1970
+            # An observed holiday may be listed in the next year.
+            listed, names = zip(
+                *sorted(_country_days(self.calendar, range(since - 1, until + 2)).items()), strict=True
+            )
+            days = np.array(listed, "M8[D]").astype(np.intp)
+        else:
+            days, names = (
+                np.array(self.calendar, "M8[D]").astype(np.intp),
+                self.names or ("",) * len(self.calendar),
+            )
+        within = slice(*np.searchsorted(days, [first, last + 1]))
+        return days[within], list(names[within])
+
     def _listed(self, local: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        years = range(local[0].year - 1, local[-1].year + 2)
-        days = _country_days(self.calendar, years) if isinstance(self.calendar, str) else self.calendar
-        return pd.DatetimeIndex(days).sort_values()
+        first, last = local[[0, -1]].to_numpy().astype("M8[D]").astype(int)
+        return pd.DatetimeIndex(self.named(first - 1, last + 1)[0].astype("M8[D]"))
 
     def columns(self, dates: pd.Index) -> pd.DataFrame:
         """Return whether each date is a holiday, also by the hour; or how many a longer step covers."""
-        local = _local(dates)
+        local = local_times(dates)
         if self.days > 1.5:
             own = dates if isinstance(dates, pd.PeriodIndex) else local
             edges = (
@@ -132,7 +154,7 @@ class Holidays(NamedTuple):
                 if self.ends
                 else own.insert(len(own), own[-1] + dates.freq)
             )
-            units = _local(edges).to_numpy().astype(f"M8[{self.unit}]")
+            units = local_times(edges).to_numpy().astype(f"M8[{self.unit}]")
             firsts = pd.DatetimeIndex((units + int(self.ends)).astype("M8[D]"))
             return pd.DataFrame({"holiday": np.diff(self._listed(firsts).searchsorted(firsts)) * 1.0})
         columns = {"holiday": local.normalize().isin(self._listed(local)) * 1.0}

@@ -26,7 +26,6 @@ from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.step import constant_scale
 from ssfilters.kernels.update import REGULAR
 from ssfilters.kernels.workspace import Shape, System, split_system
-from ssfilters.robust.stage import robust_stage
 
 
 class Trend(NamedTuple):
@@ -55,14 +54,6 @@ _PRECISION, _RIVAL_PRECISION, _MAXITER = 0.01, 0.03, 25
 _SCALE, _KAPPA_SCALE = 0.5, 0.2
 _EXACT = 60
 _RATES = (0.03, 0.06, 0.12)
-# Usual estimates of `Robust`, which a short series could not determine.
-_ROBUST: dict[str, Parameter | float] = {
-    "tail": 0.15,
-    "threshold": 4.0,
-    "shift": Parameter(0.3, (0, 1)),
-    "volatility": 0.05,
-    "persistence": 0.9,
-}
 
 
 def _scaled_rule(values: dict[str, float], system: System) -> Rule:
@@ -74,13 +65,8 @@ def _adaptive_rule(values: dict[str, float], system: System) -> Rule:
     return plain_adaptive_rule(values["rate"], system.initial_state.size)
 
 
-def _robust_rule(values: dict[str, float], system: System) -> Rule:
-    return robust_stage(values, [0], ["all"], system.initial_state.size)
-
-
 _SCALED = Stages([Declaration({"kappa": Parameter(1.0, (0.2, 1.8))}, _scaled_rule)])
 _ADAPTIVE = Stages([Declaration({"rate": Parameter(_RATES[0])}, _adaptive_rule, constant_scale=False)])
-_WARY = Stages([Declaration(_ROBUST, _robust_rule, constant_scale=False)])
 
 
 class _Template(NamedTuple):
@@ -153,7 +139,7 @@ class TrendSearch:
         variances[self._template.used], counted = params[: engine.count], trace.kinds == REGULAR
 
         def build() -> Member:
-            figures = {"kappa": 1.0, "rate": 0.0, "robust": 0.0, **gain}
+            figures = {"kappa": 1.0, "rate": 0.0, **gain}
             figures |= zip(VARIANCES, variances, strict=True)
             fixed = engine.fixed(params)
             # Vague states take the first cycle to learn.
@@ -184,25 +170,6 @@ class TrendSearch:
         rate, best = max(zip(_RATES, tries, strict=True), key=lambda tried: tried[1].llf)
         params = np.append(np.mean(best.surprises**2) * variances, rate)
         return self._fitted(fitted.transform, engine, params, rate=rate)
-
-    def _with_shift(self, variances: Array) -> Array:
-        """Append the robust gain's shift. The more a usual innovation lasts, the more of a large one may."""
-        system = self._engine.load(np.append(variances, 1.0))
-        shock = system.state_cov[0].trace()
-        return np.append(variances, 0.1 + 0.4 * shock / (shock + system.obs_cov[0, 0, 0]))
-
-    def robust(self, y: Array, fitted: Fitted) -> Fitted:
-        """Return the fit under the robust gain. It starts at the size of the typical innovation."""
-        self._take(y)
-        engine, typical = self._with_stages(_WARY), np.median(fitted.surprises**2) / 0.5
-        start = self._with_shift(
-            typical * self._first(fitted.variances + 0.1 * START * fitted.variances.sum())
-        )
-        objective = likelihood_objective(engine, _WARY.extend(self._engine.model.space))
-        params = approach(
-            objective, start, np.append(np.full(engine.count, _SCALE), 0.0), _MAXITER, _RIVAL_PRECISION
-        )
-        return self._fitted(fitted.transform, engine, self._with_shift(params[:-1]), robust=1.0)
 
 
 _SEARCHES = ByThread(TrendSearch)

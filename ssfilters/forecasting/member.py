@@ -19,6 +19,7 @@ from ssfilters.gaussian.observation import look_ahead
 
 # The logarithm of a forecast is cut off here, in place of an overflow.
 _LARGEST_LOG = 680.0
+_LEAST_SHARE = 1e-4
 
 
 class Transform(NamedTuple):
@@ -32,6 +33,8 @@ class Transform(NamedTuple):
     coefficients: Array
     compounds: bool = False
     errors: CoefficientErrors | None = None
+    # The column of x that has the almanac's doubt, if there is one.
+    doubt: int = 0
 
     @classmethod
     def of(cls, y: Array, log: bool, regressors: int) -> Self:
@@ -43,18 +46,27 @@ class Transform(NamedTuple):
             log, size * math.sqrt(mean_squared_changes(values[:, None] / size)[0]), np.zeros(regressors)
         )
 
-    def later(self, x: Array) -> tuple[Array, Array]:
-        """Return later regressors as far as β bears them out, and the deviation of their effect."""
-        return (x, np.zeros(len(x))) if self.errors is None else self.errors.posterior(x, self.coefficients)
+    def effect(self, x: Array) -> tuple[Array, Array]:
+        """Return the regressors' effect on z in the sample, and the deviation of the almanac's part."""
+        return x @ self.coefficients, x[:, self.doubt] / self.unit if self.doubt else np.zeros(len(x))
 
-    def forward(self, y: Array, x: Array) -> Array:
+    def later(self, x: Array) -> tuple[Array, Array]:
+        """Return the effect of later regressors as far as β bears them out, and its deviation."""
+        if self.errors is None:
+            return self.effect(x)
+        fitted, x = slice(self.errors.recent.size), x.copy()
+        x[:, fitted], deviations = self.errors.posterior(x[:, fitted], self.coefficients[fitted])
+        effect, others = self.effect(x)
+        return effect, np.hypot(deviations, others)
+
+    def forward(self, y: Array, effect: Array) -> Array:
         """Return z. A value that has no logarithm is missing."""
         values = np.log(np.where(y > 0, y, np.nan)) if self.log else y
-        return np.asarray(values / self.unit - x @ self.coefficients)
+        return np.asarray(values / self.unit - effect)
 
-    def back(self, z: Array, x: Array) -> Array:
+    def back(self, z: Array, effect: Array | float) -> Array:
         """Return y."""
-        values = (z + x @ self.coefficients if self.coefficients.size else z) * self.unit
+        values = (z + effect) * self.unit
         return np.asarray(np.exp(np.minimum(values, _LARGEST_LOG)) if self.log else values)
 
 
@@ -74,12 +86,7 @@ class Member:
     def label(self, periods: Mapping[float, float]) -> str:
         """Return its name in a table. `periods` has each season's dates, by its steps."""
         seasons = f" ({', '.join(f'{periods[steps]:g}' for steps in self.periods)})" * bool(self.periods)
-        return (
-            "log " * self.transform.log
-            + "robust " * bool(self.figures["robust"])
-            + (self.name or self.kind)
-            + seasons
-        )
+        return "log " * self.transform.log + (self.name or self.kind) + seasons
 
     def run(self, z: Array, detail: Detail = Detail.MEANS) -> Run:
         """Filter from the member's state."""
@@ -89,9 +96,17 @@ class Member:
         """Return the member at the end of a run."""
         return replace(self, fixed=replace(self.fixed, start=run.state, burn=0))
 
-    def forecasts(self, states: Array, x: Array, steps: Positions | None = None) -> Array:
-        """Return y by predicted state and step, given x by step. `steps` count from 0."""
-        count = x.shape[-2] if steps is None else int(steps.max()) + 1
+    def shifted(self, expected: float, arrived: float) -> Self:
+        """Return the member with its level moved from one value to another."""
+        # A logarithm follows a fall to zero most of the way.
+        least = _LEAST_SHARE * max(expected, arrived) if self.transform.log else -math.inf
+        before, after = self.transform.forward(np.maximum([expected, arrived], least), np.zeros(1))
+        (start := self.fixed.start.copy()).moments.mean[0] += np.nan_to_num(after - before)
+        return replace(self, fixed=replace(self.fixed, start=start))
+
+    def forecasts(self, states: Array, effect: Array, steps: Positions | None = None) -> Array:
+        """Return y by predicted state and step, given the regressors' effect. `steps` count from 0."""
+        count = effect.shape[-1] if steps is None else int(steps.max()) + 1
         matrices, transform = self.fixed.matrices, self.transform
         rows = reach(matrices["design"][0], matrices["transition"][0], count)[:, 0]
         rows = rows if steps is None else rows[steps]
@@ -99,7 +114,7 @@ class Member:
         if transform.log and not transform.compounds and "trend" in self.parts:
             rise = np.maximum(states[:, 1:2] * rows[:, 1], 0.0)
             z += np.log1p(rise * transform.unit) / transform.unit - rise
-        return transform.back(z, x)
+        return transform.back(z, effect)
 
     def variances(self, steps: int) -> Array:
         """Return those of the forecasts of z. A gain that follows the data goes on as Kalman's."""

@@ -3,10 +3,12 @@
 import math
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from ssfilters.core.columns import Columns
 from ssfilters.core.online import FileFormat, Online, Packed
+from ssfilters.forecasting.almanac.effects import Almanac, Effects
 from ssfilters.forecasting.calendar import Steps
 from ssfilters.forecasting.combination import with_arrays
 from ssfilters.forecasting.forecaster import Forecaster
@@ -70,18 +72,17 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
 
     @classmethod
     def __unpack__(cls, packed: Packed, model: object) -> Self:
-        facts = _upgraded(packed.facts) if "calendar" in packed.facts["regressors"] else packed.facts
+        facts = _second(packed.facts) if "calendar" in packed.facts["regressors"] else packed.facts
+        facts = facts if "forecaster" in facts else _third(facts)
         last = index_from_text(facts["steps"]["last"])
         steps = Steps(**with_arrays(facts["steps"], closed=bool) | {"last": last})
-        # Before version 3 a file did not name its forecaster.
-        name = facts.get("forecaster") or ("counts" if facts["members"][0]["kind"] == "counts" else "filters")
-        own = Forecaster.known[name].unpack(
+        own = Forecaster.known[facts["forecaster"]].unpack(
             steps, _regressors(facts["regressors"]), Packed(facts, packed.arrays)
         )
         return cls(own, facts["name"], facts["nobs"], facts["notes"])
 
 
-def _upgraded(facts: dict[str, Any]) -> dict[str, Any]:
+def _second(facts: dict[str, Any]) -> dict[str, Any]:
     """Return the facts of version 1 as those of version 2, with the meaning that they were fitted under.
 
     Its coefficients are certain, and every date ends its period but a Period and a month's or a year's first.
@@ -96,7 +97,24 @@ def _upgraded(facts: dict[str, Any]) -> dict[str, Any]:
     return facts
 
 
+def _third(facts: dict[str, Any]) -> dict[str, Any]:
+    """Return the facts of version 2 as those of version 3. Its robust members judge their own outliers."""
+    robust = np.dot(facts["weights"], [member["figures"]["robust"] for member in facts["members"]])
+    return facts | {
+        "forecaster": "counts" if facts["members"][0]["kind"] == "counts" else "filters",
+        "spread": facts["spread"] | {"wary": 0.7 * robust, "median": True},
+        "watch": None,
+    }
+
+
 def _regressors(saved: dict[str, Any]) -> Regressors:
     (names, named), holidays = saved["columns"], saved["holidays"]
     objects = {"columns": Columns(tuple(names), named), "holidays": holidays and Holidays(*holidays)}
+    if almanac := saved.get("almanac"):
+        holidays, names, slots, yearly, scales = almanac
+        effects = [
+            Effects(np.array(harmonics), np.array(shapes), np.array(keys, np.intp), np.reshape(rows, (-1, 4)))
+            for harmonics, shapes, keys, rows in scales
+        ]
+        objects["almanac"] = Almanac(holidays and Holidays(*holidays), names, slots, yearly, effects)
     return Regressors(**with_arrays(saved, means=float, used=bool) | objects)

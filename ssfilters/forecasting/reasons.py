@@ -20,7 +20,6 @@ def season_shares(combination: Combination, periods: Mapping[float, float]) -> d
 def _gains(combination: Combination) -> str:
     kinds: dict[str, Callable[[Member], object]] = {
         "constant gains fitted for the horizon": lambda member: member.kind.startswith("constant"),
-        "robust gains, as some values are outliers,": lambda member: member.figures["robust"],
         "scaled gains": lambda member: member.figures["kappa"] != 1,
         "adaptive gains": lambda member: member.figures["rate"],
     }

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ssfilters.arrays import Array, Mask, as_floats
 from ssfilters.core.columns import Columns
+from ssfilters.forecasting.almanac.effects import Almanac
 from ssfilters.forecasting.holidays import Holidays
 from ssfilters.io.dates import DataNotice, date_text, fill_gaps
 from ssfilters.io.frames import as_pandas, dated_like, indexed_by_date
@@ -54,7 +55,8 @@ def aligned(exog: Any, given: Any, series: pd.Series) -> pd.DataFrame:
 class Regressors:
     """Makes x of the user's `columns` and any `holidays`.
 
-    The user's are taken less their `means`. Those that never varied are not `used`.
+    The user's are taken less their `means`. Those that never varied are not `used`. The columns of any
+    `almanac` follow those that have `names`.
     """
 
     columns: Columns
@@ -62,6 +64,7 @@ class Regressors:
     means: Array
     used: Mask
     names: list[str]
+    almanac: Almanac | None = None
 
     @classmethod
     def of(cls, exog: pd.DataFrame, named: bool, holidays: Any, series: pd.Series) -> tuple[Self, Array]:
@@ -84,6 +87,14 @@ class Regressors:
             raise ValueError(f"{seen.sum()} observations are too few for {used.sum()} regressors.")
         return replace(own, used=used, names=list(whole.columns[used])), whole.to_numpy()[:, used]
 
+    def with_almanac(self, series: pd.Series, x: Array, yearly: bool) -> tuple[Self, Array]:
+        """Return them and the sample's x, with the almanac of a daily or finer series for the holidays."""
+        used = self.used[: len(self.columns.names)]
+        x = x[:, : used.sum()]
+        almanac, columns = Almanac.of(series, x, self.holidays, yearly)
+        own = replace(self, holidays=None, used=used, names=self.names[: used.sum()], almanac=almanac)
+        return own, np.hstack([x, columns])
+
     def _whole(self, values: Array, dates: pd.Index) -> pd.DataFrame:
         own = pd.DataFrame(values - self.means, columns=list(self.columns.names))
         return own if self.holidays is None else pd.concat([own, self.holidays.columns(dates)], axis=1)
@@ -97,8 +108,7 @@ class Regressors:
         values = self.columns.read_regressors(
             exog, len(dates), lambda count: dates if count == len(dates) else None
         )
-        if not self.used.any():
-            return np.zeros((len(dates), 0))
-        return np.asarray(self._whole(np.zeros((len(dates), 0)) if values is None else values, dates), float)[
-            :, self.used
-        ]
+        x = np.zeros((len(dates), 0))
+        if self.used.any():
+            x = np.asarray(self._whole(x if values is None else values, dates), float)[:, self.used]
+        return x if self.almanac is None else np.hstack([x, self.almanac.columns(dates)])

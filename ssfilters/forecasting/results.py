@@ -17,10 +17,11 @@ from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.diagnostics.tuning import Tuning, tested_lags
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.kalman import VARIANCES
-from ssfilters.forecasting.member import Member
+from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.online import AutoOnline
+from ssfilters.forecasting.predictive import SpreadPredictive
 from ssfilters.forecasting.reasons import season_shares, share
-from ssfilters.forecasting.spread import SpreadPredictive
+from ssfilters.forecasting.watch.events import Events
 from ssfilters.gaussian.diffuse import DiffuseStart
 from ssfilters.gaussian.passes import Passes
 from ssfilters.io.dates import seasonal_period
@@ -50,6 +51,15 @@ class Past(NamedTuple):
     ticks: Positions
     first: int
     periods: dict[float, float]
+    events: Events | None = None
+    # The length of any season that is the almanac's.
+    year: float = 0
+
+    def z(self, transform: Transform) -> tuple[Array, Array, Array]:
+        """Return the series as a member saw it, the regressors' effect, and the sum of the later shifts."""
+        events = self.events or Events(np.zeros(self.y.size, bool))
+        effect, offsets = transform.effect(self.x)[0], events.offsets(transform)
+        return transform.forward(np.where(events.aside, np.nan, self.y), effect - offsets), effect, offsets
 
 
 class OneStep(NamedTuple):
@@ -87,6 +97,8 @@ class AutoResults:
     def periods(self) -> tuple[float, ...]:
         """The lengths of the seasons that have most of the weight."""
         shares = season_shares(self._combination, self._past.periods)
+        if (almanac := self._combination.regressors.almanac) and almanac.has_year:
+            shares[self._past.year] = 1.0
         return tuple(int(p) if p == int(p) else p for p, weight in shares.items() if weight > 0.5)
 
     @property
@@ -109,7 +121,14 @@ class AutoResults:
         for member, weight in zip(self._combination.members, self._combination.weights, strict=True):
             unit = member.transform.unit
             variances = {name: float(member.figures.get(name, 0.0)) * unit * unit for name in VARIANCES}
-            figures = {"weight": weight, "kappa": 1.0, "rate": 0.0, **variances, **member.figures}
+            figures = {
+                "weight": weight,
+                "kappa": 1.0,
+                "rate": 0.0,
+                "robust": float(self._combination.watch is not None),
+                **variances,
+                **member.figures,
+            }
             rows[member.label(self._past.periods)] = figures | variances
         names = {f"gain.season.{n:g}": f"gain.season.{p:g}" for n, p in self._past.periods.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename(columns=names)
@@ -118,8 +137,12 @@ class AutoResults:
     def coefficients(self) -> pd.DataFrame:
         """Each regressor's effect on the series as it is (`plain`), and on its `log`, where each is used."""
         transforms = {"log" if m.transform.log else "plain": m.transform for m in self._combination.members}
-        effects = {name: own.coefficients * own.unit for name, own in transforms.items()}
-        return pd.DataFrame(effects, self._combination.regressors.names)
+        names, almanac = self._combination.regressors.names, self._combination.regressors.almanac
+        table = pd.DataFrame(
+            {name: own.coefficients[: len(names)] * own.unit for name, own in transforms.items()}, names
+        )
+        parts = [table, almanac.table(self.data.index)[list(table)]] if almanac else []
+        return pd.concat([part for part in parts if len(part)] or [table])
 
     @property
     def _name(self) -> str:
@@ -218,17 +241,29 @@ class AutoResults:
     def _one_step(self) -> OneStep:
         past, combination, figures = self._past, self._combination, []
         for member in past.members:
-            history = member.run(member.transform.forward(past.y, past.x)).history
+            z, effect, offsets = past.z(member.transform)
+            history = member.run(z).history
             shares = history.gains[:, :, 0] @ member.fixed.matrices["design"][0, 0]
             deviations = np.sqrt(history.error_covs[:, 0, 0].clip(0) * member.fixed.family.variance)
-            means = member.transform.back(history.forecasts[:, 0], past.x)
-            figures.append([means, deviations, history.scales[:, 0], shares])
+            means = member.transform.back(
+                history.forecasts[:, 0], effect - np.append(offsets[0], offsets[:-1])
+            )
+            figures.append(
+                [means, deviations, member.transform.effect(past.x)[1], history.scales[:, 0], shares]
+            )
         positions = combination.steps.positions(past.ticks)[0]
         later = positions >= past.first
         by_date, is_open = self._by_date(np.swapaxes(figures, 0, 1))
-        (means, deviations, scales, shares), is_open = by_date[..., later], is_open[later]
+        (means, deviations, doubts, scales, shares), is_open = by_date[..., later], is_open[later]
         (centre, errors), dates = combination.pooled(means, deviations), self.data.index[later]
-        widths = combination.spread.widths(centre, errors, 0 * positions[later], positions[later]) * is_open
+        widths = combination.spread.widths(centre, errors, 0 * positions[later], positions[later])
+        if combination.watch and past.events and past.events.logs is not None:
+            widths *= combination.watch.sizes(
+                np.zeros(1, np.intp), self._by_date(past.events.logs)[0][later]
+            )[:, 0]
+        widths = (
+            np.hypot(widths, combination.spread.scale(centre, combination.in_units(means, doubts))) * is_open
+        )
         residuals = combination.spread.deviations(centre, self.data.to_numpy()[later])
         innovations = residuals / np.where(widths > 0, widths, np.nan)
         effective = np.where(np.isnan(innovations), np.nan, combination.weights @ shares)
@@ -255,21 +290,27 @@ class AutoResults:
         past, combination = self._past, self._combination
         fitted = {steps for member in past.members for steps in member.periods}
         seasons = {f"season.{n:g}": f"season.{p:g}" for n, p in past.periods.items() if n in fitted}
-        totals = np.zeros((len(seasons) + 2, len(past.y)))
+        totals = np.zeros((len(seasons) + 3, len(past.y)))
         for member, weight in zip(past.members, combination.weights, strict=True):
-            z, design = member.transform.forward(past.y, past.x), member.fixed.matrices["design"][0, 0]
+            (z, effect, offsets), design = past.z(member.transform), member.fixed.matrices["design"][0, 0]
             passes = Passes(member.fixed, z[:, None], Labels(), DiffuseStart(member.fixed.start.flat))
             loadings = design * (np.array(member.parts) == np.array(["level", *seasons])[:, None])
             sums, back = np.cumsum(loadings @ passes.smoothed_states.T, axis=0), member.transform.back
-            totals += weight * np.vstack([back(sums, 0 * past.x), back(sums[-1], past.x)])
+            year = past.x[:, own.doubt - 2] / own.unit if (own := member.transform).doubt else 0 * effect
+            totals += weight * np.vstack(
+                [back(sums, -offsets), back(sums[-1], np.array([year, effect]) - offsets)]
+            )
         parts, is_open = self._by_date(np.diff(totals, axis=0, prepend=0.0))
-        frame = pd.DataFrame(parts.T, self.data.index, ["trend", *seasons.values(), "regressors"])
+        frame = pd.DataFrame(
+            parts.T, self.data.index, ["trend", *seasons.values(), f"season.{past.year:g}", "regressors"]
+        )
+        frame = frame if past.year in self.periods else frame.drop(columns=f"season.{past.year:g}")
         if combination.steps.closed.any():
             name = f"season.{combination.steps.closed.size}"
             if name not in frame:
                 frame.insert(1, name, 0.0)
             frame[name] -= (1 - is_open) * frame.sum(axis=1)
-        frame = frame if combination.regressors.names else frame.drop(columns="regressors")
+        frame = frame if len(self.coefficients) else frame.drop(columns="regressors")
         return frame.assign(remainder=self.data - frame.sum(axis=1))
 
     def tuning(self, lags: int | None = None) -> Tuning:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilters.arrays import Array, Mask
+from ssfilters.arrays import Array
 from ssfilters.core.structure import Structure, default_harmonics, shared_structure
+from ssfilters.forecasting.almanac.effects import COLUMNS
 from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.constant import GainSearch
 from ssfilters.forecasting.evidence import Record, Sample, is_short
@@ -25,8 +26,6 @@ _GAIN_MARGIN, _DECISIVE = 10.0, 100.0
 _HOPELESS = 3.5
 # Seasons are dropped if they lose so much in log score.
 _NO_SEASON = 5.0
-# An innovation of so many deviations is an outlier, and nothing can judge it among the last few dates.
-_OUTLYING, _UNJUDGED = 6.0, 2
 # A level stands still if its forecasts' variance grows by less than this factor over so many steps.
 _STILL, _STILL_STEPS = 1.2, 6
 # From this share of zeros, a series takes these gains. The slowest needs a long series.
@@ -42,13 +41,6 @@ class _Group(NamedTuple):
     periods: Periods
 
 
-def _outliers(fitted: Fitted) -> Mask:
-    """Say which innovations are outliers. Where most are zero, none is."""
-    sizes = np.abs(fitted.surprises)
-    typical = np.median(sizes) / 0.675 if sizes.size else 0.0
-    return np.asarray((sizes > _OUTLYING * typical) & (typical > 1e-3))
-
-
 def is_intermittent(y: Array) -> bool:
     """Say whether a series that is never negative has many zeros after its first other value."""
     values = y[np.isfinite(y)]
@@ -56,17 +48,20 @@ def is_intermittent(y: Array) -> bool:
 
 
 class Selection:
-    """Without `gain_rules`, all members have Kalman's gain. `remark` says why only one kind is kept."""
+    """Without `gain_rules`, all members have Kalman's gain. `remark` says why only one kind is kept.
 
-    def __init__(self, sample: Sample, periods: Periods, gain_rules: bool) -> None:
+    The first regressors are `fitted`, and any others are the almanac's.
+    """
+
+    def __init__(self, sample: Sample, periods: Periods, gain_rules: bool, fitted: int) -> None:
+        self._fitted = fitted
         self._sample, self._periods, self._gain_rules = sample, periods, gain_rules
         self._seen = np.isfinite(sample.y)
         self._trends = functools.cache(functools.partial(trend_search, dates=len(sample.y)))
         self._searches = functools.cache(self._search)
         self._numbers: dict[tuple[Periods, bool], Array] = {}
         self._drifts: dict[tuple[bool, Periods], Fitted] = {}
-        self._ends_in_outlier: list[bool] = []
-        self.remark, self.ends_in_outlier = "", False
+        self.remark = ""
 
     def _has_covariance(self, periods: Periods) -> bool:
         return is_short(periods) or not self._gain_rules
@@ -83,7 +78,6 @@ class Selection:
         dates = slice(-max(_FITTED_DATES, math.ceil(5 * max(periods, default=0))), None)
         if self._seen[dates].sum() < self._seen[dates].size / 2:
             dates = slice(None)
-        z = self._filled(Transform.of(self._sample.y, False, self._sample.x.shape[1]))[dates]
 
         def search(harmonics: list[int]) -> GainSearch:
             form = shared_structure(True, periods, tuple(harmonics), int(lagged))
@@ -91,6 +85,7 @@ class Selection:
 
         harmonics = [default_harmonics(period) for period in periods]
         for k in (k for k, period in enumerate(periods) if period > _LONG_SEASON):
+            z = self._filled(Transform.of(self._sample.y, False, self._sample.x.shape[1]))[dates]
             tries = [
                 search([*harmonics[:k], n, *harmonics[k + 1 :]]) for n in _HARMONICS if n <= harmonics[k]
             ]
@@ -107,7 +102,11 @@ class Selection:
 
     def with_regressors(self, transform: Transform) -> Transform:
         """Return it with the β of least squared error up to the horizon, under a constant gain."""
-        x, y = self._sample.x, self._filled(transform)
+        if self._fitted < self._sample.x.shape[1]:
+            year, holiday, doubt = self._fitted + COLUMNS * transform.log + np.arange(COLUMNS)
+            transform.coefficients[[year, holiday]] = 1 / transform.unit
+            transform = transform._replace(doubt=int(doubt))
+        x, y = self._sample.x[:, : self._fitted], self._filled(transform)
         if not x.size:
             return transform
         search, dates = self._searches(self._periods, self._seen.sum() >= _DATES_FOR_LAG)
@@ -123,6 +122,7 @@ class Selection:
         loadings, seen = search.loadings(weights, rest, numbers), self._seen
         size = 1 / transform.unit if transform.log else float(np.abs(y).max())
         found = CoefficientErrors.of(slopes, loadings, y[seen], x[seen], self._sample.horizon, size)
+        slopes = np.append(slopes, transform.coefficients[self._fitted :])
         return transform._replace(coefficients=slopes, errors=found)
 
     def _leader(self, group: _Group) -> Record:
@@ -147,11 +147,7 @@ class Selection:
         """Yield all the members of a group whose leader has a covariance."""
         z, drift = self._z(group.transform), self._drifts[group.transform.log, group.periods]
         # The drift has no variance of the slope to start from.
-        start, outliers = (
-            np.where([True, True, False, True], drift.variances, START),
-            _outliers(drift) & self._gain_rules,
-        )
-        self._ends_in_outlier.append(bool(outliers[-_UNJUDGED:].any()))
+        start = np.where([True, True, False, True], drift.variances, START)
         # A constant gain damps its slope too, and a season is seldom all that moves.
         spared = ("damped trend", *["level"] * bool(group.periods)) if self._gain_rules else ()
         for trend in (trend for trend in TRENDS if trend not in spared):
@@ -160,8 +156,6 @@ class Selection:
             # A gain below 1 would only give the walk its noise back, which is the drift.
             best = self._best_gain(search, z, fit) if self._gain_rules and trend != "walk" else fit
             yield best.member
-            if outliers.any() and math.isfinite((wary := search.robust(z, fit)).llf):
-                yield wary.member
         if self._gain_rules:
             for lagged in (False, True)[: 1 + (self._seen.sum() >= _DATES_FOR_LAG)]:
                 if self._seen.sum() - Structure(True, group.periods).start_dates >= self._sample.horizon + 2:
@@ -200,7 +194,7 @@ class Selection:
                 self.remark = "Many values are zero, so slow levels are used, with no slope."
                 return [self._sample.record(member) for member in self._slow_levels(plain)]
         leaders = self._hopeful(leaders, False)
-        if np.nanmin(y) > 0:
+        if np.nanmin(self._sample.raw) > 0:
             log = self.with_regressors(Transform.of(y, True, count))
             logs = [self._leader(_Group(log, record.member.periods)) for record in leaders]
             # With a season, the logarithm wins by its swings, which says little of how the trend will go on.
@@ -224,9 +218,7 @@ class Selection:
             records[int(self._sample.scores(records).argmax())].member,
             self._sample.judged(records),
         )
-        plain = [
-            record for record in records if not (record.member.periods or record.member.figures["robust"])
-        ]
+        plain = [record for record in records if not record.member.periods]
         levels, drifts = ([r for r in plain if r.member.kind == kind] for kind in ("level", "drift"))
         if levels and not best.periods:
             level, drift = (max(kind, key=lambda r: r.densities[origins].sum()) for kind in (levels, drifts))
@@ -234,12 +226,4 @@ class Selection:
             if later < _STILL * first and level.densities[origins].sum() > drift.densities[origins].sum():
                 self.remark = "The series stays about one level, so no slope is used."
                 return levels
-        robust = [record for record in records if record.member.figures["robust"]]
-        if robust and all(self._ends_in_outlier) and self._has_covariance(best.periods):
-            self.remark = (
-                "A value at the end is far out, and it is too early to tell if it will last. Only robust "
-                "gains are used."
-            )
-            self.ends_in_outlier = True
-            return robust
         return records

@@ -6,15 +6,11 @@ of `evidence`.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.distribution import Predictive
 
 # The logarithm is not among the powers: on erratic data its upper limits are absurd.
 _POWERS, _USUAL_POWER, _POWER_PRIOR = np.array([1 / 3, 2 / 3, 1.0]), 0.6, 8.0
@@ -23,17 +19,48 @@ _MODEL_WORTH, _FLAT_WORTH = 10.0, 15.0
 # The share of the size that comes from absolute errors, and by how many errors' worth the fit shrank them.
 _ABSOLUTE, _OPTIMISM = 0.4, 0.9
 _LEAST_CYCLES = 8
+# A rare event counts as an error of so many usual ones.
+_FAR = 4.0
+_WARY = 0.0
 
 
 def _raised(values: Array, power: float, floor: float) -> Array:
     return values if power == 1 else np.maximum(values, floor) ** power / power
 
 
+def _with_events(usual: Array, whole: Array, counts: Array) -> Array:
+    """Return errors by origin and step, in which outliers and shifts count as far as they are common."""
+    if not len(whole):
+        return whole
+    steps = np.arange(whole.shape[1])
+    # One event is in so many errors, and the 95% limits need not hold the rarest of the others.
+    ranks = np.minimum(steps + 1 + counts // 30, len(whole) - 1)
+    common = np.sort(whole, axis=0)[-1 - ranks, steps]
+    far = _FAR * np.hypot.reduce(np.minimum(usual, 10 * common)) / np.sqrt(counts.clip(1))
+    return np.asarray(np.minimum(whole, np.maximum(common, far)))
+
+
+class Errors(NamedTuple):
+    """The combined `forecasts` of the last origins, by origin and step. The last origin is the last date's.
+
+    `targets` lack the outliers, which are among the `raw` values. The forecasts know of the shifts ahead,
+    and the `blind` ones do not. `sizes` are those that the errors were expected to have.
+    """
+
+    forecasts: Array
+    blind: Array
+    targets: Array
+    raw: Array
+    sizes: Array
+    recency: Array
+
+
 class Spread(NamedTuple):
     """`sizes` and `trust` are by step, and `profile` is a factor by place in the shortest season.
 
-    No power is taken of less than `floor`, and no value lies below `least`. After an outlier at the end, no
-    width is less than `doubt`.
+    No power is taken of less than `floor`, and no value lies below `least`. No width is less than a `wary`
+    share of the members' own. A forecast that was saved before version 3 keeps its `median` at the centre,
+    and until its next value any least width for the `doubt` about its last.
     """
 
     power: float
@@ -43,27 +70,39 @@ class Spread(NamedTuple):
     sizes: Array
     trust: Array
     profile: Array
+    wary: float = _WARY
+    median: bool = False
     doubt: float = 0.0
 
     @classmethod
-    def measure(cls, y: Array, targets: Array, forecasts: Array, recency: Array, period: int) -> Self:
-        """Fit it to forecasts by origin and step. Their last origin is that of the last date."""
-        smallest, seen = float(np.nanmin(y)), np.isfinite(targets)
+    def measure(cls, y: Array, found: Errors, period: int, earlier: "Spread | None") -> Self:
+        """Fit it to a series' errors, with the power of any `earlier` one."""
+        smallest, seen = float(np.nanmin(y)), np.isfinite(found.raw)
         floor, least = smallest / 2, 0.0 if smallest >= 0 else -math.inf
-        forecasts, actual = np.maximum(forecasts, least), targets[seen[:, 0], 0]
+        kept = np.isfinite(found.targets[:, 0])
+        actual, predicted = found.targets[kept, 0], found.forecasts[kept, 0]
 
         def fit(power: float) -> float:
-            errors = _raised(actual, power, floor) - _raised(forecasts[seen[:, 0], 0], power, floor)
+            errors = _raised(actual, power, floor) - _raised(predicted, power, floor)
             density = (power - 1) * np.log(actual).sum() - actual.size * np.log(
                 np.abs(errors).mean() + 1e-300
             )
             return float(density - _POWER_PRIOR * (power - _USUAL_POWER) ** 2)
 
-        power = float(max(_POWERS, key=fit)) if smallest > 0 and actual.size else 1.0
-        errors = np.abs(
-            np.where(seen, _raised(targets, power, floor) - _raised(forecasts, power, floor), 0.0)
-        )
-        shares = recency / np.maximum(recency.sum(axis=0), 1e-300)
+        if earlier:
+            power, floor = earlier.power, earlier.floor
+        else:
+            power = float(max(_POWERS, key=fit)) if smallest > 0 and actual.size else 1.0
+
+        def gaps(values: Array, forecasts: Array) -> Array:
+            raised = _raised(values, power, floor) - _raised(np.maximum(forecasts, least), power, floor)
+            return np.asarray(np.fmax(np.abs(raised), 0.0) / found.sizes)
+
+        errors = gaps(found.targets, found.forecasts)
+        if earlier:
+            errors = _with_events(errors, gaps(found.raw, found.blind), seen.sum(axis=0))
+        shares = found.recency * seen
+        shares /= np.maximum(shares.sum(axis=0), 1e-300)
         absolute = math.sqrt(math.pi / 2) * np.sum(shares * errors, axis=0)
         root = np.hypot.reduce(np.sqrt(shares) * errors, initial=0.0)
         worth = seen.sum(axis=0) / np.arange(1, seen.shape[1] + 1)
@@ -72,14 +111,13 @@ class Spread(NamedTuple):
         )
         profile = np.ones(1)
         if (cycles := actual.size / period) > _LEAST_CYCLES and period > 1 and absolute.all():
-            places = (
-                np.add.outer(np.arange(len(y) - len(targets), len(y)), np.arange(seen.shape[1]))[seen]
-                % period
-            )
-            found = np.bincount(places, (errors / absolute)[seen], period) / np.bincount(
+            places = (np.add.outer(np.arange(len(y) - len(seen), len(y)), np.arange(seen.shape[1])) % period)[
+                seen
+            ]
+            means = np.bincount(places, (errors / absolute)[seen], period) / np.bincount(
                 places, None, period
             ).clip(1)
-            profile = 1 + cycles / (cycles + _FLAT_WORTH) * (math.sqrt(math.pi / 2) * found - 1)
+            profile = 1 + cycles / (cycles + _FLAT_WORTH) * (math.sqrt(math.pi / 2) * means - 1)
         return cls(power, floor, least, 2 + actual.size / 4, sizes, worth / (worth + _MODEL_WORTH), profile)
 
     def scale(self, centre: Array, errors: Array) -> Array:
@@ -98,7 +136,7 @@ class Spread(NamedTuple):
         )
         if (beyond := steps > within).any() and own[last := np.flatnonzero(~beyond)[-1]] > 0:
             widths[beyond] = own[beyond] * (widths[last] / own[last])
-        return np.asarray(widths * self.profile[positions % self.profile.size])
+        return np.asarray(np.maximum(widths, self.wary * own) * self.profile[positions % self.profile.size])
 
     def at(self, centre: Array, deviations: Array) -> Array:
         """Return the values that lie so far from the centre in the power."""
@@ -112,37 +150,3 @@ class Spread(NamedTuple):
     def deviations(self, centre: Array, values: Array) -> Array:
         """Return how far values lie from the centre in the power."""
         return _raised(values, self.power, self.floor) - _raised(centre, self.power, self.floor)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SpreadPredictive(Predictive):
-    """The combined forecast. Its point forecasts are the medians of its distribution."""
-
-    centre: Array
-    widths: Array
-    spread: Spread
-
-    @classmethod
-    def of(cls, centre: Array, widths: Array, spread: Spread) -> Self:
-        """Return it with these widths of the power about the centre."""
-        means, blank = spread.at(centre, 0 * widths)[:, None], np.full((centre.size, 1, 1), np.nan)
-        return cls(means, blank, centre=centre, widths=widths, spread=spread)
-
-    def values(self, draws: Array | float) -> Array:
-        """Return the values at these quantiles of a standard t, by date and series."""
-        return self.spread.at(self.centre, draws * self.widths)[..., None]
-
-    @property
-    def errors(self) -> Array:
-        """Half the distance between the quantiles that lie one standard deviation from the centre."""
-        return (self.values(1.0) - self.values(-1.0)) / 2
-
-    def quantiles(self, probabilities: Sequence[float]) -> Array:
-        """Return quantiles by probability, date and series."""
-        return self.values(special.stdtrit(self.spread.freedom, np.array(probabilities))[:, None])
-
-    def log_density(self, values: Array) -> Array:
-        """Return that of a normal with those errors. A certain value, as of a closed day, has none."""
-        return Predictive(
-            self.means, np.where(self.errors > 0, self.errors, np.nan)[..., None] ** 2
-        ).log_density(values)

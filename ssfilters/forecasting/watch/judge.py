@@ -1,0 +1,189 @@
+"""Judges each one-step error: is it usual, the start of a run of odd values, or more of the open run?
+
+The errors' size follows a Markov chain on a grid, which steps to a neighbour or jumps anywhere. A run is a
+shift, or else ends at a constant rate. Both chances are learned from the series' earlier runs.
+"""
+
+import math
+
+import numpy as np
+
+from ssfilters._numba.compilation import entry, inlined, kernel
+from ssfilters.arrays import Matrix, Vector
+
+# The state: the steps so far, the last value, and the steps since the filters last took one; the open run's
+# length and gap; the counts of shifts, of runs that ended, and of their steps after the first; the errors'
+# usual size, and the share of one that is in the next value; the log of their present size.
+CLOCK, LAST, IDLE, LENGTH, GAP, SHIFTS, ENDED, WENT_ON, UNIT, GAIN, LOG_SIZE, _GRID = range(12)
+USUAL, ODD, SHIFT, RECURRING = range(4)
+
+LOG_SIZES = np.linspace(-9.0, 9.0, 61)
+_INVERSE_SQUARES = np.exp(-2 * LOG_SIZES)
+_POINTS = LOG_SIZES.size
+# The grid's chances are followed by the steps and errors of the latest odd values.
+_SEEN, _KEPT = _GRID + _POINTS, 32
+SIZE = _SEEN + 2 * _KEPT
+
+_NEIGHBOUR, _JUMP = 0.02, 0.003
+# A run begins with an error whose size is even in its logarithm, from so many usual ones on, at this density.
+_BROAD, _RARE = 6.0, 0.002
+# A run's values differ by this share of its gap.
+LOOSE = 0.25
+# A lone value is ever less likely to go on as it lies beyond so many usual errors.
+_PLAUSIBLE = 6.0
+_SURE = 0.95
+# An odd value is a season's new feature once it has recurred at a place that is one among so many.
+_PLACES = 12.0
+
+
+def first_state(unit: float, gain: float, shift: float, goes_on: float) -> Vector:
+    """Return the state before any value, with the chances of a shift and that another run goes on."""
+    state, worth = np.zeros(SIZE), 2.0
+    chances = np.exp(-2 * LOG_SIZES**2) + 0.003
+    state[_GRID:_SEEN], state[LAST], state[UNIT], state[GAIN] = chances / chances.sum(), np.nan, unit, gain
+    state[SHIFTS], state[ENDED] = worth * shift, worth * (1 - shift)
+    state[WENT_ON] = state[ENDED] * goes_on / (1 - goes_on)
+    return state
+
+
+@entry
+def lasting(state: Vector, steps: float) -> float:
+    """Return the chance that the open run still holds so many steps on."""
+    if not state[LENGTH]:
+        return 0.0
+    goes_on = state[WENT_ON] / (state[WENT_ON] + state[ENDED])
+    passing = state[ENDED] * goes_on ** (state[LENGTH] - 1)
+    chance = (state[SHIFTS] + passing * goes_on**steps) / (state[SHIFTS] + passing)
+    far = state[GAP] / (_PLAUSIBLE * state[UNIT] * math.exp(state[LOG_SIZE]))
+    return float(chance / math.sqrt(1 + far * far) if state[LENGTH] == 1 else chance)
+
+
+@inlined
+def _student(square: float, precision: float) -> float:
+    """Return the density of Student's t with 7 degrees of freedom."""
+    base = 1 + square * precision / 7
+    return 0.385 * math.sqrt(precision) / (base * base * base * base)
+
+
+@kernel
+def _move(chances: Vector) -> None:
+    before = chances[0]
+    for j in range(_POINTS):
+        own, after = chances[j], chances[min(j + 1, _POINTS - 1)]
+        chances[j] = (1 - _JUMP) * (own + _NEIGHBOUR * (before + after - 2 * own)) + _JUMP / _POINTS
+        before = own
+
+
+@kernel
+def recurs(seen: Vector, periods: Vector, clock: float, error: float) -> float:
+    """Return the season in whose last cycles a like error came at this place, or 0."""
+    for period in periods:
+        found, needed = 0, math.ceil(math.log(_PLACES) / math.log(period))
+        for cycle in range(1, 1 + needed):
+            for k in range(_KEPT):
+                if abs(clock - seen[k] - cycle * period) < 1 and 1 / 3 < seen[_KEPT + k] / error < 3:
+                    found += 1
+                    break
+        if found == needed:
+            return float(period)
+    return 0.0
+
+
+@entry
+def judge(state: Vector, periods: Vector, value: float, error: float, doubt: float) -> int:
+    """Take a value's error, to which the regressors add `doubt`. After a `SHIFT`, its gap is in the state."""
+    state[CLOCK] += 1
+    if math.isnan(error):
+        state[IDLE] += 1
+        return USUAL
+    # A value that only repeats the last says nothing of how far the series moves when it does.
+    repeated, state[LAST] = value == state[LAST], value
+    if repeated and not state[LENGTH]:
+        state[IDLE] = 0
+        return USUAL
+    chances, seen, unit, gain = state[_GRID:_SEEN], state[_SEEN:], state[UNIT], state[GAIN]
+    square, extra = min((error / unit) ** 2, 1e60), (doubt / unit) ** 2
+    goes_on, stale = lasting(state, 1.0), 1 + state[IDLE] * gain * gain
+    beside, loose = min(((error - state[GAP]) / unit) ** 2, 1e60), (LOOSE * state[GAP] / unit) ** 2
+    usual = new = same = 0.0
+    _move(chances)
+    for j in range(_POINTS):
+        precision = _INVERSE_SQUARES[j] / (stale + extra * _INVERSE_SQUARES[j])
+        fits = (1 - goes_on) * chances[j] * _student(square, precision)
+        begins = (1 - goes_on) * chances[j] * _RARE / math.sqrt(square + _BROAD**2 / precision)
+        stays = 0.0
+        if goes_on:
+            stays = goes_on * chances[j] * _student(beside, 1 / (2 / _INVERSE_SQUARES[j] + extra + loose))
+        chances[j], usual, new, same = fits + begins + stays, usual + fits, new + begins, same + stays
+    state[LOG_SIZE] = 0.0
+    for j in range(_POINTS):
+        chances[j] /= usual + new + same
+        state[LOG_SIZE] += chances[j] * LOG_SIZES[j]
+
+    verdict = USUAL if usual >= new + same else ODD
+    if verdict == ODD:
+        verdict = RECURRING if recurs(seen, periods, state[CLOCK], error) else ODD
+        oldest = 0
+        for k in range(_KEPT):
+            oldest = k if seen[k] < seen[oldest] else oldest
+        seen[oldest], seen[_KEPT + oldest] = state[CLOCK], error
+    if state[LENGTH] and (verdict != ODD or new > same):
+        state[ENDED] += 1
+        state[WENT_ON] += state[LENGTH] - 1
+        state[LENGTH] = 0
+    if verdict != ODD:
+        state[IDLE] = 0
+        return verdict
+    state[IDLE] += 1
+    state[LENGTH] += 1
+    state[GAP] += max(1 / state[LENGTH], gain) * (error - state[GAP])
+    if lasting(state, 1e9) < _SURE:
+        return ODD
+    state[SHIFTS] += 1
+    state[LENGTH] = state[IDLE] = 0
+    return SHIFT
+
+
+@inlined
+def _raised(value: float, power: float, floor: float) -> float:
+    return value if power == 1 else float(max(value, floor) ** power / power)
+
+
+@entry
+def follow(
+    state: Vector, periods: Vector, pilot: Matrix, gains: Matrix, scales: Vector, data: Matrix, found: Matrix
+) -> None:
+    """Judge a sample by the errors of a pilot filter, which leaves out the odd values and follows shifts.
+
+    `pilot` has T's three bands, Z and the first mean. `gains` are by step, and the last holds on. `scales`
+    has the first step to judge, whether z is a logarithm, its unit, and the errors' power and floor. `data`
+    has the values, the regressors' effect on z, their doubt, and a factor on the errors' size. `found` gets
+    the verdict, the run's length, the log of the errors' size before it, the expected value and its error.
+    """
+    first, log, unit, power, floor = scales[0], scales[1], scales[2], scales[3], scales[4]
+    design, mean = pilot[3], pilot[4]
+    for t in range(data.shape[1]):
+        value, effect, predicted = data[0, t], data[1, t], 0.0
+        for i in range(mean.size):
+            predicted += design[i] * mean[i]
+        expected = math.exp(min((predicted + effect) * unit, 680.0)) if log else (predicted + effect) * unit
+        base = _raised(expected, power, floor)
+        error = (_raised(value, power, floor) - base) / data[3, t] if value == value else math.nan
+        doubt = data[2, t] * unit * (expected if log else 1.0)
+        found[1, t], found[2, t], found[3, t], found[4, t] = state[LENGTH], state[LOG_SIZE], expected, error
+        doubt = (_raised(expected + doubt, power, floor) - base) / data[3, t]
+        found[0, t] = verdict = judge(state, periods, value, error, doubt) if t >= first else USUAL
+        innovation = (
+            ((math.log(value) if log else value) / unit - effect - predicted) if value == value else 0
+        )
+        if verdict == SHIFT:
+            arrived = base + state[GAP] * data[3, t]
+            arrived = arrived if power == 1 else (power * max(arrived, 0.0)) ** (1 / power)
+            found[4, t] = arrived = max(arrived, floor) if log else arrived
+            mean[0] += (math.log(arrived / expected) if log else arrived - expected) / unit
+        taken, gain = innovation * (verdict in (USUAL, RECURRING)), gains[min(t, len(gains) - 1)]
+        before, own = 0.0, mean[0] + gain[0] * taken
+        for i in range(mean.size):
+            after = mean[i + 1] + gain[i + 1] * taken if i + 1 < mean.size else 0.0
+            mean[i] = pilot[0, i] * before + pilot[1, i] * own + pilot[2, i] * after
+            before, own = own, after
