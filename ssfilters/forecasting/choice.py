@@ -33,7 +33,7 @@ from ssfilters.models.base import as_endog
 from ssfilters.models.structural import as_periods
 from ssfilters.notices import notify
 
-_LEAST_DATES = 6
+_LEAST_DATES, _OUTGROWN = 6, 1.5
 # Members with less weight are left out, and no gain is fitted for more steps than this.
 _LEAST_WEIGHT, _LONGEST_HORIZON = 0.005, 500
 
@@ -134,7 +134,11 @@ def _errors(sample: Sample, records: list[Record], weights: Array, watch: Watch 
         blind = transform.back(transform.forward(combined, coming), 0.0)
     sizes = np.ones_like(combined)
     if watch and logs is not None:
-        sizes = watch.sizes(np.arange(sample.horizon), logs[sample.begin :])
+        # Errors that outgrew a calm spell are measured against the size that they showed.
+        later = np.pad(logs[1:], (0, 3), "edge")
+        shown = sample.by_origin(np.maximum.reduce([later[:-2], later[1:-1], later[2:]]))
+        steps, known = np.arange(sample.horizon), logs[sample.begin :, None]
+        sizes = np.maximum(watch.sizes(steps, known), watch.sizes(0 * steps, shown) / _OUTGROWN)
     raw = sample.by_origin(sample.raw, np.nan) if watch else sample.targets
     return Errors._make(
         part[origins] for part in (combined, blind, sample.targets, raw, sizes, sample.recency)
@@ -241,7 +245,14 @@ def auto(
             sample, records, weights, remark = chosen(events)
         sample.events = events
         spread = Spread.measure(sample.y, _errors(sample, records, weights, watch), whole, spread)
-    combination = Combination(steps, regressors, [record.last for record in records], weights, spread, watch)
+    combination = Combination(
+        steps,
+        regressors,
+        [sample.tempered(record.last) if watched else record.last for record in records],
+        weights,
+        spread,
+        watch,
+    )
 
     # A longer season that the dates only suggest is not missed.
     short = [p for p in short if period is not None or p == asked[0]]

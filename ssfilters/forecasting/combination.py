@@ -24,6 +24,8 @@ from ssfilters.inference.snapshot import arrays_under, pack_filter, unpack_filte
 
 # The weight of the members' disagreement beside their own variances.
 _DISAGREEMENT = 1.5
+# A trend that has always held may still end. So its rise is in doubt, up to so many of the measured widths.
+_BREAK, _MOST = 1.2, 3.0
 
 
 @dataclass(frozen=True)
@@ -52,25 +54,31 @@ class Combination(Forecaster, name="filters"):
             own, np.hypot.reduce(np.sqrt(_DISAGREEMENT * self.weights)[:, None] * (means - centre))
         )
 
-    def _means(self, x: Array, steps: Positions) -> tuple[Array, Array]:
-        """Return each member's forecasts, and the deviation of the regressors' effect on them."""
+    def _means(self, x: Array, steps: Positions) -> tuple[Array, Array, Array]:
+        """Return each member's forecasts with its slope and without, and the regressors' deviation."""
         effects, doubts = zip(*(member.transform.later(x) for member in self.members), strict=True)
-        means = np.array(
+        sloped, flat = np.swapaxes(
             [
-                m.forecasts(m.fixed.start.moments.mean[None], effect, steps)[0]
+                m.forecasts(m.states(np.array([1.0, 0.0])), effect, steps)
                 for m, effect in zip(self.members, effects, strict=True)
-            ]
+            ],
+            0,
+            1,
         )
-        return means, self.in_units(means, np.array(doubts))
+        return sloped, flat, self.in_units(sloped, np.array(doubts))
 
     def ahead(self, coming: Coming) -> tuple[Predictive, Callable[[Array], Joint]]:
         """Return each date's distribution, and their joint one given any known values."""
         (x, steps, is_open), spread, watch = coming, self.spread, self.watch
-        means, doubts = self._means(x, steps)
+        means, flat, doubts = self._means(x, steps)
+        sizes = watch.sizes(steps) if watch else np.ones(steps.size)
         variances = np.array([member.variances(int(steps.max()) + 1) for member in self.members])
         centre, errors = self.pooled(means, np.sqrt(variances[:, steps]))
         widths = spread.widths(centre, errors, steps, self.steps.taken + steps).clip(spread.doubt)
-        widths = np.hypot(widths * (watch.sizes(steps) if watch else 1.0), spread.scale(centre, doubts))
+        widths = np.hypot(widths * sizes, spread.scale(centre, doubts))
+        if watch:
+            rise, most = _BREAK * spread.deviations(self.weights @ flat, centre), _MOST * widths
+            widths = np.hypot(widths, rise * most / np.hypot(rise, most).clip(1e-300))
         gap, chances = watch.run(steps) if watch else (0.0, np.zeros(steps.size))
         gaps = gap * spread.profile[(self.steps.taken + steps) % spread.profile.size]
         forecast = SpreadPredictive.of(centre * is_open, widths * is_open, spread, gaps, chances)
@@ -79,7 +87,7 @@ class Combination(Forecaster, name="filters"):
     def _taken(self, value: float, x: Array, position: int) -> Self:
         members, spread, watch, taken = self.members, self.spread, self.watch, True
         if watch:
-            means, doubts = self._means(x, np.zeros(1, np.intp))
+            means, _, doubts = self._means(x, np.zeros(1, np.intp))
             centre, size = self.weights @ means, spread.profile[position % spread.profile.size]
             error, doubt = spread.deviations(centre, np.array([value])), spread.scale(centre, doubts)
             watch, taken, gap = watch.after(value, error.item() / size, doubt.item() / size)

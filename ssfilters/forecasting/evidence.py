@@ -3,6 +3,7 @@
 The constants were chosen on the M1 and Tourism competitions, car parts, and M4's weekly and hourly series.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ssfilters.kernels.update import DIFFUSE
 # The log of each kind's weight before any evidence, and what a logarithm and a season add.
 _PRIORS = {
     "level": -3.0,
-    "walk": -1.6,
+    "walk": -1.1,
     "drift": -0.2,
     "damped trend": -2.8,
     "trend": -1.9,
@@ -34,6 +35,8 @@ _SHORT_SEASON = 13
 # origins, and how they grow with more. They are far below a likelihood's, as averaging beats picking.
 _POWERS, _GROWTH = np.array([0.5, 3.0, 0.35]), np.array([0.75, 0.25, 0.5])
 _ORIGINS = 600
+# A boom seldom lasts: no slope is forecast beyond so many times the median change of so many last values.
+_STEEPEST, _RECENT = 3.0, 30
 
 
 def is_short(periods: tuple[float, ...]) -> bool:
@@ -107,6 +110,27 @@ class Sample:
             np.isfinite(z[self.begin :]), run.history.densities[:count] - np.log(stretch), 0.0
         )
         return Record(member, going, first, forecasts, densities)
+
+    def tempered(self, last: Member) -> Member:
+        """Return a member after the last date, with a slope no steeper than the recent changes make likely."""
+        if "trend" not in last.parts or last.transform.compounds:
+            return last
+        state, (log, unit, *_) = last.fixed.start.moments.mean, last.transform
+        slope = (
+            abs(state[1])
+            * unit
+            * (last.transform.back(state[0], self.effect(last.transform)[-1]) if log else 1.0)
+        )
+        return (
+            last.at(last.states(np.array([self._steepest / slope]))[0])
+            if slope > self._steepest > 0
+            else last
+        )
+
+    @functools.cached_property
+    def _steepest(self) -> float:
+        recent = self.y[np.isfinite(self.y)][-max(4 * self.horizon, _RECENT) :]
+        return _STEEPEST * float(np.median(np.abs(np.diff(recent))))
 
     def judged(self, records: Sequence[Record]) -> slice:
         """Return the origins from which all these members can forecast."""

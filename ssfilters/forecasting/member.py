@@ -96,13 +96,24 @@ class Member:
         """Return the member at the end of a run."""
         return replace(self, fixed=replace(self.fixed, start=run.state, burn=0))
 
+    def states(self, shares: Array) -> Array:
+        """Return the predicted state with each of these shares of its slope."""
+        return self.fixed.start.moments.mean * np.where(
+            [part == "trend" for part in self.parts], shares[:, None], 1.0
+        )
+
+    def at(self, mean: Array) -> Self:
+        """Return the member with another predicted state."""
+        (start := self.fixed.start.copy()).moments.mean[:] = mean
+        return replace(self, fixed=replace(self.fixed, start=start))
+
     def shifted(self, expected: float, arrived: float) -> Self:
         """Return the member with its level moved from one value to another."""
         # A logarithm follows a fall to zero most of the way.
         least = _LEAST_SHARE * max(expected, arrived) if self.transform.log else -math.inf
         before, after = self.transform.forward(np.maximum([expected, arrived], least), np.zeros(1))
-        (start := self.fixed.start.copy()).moments.mean[0] += np.nan_to_num(after - before)
-        return replace(self, fixed=replace(self.fixed, start=start))
+        (mean := self.fixed.start.moments.mean.copy())[0] += np.nan_to_num(after - before)
+        return self.at(mean)
 
     def forecasts(self, states: Array, effect: Array, steps: Positions | None = None) -> Array:
         """Return y by predicted state and step, given the regressors' effect. `steps` count from 0."""

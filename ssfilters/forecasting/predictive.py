@@ -20,7 +20,7 @@ from ssfilters.robust.family import StudentT
 _SCORES, _FARTHEST = np.linspace(-4.5, 4.5, 37), 20.0
 _SHARES = special.softmax(-(_SCORES**2) / 2)
 # To put its mean at the centre, a skewed distribution is lowered by at most so many widths.
-_LOWERED = 0.5
+_LOWERED = 0.75
 
 
 @functools.lru_cache(maxsize=256)

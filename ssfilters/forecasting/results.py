@@ -258,9 +258,7 @@ class AutoResults:
         (centre, errors), dates = combination.pooled(means, deviations), self.data.index[later]
         widths = combination.spread.widths(centre, errors, 0 * positions[later], positions[later])
         if combination.watch and past.events and past.events.logs is not None:
-            widths *= combination.watch.sizes(
-                np.zeros(1, np.intp), self._by_date(past.events.logs)[0][later]
-            )[:, 0]
+            widths *= combination.watch.sizes(np.zeros(1, np.intp), self._by_date(past.events.logs)[0][later])
         widths = (
             np.hypot(widths, combination.spread.scale(centre, combination.in_units(means, doubts))) * is_open
         )

@@ -17,7 +17,7 @@ _POWERS, _USUAL_POWER, _POWER_PRIOR = np.array([1 / 3, 2 / 3, 1.0]), 0.6, 8.0
 # The members' variances are worth so many errors, and a flat profile over the season so many cycles.
 _MODEL_WORTH, _FLAT_WORTH = 10.0, 15.0
 # The share of the size that comes from absolute errors, and by how many errors' worth the fit shrank them.
-_ABSOLUTE, _OPTIMISM = 0.4, 0.9
+_ABSOLUTE, _OPTIMISM = 0.4, 2.0
 _LEAST_CYCLES = 8
 # A rare event counts as an error of so many usual ones.
 _FAR = 4.0

@@ -17,20 +17,22 @@ from ssfilters.kernels.mean_loop import split_transition
 _SHIFT, _SHIFT_BY_GAIN, _GOES_ON = 0.05, 0.6, 0.45
 # The log of the errors' size keeps this share of its distance from its mean at each step ahead.
 _PERSISTENCE = 0.99
+# A calm or a stormy spell counts half when the log of its size is so far from that.
+_CALM, _STORM = 1.5, 0.1
 
 
 class Watch(NamedTuple):
-    """`judge`'s `state` and its seasons. The logs are of the errors' typical size, and of their rms size."""
+    """`judge`'s `state` and its seasons. `overall` is the log of the errors' root mean square size."""
 
     state: Array
     periods: Array
-    typical: float
     overall: float
 
     def sizes(self, steps: Positions, now: Array | None = None) -> Array:
         """Return the errors' size at these steps ahead, over their overall one, from its log `now`."""
-        logs = self.state[judge.LOG_SIZE] if now is None else now[:, None]
-        return np.asarray(np.exp(self.typical - self.overall + (logs - self.typical) * _PERSISTENCE**steps))
+        gaps = (self.state[judge.LOG_SIZE] if now is None else now) - self.overall
+        gaps = gaps**3 / (gaps**2 + np.where(gaps < 0, _CALM, _STORM) ** 2)
+        return np.asarray(np.exp(gaps * _PERSISTENCE**steps))
 
     def run(self, steps: Positions) -> tuple[float, Array]:
         """Return the open run's gap, and the chance that it holds at each of these steps ahead."""
@@ -129,5 +131,5 @@ def find_events(
         for period in periods:
             aside[np.abs(t - np.arange(y.size)[:, None] - period * np.arange(1, 3)).min(axis=1) < 1] = False
     known = logs[first:] if first < y.size else np.zeros(1)
-    watch = Watch(state, periods, float(known.mean()), math.log(np.exp(2 * known).mean()) / 2)
+    watch = Watch(state, periods, math.log(np.exp(2 * known).mean()) / 2)
     return Events(aside, np.reshape(shifts, (-1, 3)), logs), watch

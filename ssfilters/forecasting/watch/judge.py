@@ -25,6 +25,8 @@ _SEEN, _KEPT = _GRID + _POINTS, 32
 SIZE = _SEEN + 2 * _KEPT
 
 _NEIGHBOUR, _JUMP = 0.02, 0.003
+# An error is exact below the first share of the present size. Below the second, it is luck that it is so small.
+_COPIED, _LUCKY = 1e-6, 0.05
 # A run begins with an error whose size is even in its logarithm, from so many usual ones on, at this density.
 _BROAD, _RARE = 6.0, 0.002
 # A run's values differ by this share of its gap.
@@ -96,13 +98,13 @@ def judge(state: Vector, periods: Vector, value: float, error: float, doubt: flo
     if math.isnan(error):
         state[IDLE] += 1
         return USUAL
-    # A value that only repeats the last says nothing of how far the series moves when it does.
-    repeated, state[LAST] = value == state[LAST], value
-    if repeated and not state[LENGTH]:
+    # A value that only repeats the last, or is copied from a pattern, says nothing of how far others stray.
+    repeated, state[LAST], size = value == state[LAST], value, math.exp(state[LOG_SIZE])
+    if (repeated or abs(error) < _COPIED * size * state[UNIT]) and not state[LENGTH]:
         state[IDLE] = 0
         return USUAL
     chances, seen, unit, gain = state[_GRID:_SEEN], state[_SEEN:], state[UNIT], state[GAIN]
-    square, extra = min((error / unit) ** 2, 1e60), (doubt / unit) ** 2
+    square, extra = min((error / unit) ** 2 + (_LUCKY * size) ** 2, 1e60), (doubt / unit) ** 2
     goes_on, stale = lasting(state, 1.0), 1 + state[IDLE] * gain * gain
     beside, loose = min(((error - state[GAP]) / unit) ** 2, 1e60), (LOOSE * state[GAP] / unit) ** 2
     usual = new = same = 0.0
