@@ -47,7 +47,9 @@ class Blend(Forecaster, name="blend"):
         if not (count := int(np.sum(coming.steps < min(self.weights.size, self.history.reach)))):
             return own, joint_given
         steps, weights = coming.steps[:count], np.zeros((coming.steps.size, 1))
-        learned, learned_loadings, novelty = outlook(self.history, coming.x[:count], steps)
+        learned, learned_loadings, novelty = outlook(
+            self.history, self.regressors.plain(coming.x[:count]), steps
+        )
         # The bank knows only what has happened before, so after a record shift the filters take over.
         weights[:count, 0] = self.weights[steps] * coming.is_open[:count] / novelty**2
         later = (0, len(weights) - count), (0, 0)
@@ -66,7 +68,7 @@ class Blend(Forecaster, name="blend"):
     def after(self, values: Array, x: Array) -> Self:
         """Return it after these steps. The weights stay."""
         filters = replace(self.filters, steps=self.steps).after(values, x)
-        return replace(self, filters=filters, history=self.history.after(values, x))
+        return replace(self, filters=filters, history=self.history.after(values, self.regressors.plain(x)))
 
     def pack(self) -> Packed:
         """Return it as plain data."""

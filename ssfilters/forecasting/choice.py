@@ -13,19 +13,15 @@ from numpy.typing import ArrayLike
 from ssfilters.arrays import Array
 from ssfilters.core.structure import Structure
 from ssfilters.forecasting.almanac.year import YEAR
+from ssfilters.forecasting.blend import blended
 from ssfilters.forecasting.calendar import Steps, usual_horizon
 from ssfilters.forecasting.combination import Combination
-from ssfilters.forecasting.constant import GainSearch
 from ssfilters.forecasting.counts import count_results
-from ssfilters.forecasting.evidence import Record, Sample, is_short
-from ssfilters.forecasting.member import Transform
+from ssfilters.forecasting.evidence import is_short
 from ssfilters.forecasting.reasons import explain
 from ssfilters.forecasting.regressors import Regressors, aligned
 from ssfilters.forecasting.results import AutoResults, AutoSettings, Past
-from ssfilters.forecasting.selection import Selection
-from ssfilters.forecasting.spread import Errors, Spread
-from ssfilters.forecasting.watch.events import Events, Watch, find_events
-from ssfilters.forecasting.watch.screen import gross_errors
+from ssfilters.forecasting.rounds import fit_members, is_plain
 from ssfilters.io.dates import DataNotice, date_text, step_days
 from ssfilters.io.frames import as_pandas, indexed_by_date
 from ssfilters.io.seasons import calendar_periods
@@ -33,9 +29,8 @@ from ssfilters.models.base import as_endog
 from ssfilters.models.structural import as_periods
 from ssfilters.notices import notify
 
-_LEAST_DATES, _OUTGROWN = 6, 1.5
-# Members with less weight are left out, and no gain is fitted for more steps than this.
-_LEAST_WEIGHT, _LONGEST_HORIZON = 0.005, 500
+# No gain is fitted for more steps.
+_LONGEST_HORIZON = 500
 
 
 def _as_series(y: ArrayLike | pd.Series | pd.DataFrame) -> pd.Series:
@@ -97,52 +92,6 @@ def _usable_horizon(horizon: int, y: Array, periods: Iterable[float]) -> int:
     """Return no more steps than leave some origins after the first cycle."""
     spare = int(np.isfinite(y).sum()) - Structure(True, tuple(periods)).start_dates
     return max(min(horizon, spare * 3 // 4, _LONGEST_HORIZON), 1)
-
-
-def _plain_level(sample: Sample, name: object) -> tuple[list[Record], Array, str]:
-    """Return the member of a series from which nothing can be estimated, and why."""
-    values = sample.y[np.isfinite(sample.y)]
-    search = GainSearch(Structure(False), np.isfinite(sample.y), 1)
-    transform = Transform.of(sample.y, False, sample.x.shape[1])
-    numbers = np.append(np.sqrt(0.5), search.start[1:])
-    member = search.member(transform, np.nan_to_num(sample.y / transform.unit), numbers)
-    if values.size == 1:
-        member.fixed.matrices["obs_cov"][:] += values[0] ** 2
-    why = (
-        f"{name!r} is constant, so it is forecast to stay so, with no uncertainty."
-        if values.size >= _LEAST_DATES
-        else f"{name!r} has only {values.size} observation{'s' * (values.size > 1)}, so it is forecast by a "
-        "level that takes up half of each innovation. The intervals are a rough guess."
-    )
-    notify(DataNotice(why))
-    return [sample.record(member)], np.ones(1), why
-
-
-def _weighted(sample: Sample, records: list[Record]) -> tuple[list[Record], Array]:
-    weights = np.exp(sample.scores(records))
-    kept = [k for k in np.argsort(-weights, kind="stable") if weights[k] >= _LEAST_WEIGHT * weights.sum()]
-    return [records[k] for k in kept], weights[kept] / weights[kept].sum()
-
-
-def _errors(sample: Sample, records: list[Record], weights: Array, watch: Watch | None) -> Errors:
-    origins, logs = sample.judged(records), sample.events.logs
-    combined = blind = np.tensordot(weights, [record.forecasts for record in records], 1)
-    if len(sample.events.shifts):
-        transform = records[0].member.transform
-        offsets = sample.events.offsets(transform)
-        coming = np.append(offsets[0], offsets[:-1])[sample.begin :, None] - sample.by_origin(offsets)
-        blind = transform.back(transform.forward(combined, coming), 0.0)
-    sizes = np.ones_like(combined)
-    if watch and logs is not None:
-        # Errors that outgrew a calm spell are measured against the size that they showed.
-        later = np.pad(logs[1:], (0, 3), "edge")
-        shown = sample.by_origin(np.maximum.reduce([later[:-2], later[1:-1], later[2:]]))
-        steps, known = np.arange(sample.horizon), logs[sample.begin :, None]
-        sizes = np.maximum(watch.sizes(steps, known), watch.sizes(0 * steps, shown) / _OUTGROWN)
-    raw = sample.by_origin(sample.raw, np.nan) if watch else sample.targets
-    return Errors._make(
-        part[origins] for part in (combined, blind, sample.targets, raw, sizes, sample.recency)
-    )
 
 
 def _unseen_places(y: Array, periods: dict[float, float]) -> list[str]:
@@ -222,57 +171,33 @@ def auto(
     if year or (regressors.holidays and regressors.holidays.days <= 1.5):
         regressors, x = regressors.with_almanac(series.where(steps.positions(ticks)[1]), dated, bool(year))
         x, periods = steps.place(ticks, x, 0.0), {n: p for n, p in periods.items() if p != year}
-    period_, fitted = min(periods, default=1), len(regressors.names)
-    steps_ahead = _usable_horizon(horizon or usual_horizon(asked), values, periods)
-    plain = np.isfinite(values).sum() < _LEAST_DATES or np.nanmin(values) == np.nanmax(values)
-    watched, whole = gain_rules and not plain, int(period_) if period_ == int(period_) else 1
-    gross = gross_errors(values, periods) if watched else np.zeros(values.size, bool)
-
-    def chosen(events: Events) -> tuple[Sample, list[Record], Array, str]:
-        sample = Sample(values, x, steps_ahead, period_, events)
-        if plain or np.nanmin(sample.y) == np.nanmax(sample.y):
-            return sample, *_plain_level(sample, series.name)
-        selection = Selection(sample, tuple(periods), gain_rules, fitted)
-        return sample, *_weighted(sample, selection.records()), selection.remark
-
-    sample, records, weights, remark = chosen(Events(gross))
-    spread, watch = Spread.measure(sample.y, _errors(sample, records, weights, None), whole, None), None
-    if watched:
-        pilot = records[0]
-        data = np.vstack([values, *pilot.member.transform.effect(x), np.resize(spread.profile, values.size)])
-        events, watch = find_events(pilot.member, pilot.first, data, gross, spread.power, spread.floor)
-        if len(events.shifts) or (events.aside != gross).any():
-            sample, records, weights, remark = chosen(events)
-        sample.events = events
-        spread = Spread.measure(sample.y, _errors(sample, records, weights, watch), whole, spread)
-    combination = Combination(
-        steps,
-        regressors,
-        [sample.tempered(record.last) if watched else record.last for record in records],
-        weights,
-        spread,
-        watch,
+    horizon = _usable_horizon(horizon or usual_horizon(asked), values, periods)
+    chosen, members, spread, watch = fit_members(
+        values, x, len(regressors.names), tuple(periods), horizon, gain_rules, series.name
+    )
+    combination, events = (
+        Combination(steps, regressors, members, chosen.weights, spread, watch),
+        chosen.sample.events,
+    )
+    blend, learned = (
+        blended(combination, values, regressors.plain(x), periods, horizon, chosen.centres)
+        if watch
+        else (None, [])
     )
 
     # A longer season that the dates only suggest is not missed.
     short = [p for p in short if period is not None or p == asked[0]]
-    reasons = [remark] if plain else explain(combination, periods, short, sample.horizon, remark, gain_rules)
-    if year and regressors.almanac:
-        reasons.append(
-            f"A season of {year:g} "
-            + ("is taken from the earlier years." if regressors.almanac.has_year else "is not used.")
-        )
-    positions, is_open = steps.positions(ticks)
-    reasons += sample.events.describe(series.index[is_open], positions[is_open], watch)
-    reasons += _unseen_places(values, periods)
-    past = Past(
-        [r.member for r in records],
-        values,
-        x,
-        ticks,
-        max(r.first for r in records),
-        periods,
-        sample.events,
-        year,
+    reasons = (
+        [chosen.remark]
+        if is_plain(values)
+        else explain(combination, periods, short, year, horizon, chosen.remark, gain_rules)
     )
-    return AutoResults(series, reasons, combination, past, settings)
+    positions, is_open = steps.positions(ticks)
+    reasons += (
+        learned
+        + events.describe(series.index[is_open], positions[is_open], watch)
+        + _unseen_places(values, periods)
+    )
+    first = max(record.first for record in chosen.records)
+    past = Past([record.member for record in chosen.records], values, x, ticks, first, periods, events, year)
+    return AutoResults(series, reasons, combination, past, settings, blend)

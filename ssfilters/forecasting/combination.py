@@ -24,8 +24,6 @@ from ssfilters.inference.snapshot import arrays_under, pack_filter, unpack_filte
 
 # The weight of the members' disagreement beside their own variances.
 _DISAGREEMENT = 1.5
-# A trend that has always held may still end. So its rise is in doubt, up to so many of the measured widths.
-_BREAK, _MOST = 1.2, 3.0
 
 
 @dataclass(frozen=True)
@@ -75,10 +73,8 @@ class Combination(Forecaster, name="filters"):
         variances = np.array([member.variances(int(steps.max()) + 1) for member in self.members])
         centre, errors = self.pooled(means, np.sqrt(variances[:, steps]))
         widths = spread.widths(centre, errors, steps, self.steps.taken + steps).clip(spread.doubt)
-        widths = np.hypot(widths * sizes, spread.scale(centre, doubts))
-        if watch:
-            rise, most = _BREAK * spread.deviations(self.weights @ flat, centre), _MOST * widths
-            widths = np.hypot(widths, rise * most / np.hypot(rise, most).clip(1e-300))
+        widths = spread.with_break(widths * sizes, spread.deviations(self.weights @ flat, centre))
+        widths = np.hypot(widths, spread.scale(centre, doubts))
         gap, chances = watch.run(steps) if watch else (0.0, np.zeros(steps.size))
         gaps = gap * spread.profile[(self.steps.taken + steps) % spread.profile.size]
         forecast = SpreadPredictive.of(centre * is_open, widths * is_open, spread, gaps, chances)

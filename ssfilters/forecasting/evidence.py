@@ -19,7 +19,7 @@ from ssfilters.kernels.update import DIFFUSE
 # The log of each kind's weight before any evidence, and what a logarithm and a season add.
 _PRIORS = {
     "level": -3.0,
-    "walk": -1.1,
+    "walk": -1.6,
     "drift": -0.2,
     "damped trend": -2.8,
     "trend": -1.9,
@@ -112,7 +112,7 @@ class Sample:
         return Record(member, going, first, forecasts, densities)
 
     def tempered(self, last: Member) -> Member:
-        """Return a member after the last date, with a slope no steeper than the recent changes make likely."""
+        """Return a member after the last date, with a slope that the recent changes make likely."""
         if "trend" not in last.parts or last.transform.compounds:
             return last
         state, (log, unit, *_) = last.fixed.start.moments.mean, last.transform

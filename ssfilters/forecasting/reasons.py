@@ -35,11 +35,15 @@ def explain(
     combination: Combination,
     periods: Mapping[float, float],
     short: Sequence[float],
+    year: float,
     horizon: int,
     remark: str,
     gain_rules: bool,
 ) -> list[str]:
-    """Return a sentence for each choice. There is too little data for the `short` seasons."""
+    """Return a sentence for each choice. There is too little data for the `short` seasons.
+
+    Any `year` is the almanac's season.
+    """
     reasons, closed = (
         [f"There is too little data for a season of {period:g}." for period in short],
         combination.steps.closed,
@@ -49,6 +53,11 @@ def explain(
     for period, weight in season_shares(combination, periods).items():
         reasons.append(
             f"A season of {period:g} " + (f"has {weight:.0%} of the weight." if weight else "is not used.")
+        )
+    if year and (almanac := combination.regressors.almanac):
+        reasons.append(
+            f"A season of {year:g} "
+            + ("is taken from the earlier years." if almanac.has_year else "is not used.")
         )
     if log := share(combination, lambda member: member.transform.log):
         growth = (

@@ -95,6 +95,11 @@ class Regressors:
         own = replace(self, holidays=None, used=used, names=self.names[: used.sum()], almanac=almanac)
         return own, np.hstack([x, columns])
 
+    def plain(self, x: Array) -> Array:
+        """Return x with the almanac's columns as one, its effect on the series as it is."""
+        count = len(self.names)
+        return x if self.almanac is None else np.column_stack([x[:, :count], x[:, count] + x[:, count + 1]])
+
     def _whole(self, values: Array, dates: pd.Index) -> pd.DataFrame:
         own = pd.DataFrame(values - self.means, columns=list(self.columns.names))
         return own if self.holidays is None else pd.concat([own, self.holidays.columns(dates)], axis=1)

@@ -16,6 +16,7 @@ from ssfilters.diagnostics.forecast import Forecast, Frame
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.diagnostics.tuning import Tuning, tested_lags
 from ssfilters.forecasting.combination import Combination
+from ssfilters.forecasting.forecaster import Forecaster
 from ssfilters.forecasting.kalman import VARIANCES
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.online import AutoOnline
@@ -88,6 +89,8 @@ class AutoResults:
     _combination: Combination
     _past: Past
     _settings: AutoSettings
+    # The combination with the bank of filters, if that earned weight.
+    _blend: Forecaster | None = None
 
     def __settings__(self) -> AutoSettings:
         """Return the arguments with which `auto` does the same for part of the data."""
@@ -171,7 +174,9 @@ class AutoResults:
         Forecast
             Its point forecasts are medians, or for counts means.
         """
-        return self._combination.forecast(steps, self._future(steps, exog), self._name, given, self.data)
+        return (self._blend or self._combination).forecast(
+            steps, self._future(steps, exog), self._name, given, self.data
+        )
 
     def forecast(self, steps: int = 1, exog: Any = None) -> pd.Series:
         """Return the point forecasts of `get_forecast`."""
@@ -214,7 +219,7 @@ class AutoResults:
 
         It holds no data, so its forecasts take their own `exog`.
         """
-        return AutoOnline(self._combination, str(self.data.name), len(self.data), {})
+        return AutoOnline(self._blend or self._combination, str(self.data.name), len(self.data), {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `online()` as plain data, for `ssfilters.load`. To keep the data too, use pickle."""

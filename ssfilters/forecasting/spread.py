@@ -17,11 +17,13 @@ _POWERS, _USUAL_POWER, _POWER_PRIOR = np.array([1 / 3, 2 / 3, 1.0]), 0.6, 8.0
 # The members' variances are worth so many errors, and a flat profile over the season so many cycles.
 _MODEL_WORTH, _FLAT_WORTH = 10.0, 15.0
 # The share of the size that comes from absolute errors, and by how many errors' worth the fit shrank them.
-_ABSOLUTE, _OPTIMISM = 0.4, 2.0
+_ABSOLUTE, _OPTIMISM = 0.4, 0.6
 _LEAST_CYCLES = 8
 # A rare event counts as an error of so many usual ones.
 _FAR = 4.0
-_WARY = 0.0
+# A trend that has always held may still end, so its rise is in doubt, by at most so many widths. The errors
+# of a sample of about so many values show half of that. It stands in for a share of the members' own errors.
+_BREAK, _MOST, _SHOWN, _OWN = 2.3, 3.5, 13.0, 0.8
 
 
 def _raised(values: Array, power: float, floor: float) -> Array:
@@ -58,9 +60,9 @@ class Errors(NamedTuple):
 class Spread(NamedTuple):
     """`sizes` and `trust` are by step, and `profile` is a factor by place in the shortest season.
 
-    No power is taken of less than `floor`, and no value lies below `least`. No width is less than a `wary`
-    share of the members' own. A forecast that was saved before version 3 keeps its `median` at the centre,
-    and until its next value any least width for the `doubt` about its last.
+    No power is taken of less than `floor`, and no value lies below `least`. `own` is a factor on the members'
+    errors, and `breaks` one on a trend's rise. The last three are set by files of versions 1 and 2 alone: a
+    least share of the members' errors, whether the centre is the median, and a least width until an update.
     """
 
     power: float
@@ -70,7 +72,9 @@ class Spread(NamedTuple):
     sizes: Array
     trust: Array
     profile: Array
-    wary: float = _WARY
+    own: float = 1.0
+    breaks: float = 0.0
+    wary: float = 0.0
     median: bool = False
     doubt: float = 0.0
 
@@ -118,7 +122,14 @@ class Spread(NamedTuple):
                 places, None, period
             ).clip(1)
             profile = 1 + cycles / (cycles + _FLAT_WORTH) * (math.sqrt(math.pi / 2) * means - 1)
-        return cls(power, floor, least, 2 + actual.size / 4, sizes, worth / (worth + _MODEL_WORTH), profile)
+        measured = cls(
+            power, floor, least, 2 + actual.size / 4, sizes, worth / (worth + _MODEL_WORTH), profile
+        )
+        return (
+            measured._replace(own=_OWN, breaks=_BREAK * actual.size / (actual.size + _SHOWN))
+            if earlier
+            else measured
+        )
 
     def scale(self, centre: Array, errors: Array) -> Array:
         """Return errors in the series' units as those of the power."""
@@ -130,13 +141,18 @@ class Spread(NamedTuple):
 
         Past the horizon, it keeps its ratio to theirs.
         """
-        own, within = self.scale(centre, errors), np.minimum(steps, self.sizes.size - 1)
+        own, within = self.own * self.scale(centre, errors), np.minimum(steps, self.sizes.size - 1)
         widths = np.hypot(
             np.sqrt(self.trust[within]) * self.sizes[within], np.sqrt(1 - self.trust[within]) * own
         )
         if (beyond := steps > within).any() and own[last := np.flatnonzero(~beyond)[-1]] > 0:
             widths[beyond] = own[beyond] * (widths[last] / own[last])
         return np.asarray(np.maximum(widths, self.wary * own) * self.profile[positions % self.profile.size])
+
+    def with_break(self, widths: Array, rise: Array) -> Array:
+        """Return widths that allow for the end of a trend, which has made this `rise` in the power."""
+        added = self.breaks * np.divide(np.abs(rise), widths, out=0 * widths, where=widths > 0) ** (2 / 3)
+        return np.asarray(widths * np.hypot(1, added * _MOST / np.hypot(added, _MOST)))
 
     def at(self, centre: Array, deviations: Array) -> Array:
         """Return the values that lie so far from the centre in the power."""

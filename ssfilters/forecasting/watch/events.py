@@ -18,7 +18,7 @@ _SHIFT, _SHIFT_BY_GAIN, _GOES_ON = 0.05, 0.6, 0.45
 # The log of the errors' size keeps this share of its distance from its mean at each step ahead.
 _PERSISTENCE = 0.99
 # A calm or a stormy spell counts half when the log of its size is so far from that.
-_CALM, _STORM = 1.5, 0.1
+_CALM, _STORM = 2.0, 0.25
 
 
 class Watch(NamedTuple):

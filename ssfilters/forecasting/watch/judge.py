@@ -25,7 +25,7 @@ _SEEN, _KEPT = _GRID + _POINTS, 32
 SIZE = _SEEN + 2 * _KEPT
 
 _NEIGHBOUR, _JUMP = 0.02, 0.003
-# An error is exact below the first share of the present size. Below the second, it is luck that it is so small.
+# An error is exact below the first share of the present size, and small by luck below the second.
 _COPIED, _LUCKY = 1e-6, 0.05
 # A run begins with an error whose size is even in its logarithm, from so many usual ones on, at this density.
 _BROAD, _RARE = 6.0, 0.002
