@@ -1,4 +1,4 @@
-"""The rounds of `auto`'s fit: without the gross errors, and again once the best member has judged the sample."""
+"""The rounds of `auto`'s fit: without the gross errors, and again once a member has judged the sample."""
 
 from typing import NamedTuple
 
