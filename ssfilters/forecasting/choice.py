@@ -117,8 +117,8 @@ def auto(
 ) -> AutoResults:
     """Fit several filters, and weigh each by how it would have forecast the series.
 
-    A series that is never negative gets no negative forecast or limit. Whole numbers with many zeros and
-    no season are forecast as counts, with whole-number limits.
+    A series that is never negative gets no negative forecast or limit. Low whole numbers are forecast as
+    counts, with whole-number limits.
 
     Parameters
     ----------
@@ -127,16 +127,16 @@ def auto(
     period
         The lengths of the seasons to try, or 1 for none. By default the day, week and year of the dates.
     gain_rules
-        Whether to try constant, robust, scaled and adaptive gains. False leaves Kalman filters, fitted for
-        one step, which are slow for a long season.
+        Whether to try constant, scaled and adaptive gains and the bank of filters, and to judge outliers.
+        False leaves Kalman filters, fitted for one step, which are slow for a long season.
     horizon
         How many steps ahead matter. Gains, weights and intervals are fitted for those, and a forecast may
         go further. By default 6 years, 8 quarters, 18 months, 13 weeks, or two of the shortest cycles.
     exog
         Regressors, a row for each date. Dated rows after the series serve for forecasts.
     holidays
-        A country or region, such as `"US"` or `"AU-VIC"`, a calendar of the `holidays` package, or a list
-        of days that includes future ones.
+        A country or region, such as `"US"` or `"AU-VIC"`, a calendar of the `holidays` package, a list of
+        days that includes future ones, or a dictionary of their names.
 
     Returns
     -------

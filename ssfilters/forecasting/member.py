@@ -19,7 +19,7 @@ from ssfilters.gaussian.observation import look_ahead
 
 # The logarithm of a forecast is cut off here, in place of an overflow.
 _LARGEST_LOG = 680.0
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE, _ROUGH = 1e-4, 0.1
 
 
 class Transform(NamedTuple):
@@ -113,7 +113,10 @@ class Member:
         least = _LEAST_SHARE * max(expected, arrived) if self.transform.log else -math.inf
         before, after = self.transform.forward(np.maximum([expected, arrived], least), np.zeros(1))
         (mean := self.fixed.start.moments.mean.copy())[0] += np.nan_to_num(after - before)
-        return self.at(mean)
+        moved = self.at(mean)
+        # The shift's size is known only roughly.
+        moved.fixed.start.moments.cov[0, 0] += (_ROUGH * (mean[0] - self.fixed.start.moments.mean[0])) ** 2
+        return moved
 
     def forecasts(self, states: Array, effect: Array, steps: Positions | None = None) -> Array:
         """Return y by predicted state and step, given the regressors' effect. `steps` count from 0."""

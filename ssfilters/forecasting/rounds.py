@@ -11,7 +11,7 @@ from ssfilters.forecasting.evidence import Record, Sample
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.selection import Selection
 from ssfilters.forecasting.spread import Errors, Spread
-from ssfilters.forecasting.watch.events import Events, Watch, find_events
+from ssfilters.forecasting.watch.events import STORM, Events, Watch, find_events
 from ssfilters.forecasting.watch.screen import gross_errors
 from ssfilters.io.dates import DataNotice
 from ssfilters.notices import notify
@@ -49,7 +49,8 @@ class Chosen(NamedTuple):
             later, steps = np.pad(logs[1:], (0, 3), "edge"), np.arange(sample.horizon)
             shown = sample.by_origin(np.maximum.reduce([later[:-2], later[1:-1], later[2:]]))
             sizes = np.maximum(
-                watch.sizes(steps, logs[sample.begin :, None]), watch.sizes(0 * steps, shown) / _OUTGROWN
+                watch.sizes(steps, logs[sample.begin :, None], STORM),
+                watch.sizes(0 * steps, shown, STORM) / _OUTGROWN,
             )
             raw = sample.by_origin(sample.raw, np.nan)
         origins = sample.judged(self.records)
@@ -110,9 +111,14 @@ def fit_members(
     if not watched:
         return chosen, [record.last for record in chosen.records], spread, None
     data = np.vstack([y, *pilot.member.transform.effect(x), np.resize(spread.profile, y.size)])
-    events, watch = find_events(pilot.member, pilot.first, data, gross, spread.power, spread.floor)
+    events, watch = find_events(
+        pilot.member, pilot.last, pilot.first, data, gross, spread.power, spread.floor
+    )
     if len(events.shifts) or (events.aside != gross).any():
         chosen = choose(events)
-    chosen.sample.events = events
+        watch = watch.refitted(pilot.last, chosen.records[0].last)
+    else:
+        chosen.sample.events = events
+        chosen = Chosen(chosen.sample, *_weighted(chosen.sample, chosen.records), chosen.remark)
     members = [chosen.sample.tempered(record.last) for record in chosen.records]
     return chosen, members, Spread.measure(chosen.sample.y, chosen.errors(watch), whole, spread), watch

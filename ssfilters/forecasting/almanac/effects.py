@@ -79,7 +79,7 @@ class Effects(NamedTuple):
         slow += _smooth(harmonics, days)
         nearby = _nearby(usual - slow[:, None])
         # A typing error must not outweigh the other years.
-        span = np.ptp(np.nanquantile(grid, [0.005, 0.995]))
+        span = np.ptp(np.nanquantile(grid, [0.0015, 0.9985]))
         residuals = (grid - slow[:, None] - nearby).clip(-span, span)
         seen, squares = np.isfinite(residuals), _mean(residuals**2, 1)
         size = (

@@ -12,13 +12,16 @@ from ssfilters.forecasting.watch import judge
 from ssfilters.io.dates import date_text
 from ssfilters.kernels.mean_loop import split_transition
 
-# The chance of a shift is the first, and the second times the level's gain: the more a usual error lasts, the
-# more an odd one may. A run that is no shift goes on with the third.
-_SHIFT, _SHIFT_BY_GAIN, _GOES_ON = 0.05, 0.6, 0.45
 # The log of the errors' size keeps this share of its distance from its mean at each step ahead.
 _PERSISTENCE = 0.99
+# The share of an error that lasts is its least in so many steps.
+_LASTING = 7
 # A calm or a stormy spell counts half when the log of its size is so far from that.
-_CALM, _STORM = 2.0, 0.25
+_CALM, STORM = 2.0, 0.25
+
+
+def _prior(last: Member) -> Array:
+    return judge.prior(last.variances(_LASTING))
 
 
 class Watch(NamedTuple):
@@ -28,11 +31,15 @@ class Watch(NamedTuple):
     periods: Array
     overall: float
 
-    def sizes(self, steps: Positions, now: Array | None = None) -> Array:
-        """Return the errors' size at these steps ahead, over their overall one, from its log `now`."""
-        gaps = (self.state[judge.LOG_SIZE] if now is None else now) - self.overall
-        gaps = gaps**3 / (gaps**2 + np.where(gaps < 0, _CALM, _STORM) ** 2)
+    def sizes(self, steps: Positions, logs: Array | None = None, calm: float = _CALM) -> Array:
+        """Return the errors' size at these steps ahead over their overall one, from its present `logs`."""
+        gaps = (self.state[judge.LOG_SIZE] if logs is None else logs) - self.overall
+        gaps = gaps**3 / (gaps**2 + np.where(gaps < 0, calm, STORM) ** 2)
         return np.asarray(np.exp(gaps * _PERSISTENCE**steps))
+
+    def refitted(self, old: Member, new: Member) -> Self:
+        """Return it with the prior of a new member in place of the pilot's, both after the last step."""
+        return self._replace(state=self.state + _prior(new) - _prior(old))
 
     def run(self, steps: Positions) -> tuple[float, Array]:
         """Return the open run's gap, and the chance that it holds at each of these steps ahead."""
@@ -42,7 +49,7 @@ class Watch(NamedTuple):
 
     def after(self, value: float, error: float, doubt: float) -> tuple[Self, bool, float]:
         """Return it after a value, whether the filters are to take that, and the gap of any shift."""
-        verdict = judge.judge(state := self.state.copy(), self.periods, value, error, doubt)
+        verdict = judge.judge(state := self.state.copy(), self.periods, value, error, doubt, 1.0)
         gap = state[judge.GAP] * (verdict == judge.SHIFT)
         return self._replace(state=state), verdict in (judge.USUAL, judge.RECURRING), gap
 
@@ -84,21 +91,26 @@ class Events(NamedTuple):
 
 
 def find_events(
-    pilot: Member, first: int, data: Array, gross: Mask, power: float, floor: float
+    pilot: Member, last: Member, first: int, data: Array, gross: Mask, power: float, floor: float
 ) -> tuple[Events, Watch]:
     """Judge a sample from its `first` step on, by a member that was fitted without the `gross` errors.
 
-    `data` is as for `judge.follow`, and the errors are those of a `power` of the values.
+    It is `last` after the sample. `data` has the first rows of `judge.follow`'s, and
+    the errors are those of a `power` of the values.
     """
     transform, matrices, y = pilot.transform, pilot.fixed.matrices, data[0]
-    design, gains, data = matrices["design"][0, 0], pilot.fixed.rules[0].settings[None], data.copy()
+    design, gains, data = (
+        matrices["design"][0, 0],
+        pilot.fixed.rules[0].settings[None],
+        np.vstack([data, np.ones(y.size)]),
+    )
     data[0, :first] = np.where(gross, np.nan, y)[:first]
     if pilot.fixed.keeps_cov:
         history = pilot.run(z := transform.forward(np.where(gross, np.nan, y), data[1])).history
         # A gross error gets the gain of the value before it.
         taken = np.maximum.accumulate(np.where(np.isfinite(z), np.arange(z.size), 0))
         gains, variances = history.gains[taken, :, 0], history.error_covs[first:, 0, 0]
-        data[3, first:] *= np.sqrt(np.fmax(variances / variances.min(initial=np.inf), 1.0))
+        data[4, first:] = np.fmax(variances / variances.min(initial=np.inf), 1.0)
     filters = np.vstack(
         [split_transition(matrices["transition"][0])[0], design, pilot.fixed.start.moments.mean]
     )
@@ -109,17 +121,12 @@ def find_events(
         judge.follow(state, periods, filters.copy(), gains, scales, np.vstack([values, data[1:]]), found)
 
     follow(np.zeros(judge.SIZE), np.where(gross, np.nan, y), y.size)
-    errors = np.abs(found[4, first:][(np.diff(y, prepend=np.nan) != 0)[first:]])
+    errors = np.abs((found[4] / np.sqrt(data[4]))[first:][(np.diff(y, prepend=np.nan) != 0)[first:]])
     # An exact fit has errors of rounding alone.
     rounding = 1e-7 * np.nanmax(np.abs(y)) ** power
     errors = np.sort(errors[np.isfinite(errors)])
     unit = max(errors[errors.size // 2] / 0.675 if errors.size else 0.0, rounding)
-    shift = _SHIFT + _SHIFT_BY_GAIN * min(max(gains[-1, 0], 0.0), 1.0)
-    follow(
-        state := judge.first_state(unit, min(max(design @ gains[-1], 0.0), 1.0), shift, _GOES_ON),
-        data[0],
-        first,
-    )
+    follow(state := judge.first_state(unit) + _prior(last), data[0], first)
 
     verdicts, lengths, logs, expected, arrived = found
     aside, shifts = (verdicts == judge.ODD) | (gross & (np.arange(y.size) < first)), []

@@ -29,22 +29,36 @@ _NEIGHBOUR, _JUMP = 0.02, 0.003
 _COPIED, _LUCKY = 1e-6, 0.05
 # A run begins with an error whose size is even in its logarithm, from so many usual ones on, at this density.
 _BROAD, _RARE = 6.0, 0.002
+# That is so many times as high right after an odd value.
+_CLUSTER = 10.0
 # A run's values differ by this share of its gap.
 LOOSE = 0.25
 # A lone value is ever less likely to go on as it lies beyond so many usual errors.
 _PLAUSIBLE = 6.0
 _SURE = 0.95
+# Before any run, a shift has the first chance plus the second times the share of an error that lasts. Another
+# run goes on with the third. That is worth so many runs.
+_SHIFT, _SHIFT_BY_GAIN, _GOES_ON, _WORTH = 0.05, 0.6, 0.45, 2.0
 # An odd value is a season's new feature once it has recurred at a place that is one among so many.
 _PLACES = 12.0
 
 
-def first_state(unit: float, gain: float, shift: float, goes_on: float) -> Vector:
-    """Return the state before any value, with the chances of a shift and that another run goes on."""
-    state, worth = np.zeros(SIZE), 2.0
-    chances = np.exp(-2 * LOG_SIZES**2) + 0.003
-    state[_GRID:_SEEN], state[LAST], state[UNIT], state[GAIN] = chances / chances.sum(), np.nan, unit, gain
-    state[SHIFTS], state[ENDED] = worth * shift, worth * (1 - shift)
-    state[WENT_ON] = state[ENDED] * goes_on / (1 - goes_on)
+def first_state(unit: float) -> Vector:
+    """Return the state before any value, and without its `prior`."""
+    state, chances = np.zeros(SIZE), np.exp(-2 * LOG_SIZES**2) + 0.003
+    state[_GRID:_SEEN], state[LAST], state[UNIT] = chances / chances.sum(), np.nan, unit
+    return state
+
+
+def prior(variances: Vector) -> Vector:
+    """Return what a filter adds to the state, from the variances of its forecasts by step.
+
+    The more of a usual error lasts, the more likely an odd one is to be a shift.
+    """
+    state, shares = np.zeros(SIZE), np.sqrt((np.diff(variances) / (variances[0] + 1e-300)).clip(0, 1))
+    shift = _SHIFT + _SHIFT_BY_GAIN * shares.min()
+    state[GAIN], state[SHIFTS], state[ENDED] = shares[0], _WORTH * shift, _WORTH * (1 - shift)
+    state[WENT_ON] = state[ENDED] * _GOES_ON / (1 - _GOES_ON)
     return state
 
 
@@ -77,13 +91,17 @@ def _move(chances: Vector) -> None:
 
 
 @kernel
-def recurs(seen: Vector, periods: Vector, clock: float, error: float) -> float:
-    """Return the season in whose last cycles a like error came at this place, or 0."""
+def recurs(seen: Vector, periods: Vector, clock: float, idle: float, error: float) -> float:
+    """Return the season in whose last cycles a like error came at this place, before the `idle` steps, or 0."""
     for period in periods:
         found, needed = 0, math.ceil(math.log(_PLACES) / math.log(period))
         for cycle in range(1, 1 + needed):
             for k in range(_KEPT):
-                if abs(clock - seen[k] - cycle * period) < 1 and 1 / 3 < seen[_KEPT + k] / error < 3:
+                if (
+                    clock - seen[k] > idle
+                    and abs(clock - seen[k] - cycle * period) < 1
+                    and 1 / 3 < seen[_KEPT + k] / error < 3
+                ):
                     found += 1
                     break
         if found == needed:
@@ -92,8 +110,10 @@ def recurs(seen: Vector, periods: Vector, clock: float, error: float) -> float:
 
 
 @entry
-def judge(state: Vector, periods: Vector, value: float, error: float, doubt: float) -> int:
-    """Take a value's error, to which the regressors add `doubt`. After a `SHIFT`, its gap is in the state."""
+def judge(state: Vector, periods: Vector, value: float, error: float, doubt: float, growth: float) -> int:
+    """Take a value's error. The regressors add `doubt` to it, and a filter that is still learning multiplies its
+    variance by `growth`. After a `SHIFT`, the gap is in the state.
+    """
     state[CLOCK] += 1
     if math.isnan(error):
         state[IDLE] += 1
@@ -105,14 +125,15 @@ def judge(state: Vector, periods: Vector, value: float, error: float, doubt: flo
         return USUAL
     chances, seen, unit, gain = state[_GRID:_SEEN], state[_SEEN:], state[UNIT], state[GAIN]
     square, extra = min((error / unit) ** 2 + (_LUCKY * size) ** 2, 1e60), (doubt / unit) ** 2
-    goes_on, stale = lasting(state, 1.0), 1 + state[IDLE] * gain * gain
+    goes_on, stale = lasting(state, 1.0), max(1 + state[IDLE] * gain * gain, growth)
     beside, loose = min(((error - state[GAP]) / unit) ** 2, 1e60), (LOOSE * state[GAP] / unit) ** 2
     usual = new = same = 0.0
+    rare = _RARE * (_CLUSTER if state[LENGTH] else 1.0)
     _move(chances)
     for j in range(_POINTS):
         precision = _INVERSE_SQUARES[j] / (stale + extra * _INVERSE_SQUARES[j])
         fits = (1 - goes_on) * chances[j] * _student(square, precision)
-        begins = (1 - goes_on) * chances[j] * _RARE / math.sqrt(square + _BROAD**2 / precision)
+        begins = (1 - goes_on) * chances[j] * rare / math.sqrt(square + _BROAD**2 / precision)
         stays = 0.0
         if goes_on:
             stays = goes_on * chances[j] * _student(beside, 1 / (2 / _INVERSE_SQUARES[j] + extra + loose))
@@ -124,7 +145,7 @@ def judge(state: Vector, periods: Vector, value: float, error: float, doubt: flo
 
     verdict = USUAL if usual >= new + same else ODD
     if verdict == ODD:
-        verdict = RECURRING if recurs(seen, periods, state[CLOCK], error) else ODD
+        verdict = RECURRING if recurs(seen, periods, state[CLOCK], state[IDLE], error) else ODD
         oldest = 0
         for k in range(_KEPT):
             oldest = k if seen[k] < seen[oldest] else oldest
@@ -143,6 +164,8 @@ def judge(state: Vector, periods: Vector, value: float, error: float, doubt: flo
         return ODD
     state[SHIFTS] += 1
     state[LENGTH] = state[IDLE] = 0
+    for k in range(2 * _KEPT):
+        seen[k] = 0.0
     return SHIFT
 
 
@@ -159,8 +182,8 @@ def follow(
 
     `pilot` has T's three bands, Z and the first mean. `gains` are by step, and the last holds on. `scales`
     has the first step to judge, whether z is a logarithm, its unit, and the errors' power and floor. `data`
-    has the values, the regressors' effect on z, their doubt, and a factor on the errors' size. `found` gets
-    the verdict, the run's length, the log of the errors' size before it, the expected value and its error.
+    has the values, the regressors' effect on z, their doubt, a factor on the errors, and their growth.
+    `found` gets the verdict, the run's length, the log of the errors' size before it, the expected value and its error.
     """
     first, log, unit, power, floor = scales[0], scales[1], scales[2], scales[3], scales[4]
     design, mean = pilot[3], pilot[4]
@@ -174,7 +197,9 @@ def follow(
         doubt = data[2, t] * unit * (expected if log else 1.0)
         found[1, t], found[2, t], found[3, t], found[4, t] = state[LENGTH], state[LOG_SIZE], expected, error
         doubt = (_raised(expected + doubt, power, floor) - base) / data[3, t]
-        found[0, t] = verdict = judge(state, periods, value, error, doubt) if t >= first else USUAL
+        found[0, t] = verdict = (
+            judge(state, periods, value, error, doubt, data[4, t]) if t >= first else USUAL
+        )
         innovation = (
             ((math.log(value) if log else value) / unit - effect - predicted) if value == value else 0
         )

@@ -15,7 +15,7 @@ def gross_errors(y: Array, periods: Iterable[float]) -> Mask:
     """Say which values are far from their neighbours, and unlike those at their place in nearby cycles."""
     seen, gross = np.flatnonzero(np.isfinite(y)), np.zeros(y.size, bool)
     values = y[seen]
-    around = ndimage.median_filter(values, 5, mode="mirror")
+    around = ndimage.median_filter(values, 7, mode="mirror")
     changes = np.abs(np.diff(values, prepend=values[1]))
     distances, moved = np.abs(values - around), np.sort(changes[changes > 0])
     far = distances > _GROSS * moved[moved.size // 2]
