@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ssfilters.arrays import Array, Mask, Positions
 from ssfilters.io.dates import following, step_days
@@ -40,8 +41,17 @@ def _always_zero(values: Array, ticks: Positions, period: int) -> Mask:
     closed = (others == 0) & (counts >= 2)
     if closed.all() or not closed.any():
         return np.zeros(period, bool)
-    chance = 1 - others.sum() / (counts[~closed].sum() + 1)
-    return np.asarray(closed & (period * chance ** counts[closed].sum() < _CHANCE) & (chance < 0.5))
+    # The quietest of the other places show how often chance gives a zero.
+    shares = 1 - others[others > 0] / counts[others > 0]
+    chance = max(
+        1 - others.sum() / (counts[~closed].sum() + 1), np.quantile(shares, 0.9) if shares.size else 1.0
+    )
+    ways = special.gammaln(period + 1) - special.gammaln([closed.sum() + 1, period - closed.sum() + 1]).sum()
+    # There are far fewer ways to choose a few stretches of the cycle than as many single places.
+    ways = min(ways, np.sum(closed != np.roll(closed, 1)) * np.log(period))
+    return np.asarray(
+        closed & (ways + counts[closed].sum() * np.log(chance) < np.log(_CHANCE)) & (chance < 0.5)
+    )
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ _LONGEST_HORIZON = 500
 
 
 def _as_series(y: ArrayLike | pd.Series | pd.DataFrame) -> pd.Series:
+    """Return one series by its dates, or say what is wrong with it."""
     y = indexed_by_date(y)
     data = pd.DataFrame(as_endog(y))
     if data.shape[1] > 1:
@@ -57,6 +58,7 @@ def _as_series(y: ArrayLike | pd.Series | pd.DataFrame) -> pd.Series:
 
 
 def _asked_periods(period: float | Sequence[float] | None, dates: pd.Index) -> list[float]:
+    """Return the seasons that were given, or those of the dates."""
     given = np.array(period, object, ndmin=1)
     return sorted(calendar_periods(dates) if period is None else as_periods(given[given != 1].tolist()))
 

@@ -37,13 +37,8 @@ class Combination(Forecaster, name="filters"):
 
     def in_units(self, means: Array, deviations: Array) -> Array:
         """Return the weighted mean of the members' deviations of z, in the series' units."""
-        factors = [
-            m.transform.unit * (row if m.transform.log else 1.0)
-            for m, row in zip(self.members, means, strict=True)
-        ]
-        return np.asarray(
-            self.weights @ [factor * row for factor, row in zip(factors, deviations, strict=True)]
-        )
+        rows = zip(self.members, deviations, means, strict=True)
+        return np.asarray(self.weights @ [member.transform.in_units(own, near) for member, own, near in rows])
 
     def pooled(self, means: Array, deviations: Array) -> tuple[Array, Array]:
         """Return the centre and its error, from each member's forecasts and its deviations of z."""
@@ -76,8 +71,7 @@ class Combination(Forecaster, name="filters"):
         widths = spread.with_break(widths * sizes, spread.deviations(self.weights @ flat, centre))
         widths = np.hypot(widths, spread.scale(centre, doubts))
         gap, chances = watch.run(steps) if watch else (0.0, np.zeros(steps.size))
-        gaps = gap * spread.profile[(self.steps.taken + steps) % spread.profile.size]
-        forecast = SpreadPredictive.of(centre * is_open, widths * is_open, spread, gaps, chances)
+        forecast = SpreadPredictive.of(centre * is_open, widths * is_open, spread, gap, chances)
         return forecast, partial(forecast.joint, self.weights @ variances, steps)
 
     def _taken(self, value: float, x: Array, position: int) -> Self:
@@ -86,9 +80,9 @@ class Combination(Forecaster, name="filters"):
             means, _, doubts = self._means(x, np.zeros(1, np.intp))
             centre, size = self.weights @ means, spread.profile[position % spread.profile.size]
             error, doubt = spread.deviations(centre, np.array([value])), spread.scale(centre, doubts)
-            watch, taken, gap = watch.after(value, error.item() / size, doubt.item() / size)
+            watch, taken, gap = watch.after(value, error.item(), doubt.item(), size)
             if gap:
-                arrived = spread.at(centre, np.array(gap * size)).item()
+                arrived = spread.at(centre, np.array(gap)).item()
                 members = [member.shifted(centre.item(), arrived) for member in members]
         y = np.array([value if taken else np.nan])
         members = [

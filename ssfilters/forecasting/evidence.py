@@ -23,6 +23,7 @@ _PRIORS = {
     "drift": -0.2,
     "damped trend": -2.8,
     "trend": -1.9,
+    "constant level": -5.0,
     "constant": -1.0,
     "constant ar": -0.9,
 }
@@ -34,7 +35,7 @@ _SHORT_SEASON = 13
 # The powers of the error up to the horizon, of the one-step error and of the density in a weight, with 50
 # origins, and how they grow with more. They are far below a likelihood's, as averaging beats picking.
 _POWERS, _GROWTH = np.array([0.5, 3.0, 0.35]), np.array([0.75, 0.25, 0.5])
-_ORIGINS = 600
+_ORIGINS, _SPELL = 600, 12
 # A boom seldom lasts: no slope is forecast beyond so many times the median change of so many last values.
 _STEEPEST, _RECENT = 3.0, 30
 
@@ -142,17 +143,18 @@ class Sample:
         origins = self.judged(records)
         if count := np.isfinite(self.targets[origins, 0]).sum():
             errors = np.fmax(np.abs(self.targets[origins] - [r.forecasts[origins] for r in records]), 0.0)
-            if self.events.logs is not None:
-                errors /= np.exp(self.events.logs[self.begin :][origins, None])
-            sizes = np.array(
-                [np.sum(errors * self.recency[origins], axis=(1, 2)), errors[..., 0].sum(axis=1)]
-            )
             # Rounding must not tell exact forecasts apart.
-            rounding = 1e-12 * np.nansum(np.abs(self.targets[origins])) + 1e-300
-            losses = [
-                *np.log(sizes + rounding),
-                [-record.densities[origins].sum() / count for record in records],
-            ]
+            errors += 1e-12 * np.nanmean(np.abs(self.targets[origins])) + 1e-300
+            # Each spell has its own size of errors, so that a stormy one does not outweigh the others.
+            seen, recency = np.isfinite(self.targets[origins]) * 1.0, self.recency[origins]
+            spells = np.append(0, np.flatnonzero(seen[:, 0])[-_SPELL : _SPELL - 1 : -_SPELL][::-1])
+            losses = [-np.array([record.densities[origins].sum() for record in records]) / count]
+            for sizes, worth in (
+                (errors[..., 0], seen[:, 0]),
+                (errors.sum(axis=2), (seen * recency).sum(axis=1)),
+            ):
+                shares = np.add.reduceat(worth, spells)
+                losses.insert(0, np.log(np.add.reduceat(sizes, spells, axis=1)) @ shares / shares.sum())
             scores -= _POWERS * (count / 50) ** _GROWTH @ np.array(losses)
         return np.asarray(scores - scores.max())
 

@@ -59,6 +59,10 @@ class Transform(NamedTuple):
         effect, others = self.effect(x)
         return effect, np.hypot(deviations, others)
 
+    def in_units(self, deviations: Array, values: Array) -> Array:
+        """Return small deviations of z as those of the series, near these values."""
+        return deviations * self.unit * (values if self.log else 1.0)
+
     def forward(self, y: Array, effect: Array) -> Array:
         """Return z. A value that has no logarithm is missing."""
         values = np.log(np.where(y > 0, y, np.nan)) if self.log else y

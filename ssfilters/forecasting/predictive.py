@@ -39,6 +39,7 @@ class SpreadPredictive(Predictive):
     centre: Array
     widths: Array
     spread: Spread
+    deviations: Array
     lowered: Array
     gaps: Array
     chances: Array
@@ -49,28 +50,44 @@ class SpreadPredictive(Predictive):
         centre: Array,
         widths: Array,
         spread: Spread,
-        gaps: Array | float = 0.0,
+        gap: float = 0.0,
         chances: Array | float = 0.0,
     ) -> Self:
-        """Return it with its usual mean at the centre, as far as that can be. `gaps` are in the power."""
+        """Return it with its usual mean at the centre, as far as that can be. The `gap` is in the power."""
         nodes, zeros, middle = _nodes(spread.freedom), np.zeros(centre.size), spread.at(centre, 0 * widths)
 
-        def mean(draws: Array) -> Array:
-            return np.asarray(middle + _SHARES @ (spread.at(centre, draws * widths) - middle))
+        # Squares in the series' own units might overflow.
+        unit = (
+            np.abs(spread.at(centre, widths) - middle)
+            + np.abs(spread.at(centre, zeros + gap) - middle)
+            + 1e-300
+        )
 
-        gaps, lowered, means = np.divide(gaps, widths, out=zeros.copy(), where=widths > 0), zeros, middle
-        if not spread.median:
-            high, low = mean(nodes), mean(nodes - _LOWERED)
-            lowered = _LOWERED * np.divide(
-                high - middle, high - low, out=zeros.copy(), where=high > low
-            ).clip(0, 1)
-            means = mean(nodes - lowered)
+        def moments(draws: Array) -> Array:
+            strays = (spread.at(centre, draws * widths) - middle) / unit
+            return np.array([_SHARES @ strays, _SHARES @ strays**2])
+
+        gaps, lowered, found = (
+            np.divide(gap, widths, out=zeros.copy(), where=widths > 0),
+            zeros,
+            moments(nodes),
+        )
+        if spread.median:
+            found = (
+                np.array([zeros, np.diff(spread.at(centre, np.outer([-1, 1], widths)), axis=0)[0] / unit / 2])
+                ** 2
+            )
+        elif (found[0] > 0).any():
+            drop = found[0] - moments(nodes - _LOWERED)[0]
+            lowered = _LOWERED * np.divide(found[0], drop, out=zeros.copy(), where=drop > 0).clip(0, 1)
+            found = moments(nodes - lowered)
         if np.any(chances):
-            means = means + chances * (mean(nodes * np.hypot(1, LOOSE * gaps) + gaps - lowered) - means)
-        blank = np.full((centre.size, 1, 1), np.nan)
+            found += chances * (moments(nodes * np.hypot(1, LOOSE * gaps) + gaps - lowered) - found)
+        means, deviations = middle + unit * found[0], unit * np.sqrt((found[1] - found[0] ** 2).clip(0))
         return cls(
             means[:, None],
-            blank,
+            np.full((centre.size, 1, 1), np.nan),
+            deviations=deviations,
             centre=centre,
             widths=widths,
             spread=spread,
@@ -104,9 +121,8 @@ class SpreadPredictive(Predictive):
 
     @property
     def errors(self) -> Array:
-        """Half the distance between the quantiles that would lie a standard deviation from a normal mean."""
-        lower, upper = self.quantiles(special.stdtr(self.spread.freedom, [-1, 1]).tolist())
-        return np.asarray((upper - lower) / 2)
+        """The standard deviations."""
+        return self.deviations[:, None]
 
     def quantiles(self, probabilities: Sequence[float]) -> Array:
         """Return quantiles by probability, date and series."""

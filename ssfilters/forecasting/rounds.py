@@ -117,8 +117,14 @@ def fit_members(
     if len(events.shifts) or (events.aside != gross).any():
         chosen = choose(events)
         watch = watch.refitted(pilot.last, chosen.records[0].last)
-    else:
-        chosen.sample.events = events
-        chosen = Chosen(chosen.sample, *_weighted(chosen.sample, chosen.records), chosen.remark)
+    # The intervals go by the size of the combination's errors, which may be far below the pilot's.
+    origins = chosen.sample.judged(chosen.records)
+    data[0], first = chosen.sample.y, min(chosen.sample.begin + origins.start, y.size)
+    data[1, first:], data[2] = (
+        chosen.centres[origins, 0],
+        pilot.member.transform.in_units(data[2], np.nan_to_num(y)),
+    )
+    watch, logs = watch.resized(data[:, first:].copy(), spread.power, spread.floor)
+    chosen.sample.events = events._replace(logs=np.append(np.full(first, watch.overall), logs))
     members = [chosen.sample.tempered(record.last) for record in chosen.records]
     return chosen, members, Spread.measure(chosen.sample.y, chosen.errors(watch), whole, spread), watch

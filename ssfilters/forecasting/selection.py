@@ -30,6 +30,7 @@ _NO_SEASON = 5.0
 _STILL, _STILL_STEPS = 1.2, 6
 # From this share of zeros, a series takes these gains. The slowest needs a long series.
 _INTERMITTENT, _SLOW_GAINS = 0.2, (0.03, 0.1, 0.15, 0.2)
+_QUICK = 0.7
 # A constant gain is fitted on at most so many of the last dates, or five of the longest cycles.
 _FITTED_DATES = 3000
 # The counts of harmonics that a season is tried with, if it is longer than a week of hours.
@@ -161,14 +162,16 @@ class Selection:
                 if self._seen.sum() - Structure(True, group.periods).start_dates >= self._sample.horizon + 2:
                     yield self._constant(group, lagged)
 
+    def _set_level(self, transform: Transform, gain: float) -> Member:
+        z, search = self._filled(transform), GainSearch(shared_structure(False), self._seen, 1)
+        member = search.member(transform, z, np.append(math.sqrt(gain), search.start[1:]))
+        member.fixed.start.moments.mean[0] = z[self._seen][: round(1 / gain)].mean()
+        return replace(member, name=f"constant level {gain:g}")
+
     def _slow_levels(self, transform: Transform) -> Iterator[Member]:
         """Yield levels with set gains. A few rare events cannot estimate one."""
-        z, long = self._filled(transform), self._seen.sum() >= _DATES_TO_ADAPT
-        search = GainSearch(Structure(False), self._seen, 1)
-        for gain in _SLOW_GAINS[not long :]:
-            member = search.member(transform, z, np.append(math.sqrt(gain), search.start[1:]))
-            member.fixed.start.moments.mean[0] = z[self._seen][: round(1 / gain)].mean()
-            yield replace(member, name=f"constant level {gain:g}")
+        long = self._seen.sum() >= _DATES_TO_ADAPT
+        yield from (self._set_level(transform, gain) for gain in _SLOW_GAINS[not long :])
         if long:
             yield self._constant(_Group(transform, ()), True)
 
@@ -209,6 +212,11 @@ class Selection:
             members = self._others(group) if self._has_covariance(group.periods) else [leader.member]
             records += (
                 leader if member is leader.member else self._sample.record(member) for member in members
+            )
+        if self._gain_rules:
+            # Every fitted gain suits the sample's stormiest spell, and may be far too slow once that is over.
+            records.append(
+                self._sample.record(replace(self._set_level(plain, _QUICK), kind="constant level"))
             )
         return self._narrowed(records)
 

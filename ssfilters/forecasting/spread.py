@@ -23,7 +23,7 @@ _LEAST_CYCLES = 8
 _FAR = 4.0
 # A trend that has always held may still end, so its rise is in doubt, by at most so many widths. The errors
 # of a sample of about so many values show half of that. It stands in for a share of the members' own errors.
-_BREAK, _MOST, _SHOWN, _OWN = 2.3, 3.5, 13.0, 0.8
+_BREAK, _MOST, _SHOWN, _OWN = 2.55, 3.5, 20.0, 0.8
 
 
 def _raised(values: Array, power: float, floor: float) -> Array:

@@ -106,6 +106,12 @@ def test_days_that_are_always_zero_are_forecast_as_zero():
     assert frame["mean"][frame.index.day_of_week < 5].between(80, 115).all()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_quiet_hours_are_not_taken_for_closed(seed):
+    y = np.random.default_rng(seed).poisson(np.where(np.arange(730) % 24 < 8, 1, 12))
+    assert (ssf.auto(y, [24, 168]).forecast(168) > 0.3).all()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_rare_sales_get_no_negative_forecast_or_limit_and_no_certain_zero(seed):
     y = np.random.default_rng(seed).poisson(np.linspace(0.8, 0.1, 39)).astype(float)

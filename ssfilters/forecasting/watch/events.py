@@ -29,7 +29,7 @@ class Watch(NamedTuple):
 
     state: Array
     periods: Array
-    overall: float
+    overall: float = 0.0
 
     def sizes(self, steps: Positions, logs: Array | None = None, calm: float = _CALM) -> Array:
         """Return the errors' size at these steps ahead over their overall one, from its present `logs`."""
@@ -41,15 +41,27 @@ class Watch(NamedTuple):
         """Return it with the prior of a new member in place of the pilot's, both after the last step."""
         return self._replace(state=self.state + _prior(new) - _prior(old))
 
+    def resized(self, data: Array, power: float, floor: float) -> tuple[Self, Array]:
+        """Return it with the sizes that the errors of the last steps show, and the log of each step's.
+
+        `data` is as for `judge.follow`, with the predicted values for the regressors' effect.
+        """
+        fresh, found = judge.first_state(self.state[judge.UNIT]), np.zeros((5, data.shape[1]))
+        fresh[judge.ENDED], scales = 1.0, np.array([0.0, 0.0, 1.0, power, floor])
+        judge.follow(fresh, self.periods, np.zeros((5, 1)), np.zeros((1, 1)), scales, data, found)
+        (state := self.state.copy())[judge.SIZES] = fresh[judge.SIZES]
+        logs = np.append(found[2], fresh[judge.LOG_SIZE])
+        return self._replace(state=state, overall=math.log(np.exp(2 * logs).mean()) / 2), logs[:-1]
+
     def run(self, steps: Positions) -> tuple[float, Array]:
         """Return the open run's gap, and the chance that it holds at each of these steps ahead."""
         if not self.state[judge.LENGTH]:
             return 0.0, np.zeros(steps.size)
         return self.state[judge.GAP], np.array([judge.lasting(self.state, step + 1.0) for step in steps])
 
-    def after(self, value: float, error: float, doubt: float) -> tuple[Self, bool, float]:
+    def after(self, value: float, error: float, doubt: float, factor: float) -> tuple[Self, bool, float]:
         """Return it after a value, whether the filters are to take that, and the gap of any shift."""
-        verdict = judge.judge(state := self.state.copy(), self.periods, value, error, doubt, 1.0)
+        verdict = judge.judge(state := self.state.copy(), self.periods, value, error, doubt, factor)
         gap = state[judge.GAP] * (verdict == judge.SHIFT)
         return self._replace(state=state), verdict in (judge.USUAL, judge.RECURRING), gap
 
@@ -95,14 +107,14 @@ def find_events(
 ) -> tuple[Events, Watch]:
     """Judge a sample from its `first` step on, by a member that was fitted without the `gross` errors.
 
-    It is `last` after the sample. `data` has the first rows of `judge.follow`'s, and
+    It is `last` after the sample. `data` is as for `judge.follow`, and
     the errors are those of a `power` of the values.
     """
     transform, matrices, y = pilot.transform, pilot.fixed.matrices, data[0]
     design, gains, data = (
         matrices["design"][0, 0],
         pilot.fixed.rules[0].settings[None],
-        np.vstack([data, np.ones(y.size)]),
+        data.copy(),
     )
     data[0, :first] = np.where(gross, np.nan, y)[:first]
     if pilot.fixed.keeps_cov:
@@ -110,7 +122,7 @@ def find_events(
         # A gross error gets the gain of the value before it.
         taken = np.maximum.accumulate(np.where(np.isfinite(z), np.arange(z.size), 0))
         gains, variances = history.gains[taken, :, 0], history.error_covs[first:, 0, 0]
-        data[4, first:] = np.fmax(variances / variances.min(initial=np.inf), 1.0)
+        data[3, first:] *= np.sqrt(np.fmax(variances / variances.min(initial=np.inf), 1.0))
     filters = np.vstack(
         [split_transition(matrices["transition"][0])[0], design, pilot.fixed.start.moments.mean]
     )
@@ -121,14 +133,14 @@ def find_events(
         judge.follow(state, periods, filters.copy(), gains, scales, np.vstack([values, data[1:]]), found)
 
     follow(np.zeros(judge.SIZE), np.where(gross, np.nan, y), y.size)
-    errors = np.abs((found[4] / np.sqrt(data[4]))[first:][(np.diff(y, prepend=np.nan) != 0)[first:]])
+    errors = np.abs((found[4] / data[3])[first:][(np.diff(y, prepend=np.nan) != 0)[first:]])
     # An exact fit has errors of rounding alone.
     rounding = 1e-7 * np.nanmax(np.abs(y)) ** power
     errors = np.sort(errors[np.isfinite(errors)])
     unit = max(errors[errors.size // 2] / 0.675 if errors.size else 0.0, rounding)
     follow(state := judge.first_state(unit) + _prior(last), data[0], first)
 
-    verdicts, lengths, logs, expected, arrived = found
+    verdicts, lengths, _, expected, arrived = found
     aside, shifts = (verdicts == judge.ODD) | (gross & (np.arange(y.size) < first)), []
     for t in np.flatnonzero(verdicts == judge.SHIFT):
         run = [*np.flatnonzero(verdicts[:t] == judge.ODD)[::-1][: int(lengths[t])], t]
@@ -137,6 +149,4 @@ def find_events(
     for t in np.flatnonzero(verdicts == judge.RECURRING):
         for period in periods:
             aside[np.abs(t - np.arange(y.size)[:, None] - period * np.arange(1, 3)).min(axis=1) < 1] = False
-    known = logs[first:] if first < y.size else np.zeros(1)
-    watch = Watch(state, periods, math.log(np.exp(2 * known).mean()) / 2)
-    return Events(aside, np.reshape(shifts, (-1, 3)), logs), watch
+    return Events(aside, np.reshape(shifts, (-1, 3))), Watch(state, periods)

@@ -22,7 +22,7 @@ _INVERSE_SQUARES = np.exp(-2 * LOG_SIZES)
 _POINTS = LOG_SIZES.size
 # The grid's chances are followed by the steps and errors of the latest odd values.
 _SEEN, _KEPT = _GRID + _POINTS, 32
-SIZE = _SEEN + 2 * _KEPT
+SIZE, SIZES = _SEEN + 2 * _KEPT, slice(LOG_SIZE, _SEEN)
 
 _NEIGHBOUR, _JUMP = 0.02, 0.003
 # An error is exact below the first share of the present size, and small by luck below the second.
@@ -92,7 +92,7 @@ def _move(chances: Vector) -> None:
 
 @kernel
 def recurs(seen: Vector, periods: Vector, clock: float, idle: float, error: float) -> float:
-    """Return the season in whose last cycles a like error came at this place, before the `idle` steps, or 0."""
+    """Return the season in whose last cycles a like error came at this place, not while `idle`, or 0."""
     for period in periods:
         found, needed = 0, math.ceil(math.log(_PLACES) / math.log(period))
         for cycle in range(1, 1 + needed):
@@ -110,9 +110,10 @@ def recurs(seen: Vector, periods: Vector, clock: float, idle: float, error: floa
 
 
 @entry
-def judge(state: Vector, periods: Vector, value: float, error: float, doubt: float, growth: float) -> int:
-    """Take a value's error. The regressors add `doubt` to it, and a filter that is still learning multiplies its
-    variance by `growth`. After a `SHIFT`, the gap is in the state.
+def judge(state: Vector, periods: Vector, value: float, error: float, doubt: float, factor: float) -> int:
+    """Take a value's error, whose size has a `factor` at this step, and the regressors' `doubt` beside it.
+
+    After a `SHIFT`, the gap is in the state.
     """
     state[CLOCK] += 1
     if math.isnan(error):
@@ -125,7 +126,7 @@ def judge(state: Vector, periods: Vector, value: float, error: float, doubt: flo
         return USUAL
     chances, seen, unit, gain = state[_GRID:_SEEN], state[_SEEN:], state[UNIT], state[GAIN]
     square, extra = min((error / unit) ** 2 + (_LUCKY * size) ** 2, 1e60), (doubt / unit) ** 2
-    goes_on, stale = lasting(state, 1.0), max(1 + state[IDLE] * gain * gain, growth)
+    goes_on, stale = lasting(state, 1.0), factor * factor * (1 + state[IDLE] * gain * gain)
     beside, loose = min(((error - state[GAP]) / unit) ** 2, 1e60), (LOOSE * state[GAP] / unit) ** 2
     usual = new = same = 0.0
     rare = _RARE * (_CLUSTER if state[LENGTH] else 1.0)
@@ -136,7 +137,11 @@ def judge(state: Vector, periods: Vector, value: float, error: float, doubt: flo
         begins = (1 - goes_on) * chances[j] * rare / math.sqrt(square + _BROAD**2 / precision)
         stays = 0.0
         if goes_on:
-            stays = goes_on * chances[j] * _student(beside, 1 / (2 / _INVERSE_SQUARES[j] + extra + loose))
+            stays = (
+                goes_on
+                * chances[j]
+                * _student(beside, 1 / (2 * factor * factor / _INVERSE_SQUARES[j] + extra + loose))
+            )
         chances[j], usual, new, same = fits + begins + stays, usual + fits, new + begins, same + stays
     state[LOG_SIZE] = 0.0
     for j in range(_POINTS):
@@ -182,8 +187,8 @@ def follow(
 
     `pilot` has T's three bands, Z and the first mean. `gains` are by step, and the last holds on. `scales`
     has the first step to judge, whether z is a logarithm, its unit, and the errors' power and floor. `data`
-    has the values, the regressors' effect on z, their doubt, a factor on the errors, and their growth.
-    `found` gets the verdict, the run's length, the log of the errors' size before it, the expected value and its error.
+    has the values, the regressors' effect on z, their doubt, and a factor on the errors' size. `found` gets
+    the verdict, the run's length, the log of the errors' size before it, the expected value and its error.
     """
     first, log, unit, power, floor = scales[0], scales[1], scales[2], scales[3], scales[4]
     design, mean = pilot[3], pilot[4]
@@ -193,18 +198,18 @@ def follow(
             predicted += design[i] * mean[i]
         expected = math.exp(min((predicted + effect) * unit, 680.0)) if log else (predicted + effect) * unit
         base = _raised(expected, power, floor)
-        error = (_raised(value, power, floor) - base) / data[3, t] if value == value else math.nan
+        error = _raised(value, power, floor) - base if value == value else math.nan
         doubt = data[2, t] * unit * (expected if log else 1.0)
         found[1, t], found[2, t], found[3, t], found[4, t] = state[LENGTH], state[LOG_SIZE], expected, error
-        doubt = (_raised(expected + doubt, power, floor) - base) / data[3, t]
+        doubt = _raised(expected + doubt, power, floor) - base
         found[0, t] = verdict = (
-            judge(state, periods, value, error, doubt, data[4, t]) if t >= first else USUAL
+            judge(state, periods, value, error, doubt, data[3, t]) if t >= first else USUAL
         )
         innovation = (
             ((math.log(value) if log else value) / unit - effect - predicted) if value == value else 0
         )
         if verdict == SHIFT:
-            arrived = base + state[GAP] * data[3, t]
+            arrived = base + state[GAP]
             arrived = arrived if power == 1 else (power * max(arrived, 0.0)) ** (1 / power)
             found[4, t] = arrived = max(arrived, floor) if log else arrived
             mean[0] += (math.log(arrived / expected) if log else arrived - expected) / unit
