@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ssfilters.arrays import Array
 from ssfilters.averaging.backlog import Backlog
 from ssfilters.averaging.members import averaged_ahead
 from ssfilters.core.angles import Dials
+from ssfilters.core.check import Check
 from ssfilters.core.columns import Columns
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.future import COVARIANCES, Position
@@ -20,6 +22,7 @@ from ssfilters.gaussian.observation import Observation
 from ssfilters.inference.forecast import band_frame
 from ssfilters.inference.snapshot import FILE_FORMAT, Snapshot, figures_of, pack_snapshot, unpack_snapshot
 from ssfilters.io.dates import advanced, date_text, index_from_text, index_to_text
+from ssfilters.kernels.workspace import Fault
 
 # A system that never changes is at every date as at its first.
 _START = Position()
@@ -150,34 +153,57 @@ class OnlineFilter(Online, saved_as=FILE_FORMAT):
         numpy.ndarray
             The filtered state.
         """
+        state: Array = self._enter(self._take, y, exog, time, dated)
+        return state
+
+    def check(self, y: Any, exog: Any = None, *, time: Any = None, **dated: Any) -> Check:
+        """Say how odd the next date's values would be. The filter stays as it is.
+
+        Parameters
+        ----------
+        y, exog, time, **dated
+            As for `update`.
+
+        Returns
+        -------
+        Check
+            The `pvalue` of the values together, and the `log_density` that `update` would add to `llf`.
+        """
+        self._update = {name: np.array(figure) for name, figure in self._last_update().items()}
+        found: Check = self._enter(self._try, y, exog, time, dated)
+        return found
+
+    def _enter(self, act: Callable[..., Any], y: Any, exog: Any, time: Any, dated: dict[str, Any]) -> Any:
+        """Set the next date up for `_take` or `_try`, and go on from it if it was taken."""
         names = self._regressors.names
         if names and exog is None and isinstance(y, pd.Series | dict) and set(names) <= set(y.keys()):
             y, exog = ({name: y[name] for name in part.names} for part in (self._series, self._regressors))
         plain = isinstance(y, float) and len(self._values) == 1 and not math.isinf(y)
         values = y if plain else self._checked(y)
         if self._constant and exog is None and time is None and not dated:
-            return self._take(values, _START, {})
+            return act(values, _START, {})
         if time is None and "times" in self._future.needs:
             raise ValueError("The model has uneven steps, so pass the time of these values.")
         read = self._read(1, {"exog": exog, "times": None if time is None else [time], **dated})
         horizon = self._future.ahead(self._fixed, 1, *read)
-        if horizon.partial is None and horizon.steps is None and not set(horizon.matrices) & {*COVARIANCES}:
-            for name, matrix in horizon.matrices.items():
-                getattr(self._pass.work.system, name)[0] = matrix[0]
-            state = self._take(values, *read)
-            self._future = horizon.future or self._future
-            return state
-        before = self._pass, self._step, self._values, self._moments, self._update
+        count, before = self._nobs, (self._pass, self._step, self._values, self._moments, self._update)
+        anew = (
+            horizon.partial is not None or horizon.steps is not None or {*horizon.matrices} & {*COVARIANCES}
+        )
         try:
-            self._open(horizon.applied(dataclasses.replace(self._fixed, start=self._pass.state())))
-            state = self._take(values, *read)
-        except BaseException:
-            self._pass, self._step, self._values, self._moments, self._update = before
-            raise
-        if horizon.times is not None:
-            self._last, self._last_nobs = horizon.times, self._nobs
-        self._future = horizon.future or self._future
-        return state
+            if anew:
+                self._open(horizon.applied(dataclasses.replace(self._fixed, start=self._pass.state())))
+            else:
+                for name, matrix in horizon.matrices.items():
+                    getattr(self._pass.work.system, name)[0] = matrix[0]
+            return act(values, *read)
+        finally:
+            if self._nobs > count:
+                self._future = horizon.future or self._future
+                if anew and horizon.times is not None:
+                    self._last, self._last_nobs = horizon.times, self._nobs
+            elif anew:
+                self._pass, self._step, self._values, self._moments, self._update = before
 
     def _name_next_date(self, t: int) -> str:
         dates = self._next_dates(1)
@@ -202,6 +228,19 @@ class OnlineFilter(Online, saved_as=FILE_FORMAT):
         if self._backlog:
             self._backlog.add(self._values, inputs, position)
         return opened.filtered_state().copy()
+
+    def _try(self, values: Array | float, *_: object) -> Check:
+        opened, before = self._pass, self._pass.state()
+        self._values[:] = values
+        self._observation.check(opened.endog[:1], opened.steps)
+        try:
+            # Particles that collapse in a trial call for no notice.
+            density = opened.run(0, 1) if opened.random else self._step()
+            if opened.work.fault[0] not in (0, Fault.IMPOSSIBLE):
+                raise explain_fault(opened.work, self._labels, opened.errors)
+            return self._observation.checked(opened.latest, density)
+        finally:
+            opened.restore(before)
 
     def _last_update(self) -> dict[str, Any]:
         if self._update is not None:
@@ -244,6 +283,11 @@ class OnlineFilter(Online, saved_as=FILE_FORMAT):
     def innovation_cov(self) -> Array:
         """Their predicted covariance."""
         return self._figure("innovation_cov") * self._fixed.family.variance
+
+    @property
+    def weight(self) -> float:
+        """The share of Kalman's gain that the last date got: near 0 for values that `Robust` set aside."""
+        return float(self._figure("weight"))
 
     @property
     def predicted_state(self) -> pd.Series:

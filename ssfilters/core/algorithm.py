@@ -45,12 +45,14 @@ class Update(NamedTuple):
     innovation: Array
     innovation_cov: Array
     reports: Array
+    # Each state's share of Kalman's gain.
+    scales: Array
 
     @classmethod
     def first_of(cls, history: History) -> Self:
         """Return those of the first date of a history that has covariances."""
         parts = history.filtered_states, history.filtered_covs, history.errors, history.error_covs
-        return cls(*(part[0] for part in (*parts, history.reports)))
+        return cls(*(part[0] for part in (*parts, history.reports, history.scales)))
 
 
 def _history(dates: int, m: int, p: int, reports: int, detail: Detail) -> History:
@@ -212,6 +214,11 @@ class Algorithm(abc.ABC):
     def last(self, before: FilterState | None) -> Update:
         """Return all its figures. `before` is the state that it began with, if there is any `memory`."""
         return Update.first_of(self.history)
+
+    @property
+    def latest(self) -> History:
+        """That step as a history of one date, with at least its predictions and reports."""
+        return self.history
 
     def state(self) -> FilterState:
         """Copy the state that the filter has reached."""

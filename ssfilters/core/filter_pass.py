@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ssfilters.core.constant_gain import is_mean_filter, run_means
 from ssfilters.core.model import Dynamics
 from ssfilters.core.stage import Rule, Stage, keeps_cov
 from ssfilters.core.state import FilterState
-from ssfilters.kernels.general_loop import LoopArguments, run_filter
+from ssfilters.kernels.general_loop import History, LoopArguments, run_filter
 from ssfilters.kernels.projection import BoundedPass, project_filtered, project_predicted, projection
 from ssfilters.kernels.step import INPUTS, GainChange, LoopMemory, Observation, Step
 from ssfilters.kernels.workspace import Workspace
@@ -215,7 +216,16 @@ class FilterPass(Algorithm, name=""):
         # A stage that widens has already put the covariance on the next date's volatility.
         cov = step.filtered_cov * (factor or 1.0) / (step.loop.noise_factors[0] or 1.0)
         errors = self.history.values[0] - self.arguments.forecast
-        return Update(step.filtered_state, cov, errors, step.innovation_cov, self.arguments.reports)
+        return Update(
+            step.filtered_state, cov, errors, step.innovation_cov, self.arguments.reports, step.scale
+        )
+
+    @cached_property
+    def latest(self) -> History:
+        """Views of the figures that the loop holds, at any detail."""
+        run = self.arguments
+        covs = self.step.innovation_cov[None]
+        return replace(self.history, forecasts=run.forecast[None], error_covs=covs, reports=run.reports[None])
 
     def restore(self, state: FilterState) -> None:
         """Go back to a copied state."""

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 
+from ssfilters.core.check import Check
 from ssfilters.io.dates import following
 from ssfilters.io.saved import write_arrays
 
@@ -66,6 +67,10 @@ class Online(ABC):
     @abstractmethod
     def update(self, *args: Any, **kwargs: Any) -> Any:
         """Take the next values, with NaN for a missing one. If it raises, the filter is as it was."""
+
+    def check(self, *args: Any, **kwargs: Any) -> Check:
+        """Return the `pvalue` and `log_density` of what `update` would take. The filter stays as it is."""
+        raise NotImplementedError(f"{type(self).__name__} cannot check a reading.")
 
     @abstractmethod
     def get_forecast(self, steps: int = 1, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:

@@ -41,6 +41,11 @@ class Blend(Forecaster, name="blend"):
     history: History
     weights: Array
 
+    @property
+    def set_aside(self) -> bool:
+        """Whether the filters left out the last value."""
+        return self.filters.set_aside
+
     def ahead(self, coming: Coming) -> tuple[Predictive, Callable[[Array], Joint]]:
         """Return each date's distribution, and their joint one given any known values."""
         own, joint_given = replace(self.filters, steps=self.steps).ahead(coming)

@@ -20,6 +20,7 @@ from ssfilters.forecasting.predictive import SpreadPredictive
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.spread import Spread
 from ssfilters.forecasting.watch.events import Watch
+from ssfilters.forecasting.watch.judge import LENGTH
 from ssfilters.inference.snapshot import arrays_under, pack_filter, unpack_filter
 
 # The weight of the members' disagreement beside their own variances.
@@ -34,6 +35,11 @@ class Combination(Forecaster, name="filters"):
     weights: Array
     spread: Spread
     watch: Watch | None = None
+
+    @property
+    def set_aside(self) -> bool:
+        """Whether the last value belongs to an open run of odd ones."""
+        return bool(self.watch and self.watch.state[LENGTH])
 
     def in_units(self, means: Array, deviations: Array) -> Array:
         """Return the weighted mean of the members' deviations of z, in the series' units."""

@@ -14,6 +14,7 @@ from ssfilters.arrays import Array, Seed
 from ssfilters.bank.distribution import Tabulated
 from ssfilters.bank.history import LEAST_VALUES, History
 from ssfilters.bank.learning import outlook, past_forecasts
+from ssfilters.core.check import Check
 from ssfilters.core.columns import Columns
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.joint import Joint
@@ -106,6 +107,10 @@ class BankOnline(AutoOnline, saved_as=FileFormat("filter bank", 1)):
         if (now := self._forecaster).steps.taken > before.steps.taken:
             past = np.vstack([now.history.past[:-1], row])
             self._forecaster = replace(now, history=replace(now.history, past=past))
+
+    def check(self, y: Any, exog: Any = None, past_exog: Any = None) -> Check:
+        """Return the `pvalue` and `log_density` of the next value. Its date's `past_exog` has no part."""
+        return super().check(y, exog)
 
 
 @dataclass(frozen=True)

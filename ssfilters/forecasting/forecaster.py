@@ -58,6 +58,11 @@ class Forecaster(ABC):
     def unpack(cls, steps: Steps, regressors: Regressors, packed: Packed) -> Self:
         """Invert `pack`, of this release or an earlier one."""
 
+    @property
+    def set_aside(self) -> bool:
+        """Whether it left out the last value that it saw."""
+        return False
+
     def coming(self, count: int, exog: Any) -> tuple[pd.Index, Coming]:
         """Return the next dates, and what is known of them."""
         if not isinstance(count, int | np.integer) or count < 1:

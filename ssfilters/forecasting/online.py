@@ -1,11 +1,16 @@
 """`auto`'s combination as it takes one observation at a time, and its file."""
 
+import copy
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from ssfilters.arrays import Array
+from ssfilters.core.check import Check, check_value
 from ssfilters.core.columns import Columns
 from ssfilters.core.online import FileFormat, Online, Packed
 from ssfilters.forecasting.almanac.effects import Almanac, Effects
@@ -15,6 +20,7 @@ from ssfilters.forecasting.forecaster import Forecaster
 from ssfilters.forecasting.holidays import Holidays
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.io.dates import index_from_text, index_to_text
+from ssfilters.notices import collecting
 
 
 class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
@@ -36,6 +42,8 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
 
     def __init__(self, forecaster: Forecaster, name: str, nobs: int, notes: dict[str, Any]) -> None:
         self._forecaster, self._series, self._nobs, self.notes = forecaster, Columns((name,)), nobs, notes
+        # The last update's figures. They cost a forecast, so they wait until they are asked for.
+        self._figures: Callable[[], dict[str, float]] = dict
 
     @property
     def nobs(self) -> int:
@@ -47,11 +55,37 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
 
     def update(self, y: Any, exog: Any = None) -> None:
         """Take the next date's value, or NaN, and its regressors. If it raises, nothing has changed."""
+        before, value = self._forecaster, self._value(y)
+        self._forecaster = after = before.updated(value, exog)
+        self._figures = partial(_figures, before, value, copy.deepcopy(exog), after.set_aside)
+        self._nobs += 1
+
+    def _value(self, y: Any) -> float:
         values = self._series.read("y", y, self.next_dates).ravel()
         if values.size != 1 or math.isinf(values[0]):
             raise ValueError("update takes one date's finite value, or NaN for a missing one.")
-        self._forecaster = self._forecaster.updated(float(values[0]), exog)
-        self._nobs += 1
+        return float(values[0])
+
+    def check(self, y: Any, exog: Any = None) -> Check:
+        """Return the `pvalue` and `log_density` of the next date's value under its forecast."""
+        now = self._forecaster
+        return check_value(now.ahead(now.coming(1, exog)[1])[0], self._value(y))
+
+    def _figure(self, name: str) -> float:
+        if not (figures := self._figures()):
+            raise ValueError(f"The filter does not hold the last date's {name}. It will after an update.")
+        self._figures = figures.copy
+        return figures[name]
+
+    @property
+    def innovation(self) -> Array:
+        """The last value less its forecast, as an array of one, with NaN for a missing value."""
+        return np.array([self._figure("innovation")])
+
+    @property
+    def weight(self) -> float:
+        """1 if the last value was taken. 0 if it was missing, on a closed date, or set aside as odd."""
+        return self._figure("weight")
 
     def get_forecast(self, steps: int = 1, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the columns of `summary_frame` by date."""
@@ -64,6 +98,7 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
             "name": self._series.names[0],
             "nobs": self.nobs,
             "notes": self.notes,
+            "update": self._figures(),
             "forecaster": now.name,
             "steps": vars(now.steps) | {"last": index_to_text(now.steps.last)},
             "regressors": vars(now.regressors),
@@ -79,7 +114,21 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
         own = Forecaster.known[facts["forecaster"]].unpack(
             steps, _regressors(facts["regressors"]), Packed(facts, packed.arrays)
         )
-        return cls(own, facts["name"], facts["nobs"], facts["notes"])
+        online = cls(own, facts["name"], facts["nobs"], facts["notes"])
+        online._figures = facts.get("update", {}).copy
+        return online
+
+
+def _figures(before: Forecaster, value: float, exog: Any, set_aside: bool) -> dict[str, float]:
+    """Return the innovation and the weight of an update."""
+    coming = before.coming(1, exog)[1]
+    # Any notice about this forecast is for those who ask for it, before its date.
+    with collecting():
+        innovation = value - before.ahead(coming)[0].means.item()
+    return {
+        "innovation": innovation,
+        "weight": float(coming.is_open[0] and not (set_aside or math.isnan(value))),
+    }
 
 
 def _second(facts: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.algorithm import Algorithm, Detail
+from ssfilters.core.check import Check, joint_pvalue
 from ssfilters.core.distribution import Family, Predictive
 from ssfilters.core.fixed import FixedFilter, Labels
 from ssfilters.gaussian.look_ahead import additive_ahead, steady_covs
@@ -117,6 +118,18 @@ class Observation:
             )
         spreads = np.sqrt(np.where(counted, np.diagonal(history.error_covs, axis1=1, axis2=2), np.nan))
         return family.standardize((history.errors / spreads).reshape(-1, 1)).reshape(spreads.shape)
+
+    def judge(self, history: History) -> tuple[float, Array]:
+        """Return the p-value of a history's only date, and its values' normal scores in turn."""
+        scores = self.residuals(history, history.kinds == REGULAR)[0]
+        return joint_pvalue(scores), scores
+
+    def checked(self, history: History, density: float) -> Check:
+        """Return the verdict on that date. A log density of −∞ marks values that the model rules out."""
+        if density == -np.inf:
+            return Check(0.0, density, np.full(history.values.size, np.nan))
+        pvalue, scores = self.judge(history)
+        return Check(pvalue, density, scores)
 
     def effective_gains(self, history: History, designs: Array) -> Array:
         """Return the share of each innovation that its series' filtered value takes up."""

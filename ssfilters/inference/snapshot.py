@@ -44,7 +44,8 @@ class Snapshot(NamedTuple):
 
 def figures_of(update: Update, observation: Observation, values: Array) -> dict[str, Array]:
     """Return what `facts["update"]` holds of a date with these values."""
-    figures = {name: figure for name, figure in update._asdict().items() if name != "reports"}
+    figures = {name: figure for name, figure in update._asdict().items() if name not in ("reports", "scales")}
+    figures["weight"] = update.scales.mean() * np.isfinite(update.innovation).any()
     return figures | observation.innovation(update.reports, update.innovation_cov, values)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssfilters.arrays import Array, Mask, Seed
 from ssfilters.core.algorithm import Detail
+from ssfilters.core.check import joint_pvalue, step_scores
 from ssfilters.core.distribution import Predictive
 from ssfilters.core.fixed import FixedFilter, Labels, run_checked
 from ssfilters.gaussian.observation import Observation
@@ -129,6 +130,19 @@ class LinkObservation(Observation, family=LinkFamily):
         return self.one_step(history.reports, history.error_covs, in_turn).quantile_residuals(
             np.where(counted, history.values, np.nan), seed
         )
+
+    def _in_turn(self, scores: Array, history: History) -> Array:
+        """Return the scores under `one_step` as those given their date's earlier ones."""
+        return scores
+
+    def judge(self, history: History) -> tuple[float, Array]:
+        """Return one date's p-value, which includes a count's own chance, and its scores in mid-step."""
+        predicted, values = self.one_step(history.reports, history.error_covs, True), history.values
+        known, step = np.nan_to_num(values), predicted.family.discrete
+        own = predicted.log_density(known) if step else np.full(known.shape, -np.inf)
+        found = step_scores(predicted.tails(known - step)[0], own, predicted.tails(known)[1])
+        scores, inner = (self._in_turn(np.where(history.kinds == REGULAR, z, np.nan), history) for z in found)
+        return joint_pvalue(inner), scores[0]
 
     def pseudo_observations(
         self, endog: Array, full: Callable[[], History]

@@ -142,4 +142,7 @@ class ParticleLink(LinkObservation, family=LinkFamily, algorithm=CloudPass):
     def residuals(self, history: History, counted: Mask, in_turn: bool = True, seed: Seed = None) -> Array:
         """Return quantile residuals."""
         scores = super().residuals(history, counted, False, seed)
-        return whitened(scores, self.predicted(history, False).covs) if in_turn else scores
+        return self._in_turn(scores, history) if in_turn else scores
+
+    def _in_turn(self, scores: Array, history: History) -> Array:
+        return whitened(scores, self.predicted(history, False).covs)

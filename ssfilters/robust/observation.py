@@ -1,11 +1,13 @@
 """What a robust filter's volatility and shifts mean for its noise, its gain and its smoother."""
 
+import math
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import ClassVar, NoReturn
 
 import numpy as np
+from scipy import special
 
 from ssfilters.arrays import Array
 from ssfilters.core.distribution import Predictive
@@ -15,6 +17,7 @@ from ssfilters.gaussian.observation import Observation
 from ssfilters.gaussian.passes import Passes
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.step import LENGTH
+from ssfilters.kernels.update import REGULAR
 from ssfilters.particles.exact import methods
 from ssfilters.robust.events import with_outliers
 from ssfilters.robust.family import StudentT
@@ -77,6 +80,33 @@ class RobustObservation(Observation, family=StudentT):
         noises, rates = map(np.concatenate, zip(*(log.noise() for log in self._logs), strict=True))
         usual = np.diagonal(history.error_covs, axis1=1, axis2=2)
         return Predictive(means, with_outliers(covs + noises, usual, rates))
+
+    def judge(self, history: History) -> tuple[float, Array]:
+        """Return one date's p-value, from each group's F statistic, and its values' normal scores in turn."""
+        family = self._family
+        if not family.tail:
+            return super().judge(history)
+        # Plain floats, as a tracker checks every reading against every track.
+        freedom, scores = 1 / family.tail, np.full(len(family.groups), np.nan)
+        groups: dict[int, tuple[int, float]] = {}
+        for i, kind in enumerate(history.kinds[0].tolist()):
+            if kind == REGULAR:
+                z = history.innovations.item(i) / math.sqrt(history.variances.item(i))
+                count, squares = groups.get(family.groups[i], (0, 0.0))
+                alone = abs(z) * math.sqrt((freedom + count) / (freedom + squares))
+                scores[i] = math.copysign(special.ndtri(special.stdtr(freedom + count, -alone)), z)
+                groups[family.groups[i]] = count + 1, squares + z * z
+        each = [(count, special.fdtrc(count, freedom, squares / count)) for count, squares in groups.values()]
+        if len(each) < 2:
+            return float(each[0][1]) if each else 1.0, scores
+        counts, pvalues = np.transpose(each)
+        return float(special.chdtrc(counts.sum(), special.chdtri(counts, pvalues).sum())), scores
+
+    @cached_property
+    def _family(self) -> StudentT:
+        family = self.fixed.family
+        assert isinstance(family, StudentT)
+        return family
 
     def effective_gains(self, history: History, designs: Array) -> Array:
         """Return the share of each innovation that is taken up. A single series' includes the shift."""

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, as_floats
+from ssfilters.core.check import Check
 from ssfilters.core.covariances import as_covariances, check_covariances
 from ssfilters.core.online import Online, Packed
+from ssfilters.gaussian.observation import Observation
 from ssfilters.inference.snapshot import FILE_FORMAT, Snapshot, pack_snapshot, unpack_snapshot
 from ssfilters.io.dates import index_from_text
+from ssfilters.kernels.workspace import Fault
 from ssfilters.models.nonlinear import check_within
 from ssfilters.sensors.kernels import live
 from ssfilters.sensors.ring import LiveMemory, SavedRing
@@ -46,8 +49,10 @@ def _vector(what: str, given: Any, names: Sequence[str], aliases: Sequence[str] 
     return values
 
 
-def _plain_shape(values: object) -> tuple[int] | None:
-    """Return the shape of a float, or of a list or tuple of floats, which need no closer reading."""
+def _shape(values: object) -> tuple[int, ...] | None:
+    """Return the shape of an array, a float, or a list or tuple of floats, which need no closer reading."""
+    if type(values) is _ARRAY:
+        return tuple(values.shape)
     if isinstance(values, float):
         return (1,)
     if isinstance(values, list | tuple) and values and isinstance(values[0], float):
@@ -110,6 +115,7 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
         self._origin = None if facts["origin"] is None else index_from_text(facts["origin"])[0].as_unit("ns")
         self._state = memory.opened.step.filtered_state
         self._take, self._enter = memory.opened.watched(memory.take), memory.opened.watched(memory.enter)
+        self._observation = Observation.of(memory.fixed, memory.labels)
         # For each sensor that needs nothing but its values: its number, their place, and their shape.
         self._plain: dict[str | None, tuple[int, Array, tuple[int]]] = {}
         # For each sensor, what else a lone value may be called: the state that it reads, or the sensor.
@@ -266,9 +272,9 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
         slot = self._plain.get(sensor)
         if slot is not None and inputs is None and obs_cov is None and accuracy is None:
             number, place, shape = slot
-            if (values.shape if type(values) is _ARRAY else _plain_shape(values)) == shape:
+            if (values.shape if type(values) is _ARRAY else _shape(values)) == shape:
                 place[...] = values
-                if not self._take(self._memory.ring, number, time):
+                if not self._take(self._memory.ring, number, time, False):
                     return self._state.copy()
         return self._update(values, time, sensor, inputs, obs_cov, accuracy)
 
@@ -277,12 +283,8 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
     ) -> Array:
         memory, held = self._memory, None if inputs is None else self._inputs(inputs)
         if values is not None:
-            number = self._number(sensor)
-            channel = memory.channels[number]
-            seen = _vector(f"A reading of {channel.name!r}", values, channel.columns, self._aliases[number])
-            status = self._enter(
-                number, time, seen, self._noise(number, values, obs_cov, accuracy, seen), held
-            )
+            number, seen, cov = self._read(values, sensor, obs_cov, accuracy)
+            status = self._enter(number, time, seen, cov, held)
         elif held is not None and sensor is None:
             status = memory.enter(len(memory.channels), time, (), None, held)
         else:
@@ -290,6 +292,54 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
         if status:
             raise self._refusal(status, time)
         return self._state.copy()
+
+    def _read(self, values: Any, sensor: str | None, obs_cov: Any, accuracy: Any) -> tuple[int, Array, Any]:
+        """Return a reading's sensor by number, its values, and any covariance of its own."""
+        slot = self._plain.get(sensor)
+        if slot is not None and obs_cov is None and accuracy is None and _shape(values) == slot[2]:
+            return slot[0], values, None
+        number = self._number(sensor)
+        channel = self._memory.channels[number]
+        seen = _vector(f"A reading of {channel.name!r}", values, channel.columns, self._aliases[number])
+        return number, seen, self._noise(number, values, obs_cov, accuracy, seen)
+
+    def check(
+        self,
+        values: Any,
+        time: Any = None,
+        sensor: str | None = None,
+        *,
+        inputs: Any = None,
+        obs_cov: Any = None,
+        accuracy: Any = None,
+    ) -> Check:
+        """Say how odd a reading would be, given those before its time. The filter stays as it is.
+
+        Parameters
+        ----------
+        values, time, sensor, inputs, obs_cov, accuracy
+            As for `update`.
+
+        Returns
+        -------
+        Check
+            The `pvalue` of the values together, for a gate, and their `log_density`, to choose among tracks.
+        """
+        if values is None:
+            raise ValueError("check needs a sensor's values, with NaN for missing ones.")
+        if not isinstance(time, float) or self._origin is not None:
+            time = self._seconds(time)
+        held = None if inputs is None else self._inputs(inputs)
+        number, seen, cov = self._read(values, sensor, obs_cov, accuracy)
+        return self._try(number, time, seen, cov, held)
+
+    def _try(self, number: int, time: float, seen: Array, cov: Array | None, held: Array | None) -> Check:
+        opened, status = self._memory.opened, self._memory.enter(number, time, seen, cov, held, True)
+        if status and (status != live.FAILED or opened.work.fault[0] != Fault.IMPOSSIBLE):
+            raise self._refusal(status, time)
+        density = -math.inf if status else opened.step.loop.density.item()
+        pvalue, _, scores = self._observation.checked(opened.latest, density)
+        return Check(pvalue, density, scores[self._memory.channels[number].span])
 
     def predict(self, time: Any) -> tuple[Array, Array]:
         """Return the state at a time, and its covariance. The filter stays as it is.

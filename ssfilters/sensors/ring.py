@@ -106,7 +106,7 @@ class LiveMemory:
             draft=report.copy(),
             ahead=np.zeros((m + 2, m)),
         )
-        self.take = resolved(live.take_reading, self.ring, 0, 0.0)
+        self.take = resolved(live.take_reading, self.ring, 0, 0.0, False)
         for number in range(len(self.channels)):
             self.set_noise(number, None)
         if "before" in snapshot.future.arrays:
@@ -149,8 +149,16 @@ class LiveMemory:
         blocks = self.ring.incoming[number, self.reading["obs_cov"]].reshape(len(self._parts), -1)
         blocks[:, : cov.shape[-1] ** 2] = cov.reshape(-1, cov.shape[-1] ** 2)
 
-    def enter(self, number: int, time: float, values: Any, cov: Array | None, inputs: Array | None) -> int:
-        """Take a reading with all that may come with it, and return the kernel's verdict."""
+    def enter(
+        self,
+        number: int,
+        time: float,
+        values: Any,
+        cov: Array | None,
+        inputs: Array | None,
+        trial: bool = False,
+    ) -> int:
+        """Take or try a reading with all that may come with it, and return the kernel's verdict."""
         incoming = self.ring.incoming[number]
         incoming[self.reading["values"]][: np.size(values)] = values
         try:
@@ -158,9 +166,9 @@ class LiveMemory:
                 incoming[live.HAS_INPUTS], incoming[self.reading["inputs"]] = 1.0, inputs
             if cov is not None:
                 self.set_noise(number, cov)
-            if (status := self.take(self.ring, number, time)) == live.FULL:
+            if (status := self.take(self.ring, number, time, trial)) == live.FULL:
                 self._hold(*self._places())
-                status = self.take(self.ring, number, time)
+                status = self.take(self.ring, number, time, trial)
             return status
         finally:
             incoming[live.HAS_INPUTS] = 0.0

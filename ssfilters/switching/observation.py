@@ -142,8 +142,8 @@ class MixtureObservation(Observation, family=Mixed):
                 used, np.log(own.weights)[..., None] + densities.cumsum(axis=2) - densities, -np.inf
             )
             below, above = (
-                special.logsumexp(logs + special.log_ndtr(sign * np.nan_to_num(scores)), axis=1)
-                - special.logsumexp(logs, axis=1)
+                np.logaddexp.reduce(logs + special.log_ndtr(sign * np.nan_to_num(scores)), axis=1)
+                - np.logaddexp.reduce(logs, axis=1)
                 for sign in (1, -1)
             )
         return np.where(counted, np.sign(above - below) * special.ndtri_exp(np.minimum(below, above)), np.nan)

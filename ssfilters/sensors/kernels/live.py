@@ -202,24 +202,29 @@ def _draft_report(ring: Ring, sensor: int) -> None:
 
 
 @kernel
+def _run_place(ring: Ring, k: int) -> bool:
+    """Take place k, with the state of the one before it. Returns False at a fault."""
+    work, reading = ring.run.work, at(ring.readings, _place(ring, k))
+    if _only_sets_inputs(ring, k):
+        _set_inputs(ring, k)
+        return True
+    _move(ring, k - 1, reading[WHEN])
+    ring.run.step.loop.now[TIME] = reading[WHEN]
+    _set_inputs(ring, k)
+    if not work.fault[0]:
+        _observe(ring, reading)
+    return not work.fault[0]
+
+
+@kernel
 def _run_from(ring: Ring, start: int, reported: int) -> bool:
     """Take the readings from this place on, with the state of the one before it. Returns False at a fault."""
-    work, now = ring.run.work, ring.run.step.loop.now
-    work.counters[DATE] = 0
+    ring.run.work.counters[DATE] = 0
     for k in range(start, ring.counts[COUNT]):
-        reading = at(ring.readings, _place(ring, k))
-        if _only_sets_inputs(ring, k):
-            _set_inputs(ring, k)
-        else:
-            _move(ring, k - 1, reading[WHEN])
-            now[TIME] = reading[WHEN]
-            _set_inputs(ring, k)
-            if not work.fault[0]:
-                _observe(ring, reading)
-            if work.fault[0]:
-                return False
+        if not _run_place(ring, k):
+            return False
         if k == reported:
-            _draft_report(ring, int(reading[SENSOR]))
+            _draft_report(ring, int(ring.readings[_place(ring, k), SENSOR]))
         _transfer(ring, k, True)
     return True
 
@@ -242,7 +247,7 @@ def _precedes(ring: Ring, time: float, sensor: int, k: int) -> bool:
 
 @kernel
 def _withdraw(ring: Ring, start: int, place: int) -> None:
-    """Take a reading that failed out again, and keep its fault. It had changed the places from `start` on."""
+    """Take a reading out again, and keep any fault. It had changed the places from `start` on."""
     fault, readings = ring.run.work.fault, ring.readings
     code, series = fault[0], fault[2]
     ring.counts[COUNT] -= 1
@@ -253,9 +258,19 @@ def _withdraw(ring: Ring, start: int, place: int) -> None:
     fault[0], fault[2] = code, series
 
 
+@kernel
+def _try_from(ring: Ring, start: int, place: int) -> int:
+    """Run up to the reading at this place and withdraw it. The pass keeps its figures and its density."""
+    ring.run.work.counters[DATE], k = 0, start
+    while k <= place and _run_place(ring, k):
+        k += 1
+    _withdraw(ring, ring.counts[COUNT] - 1, place)
+    return TAKEN if k > place else FAILED
+
+
 @entry
-def take_reading(ring: Ring, sensor: int, time: float) -> int:
-    """Take a sensor's row of `incoming`. Unless this returns `TAKEN`, nothing has changed."""
+def take_reading(ring: Ring, sensor: int, time: float, trial: bool) -> int:
+    """Take a sensor's row of `incoming`. After a `trial`, or any verdict but `TAKEN`, nothing has changed."""
     counts, readings, incoming = ring.counts, ring.readings, at(ring.incoming, sensor)
     for i in range(ring.spans[sensor, 1]):
         if math.isinf(incoming[VALUES + i]):
@@ -279,6 +294,8 @@ def take_reading(ring: Ring, sensor: int, time: float) -> int:
     if start < counts[COUNT] or start == 1 or ring.run.work.fault[0]:
         _restore(ring, start - 1)
     counts[COUNT] += 1
+    if trial:
+        return _try_from(ring, start, place)
     if not _run_from(ring, start, place):
         _withdraw(ring, start, place)
         return FAILED
