@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ssfilters.arrays import Array, Positions
+from ssfilters.fleet.squad import Squad
 from ssfilters.io.dates import DataNotice
 
 _COLUMNS = ["mean", "se", "lower", "upper"]
@@ -28,6 +29,8 @@ class Outcome(NamedTuple):
     error: str | None = None
     tested: pd.DataFrame | None = None
     notice: str = ""
+    squad: Squad | None = None
+    fitted: pd.DataFrame | None = None
 
 
 class BlockOutcome(NamedTuple):
@@ -78,8 +81,8 @@ class Tables:
         table = table.sort_index()
         return table.set_axis(self._names[table.index.to_numpy(np.intp)])
 
-    def forecasts(self) -> pd.DataFrame:
-        """Return the forecasts by series and date."""
+    def forecasts(self, alpha: float) -> pd.DataFrame:
+        """Return the forecasts by series and date, which note their intervals' `alpha`."""
         if not self._dates:
             return pd.DataFrame(columns=_COLUMNS)
         good, steps = self._dated >= 0, self._forecasts.shape[1]
@@ -89,7 +92,9 @@ class Tables:
         codes = [np.repeat(places, steps), codes.reshape(-1, steps)[self._dated[good]].ravel()]
         index = pd.MultiIndex([names, dates], codes, names=["series", "date"], verify_integrity=False)
         figures = self._forecasts if good.all() else self._forecasts[good]
-        return pd.DataFrame(figures.reshape(-1, len(_COLUMNS)), index, _COLUMNS, copy=False)
+        table = pd.DataFrame(figures.reshape(-1, len(_COLUMNS)), index, _COLUMNS, copy=False)
+        table.attrs["alpha"] = alpha
+        return table
 
     def errors(self) -> dict[Hashable, str]:
         """Return why each other series failed."""
@@ -99,6 +104,15 @@ class Tables:
         """Return the notices of those that were fitted."""
         places = sorted(self._notices)
         return {name: self._notices[place] for name, place in zip(self._names[places], places, strict=True)}
+
+    def squads(self) -> list[Squad]:
+        """Return each series' online filter."""
+        return [o.squad for _, o in sorted(self._singles.items()) if o.squad is not None]
+
+    def fitted(self) -> pd.DataFrame | None:
+        """Return any one-step predictions, by series and date."""
+        parts = {k: o.fitted for k, o in sorted(self._singles.items()) if o.fitted is not None}
+        return pd.concat(parts.values(), keys=self._names[list(parts)].tolist(), names=["series", "date"]) if parts else None
 
     def tested(self) -> list[pd.DataFrame]:
         """Return the forecasts of each series' backtest."""

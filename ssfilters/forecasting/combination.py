@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,39 @@ from ssfilters.inference.snapshot import arrays_under, pack_filter, unpack_filte
 _DISAGREEMENT = 1.5
 
 
+class Views(NamedTuple):
+    """By member and date, after any axis of series: the forecasts, and those with no slope.
+
+    Their own `deviations`, and the regressors' `doubts`, are in the series' units.
+    """
+
+    weights: Array
+    means: Array
+    flat: Array
+    deviations: Array
+    doubts: Array
+
+    def _mean(self, figures: Array) -> Array:
+        return np.asarray((self.weights[..., None, :] @ figures)[..., 0, :])
+
+    @property
+    def centre(self) -> Array:
+        """The combined forecasts."""
+        return self._mean(self.means)
+
+    def doubt(self, spread: Spread) -> Array:
+        """Return the regressors' part of the `widths`."""
+        return spread.scale(self.centre, self._mean(self.doubts))
+
+    def widths(self, spread: Spread, sizes: Array | float, steps: Positions, positions: Positions) -> Array:
+        """Return the scale in the power, if the errors now have these relative `sizes`."""
+        centre = self.centre
+        apart = np.sqrt(_DISAGREEMENT * self.weights)[..., None] * (self.means - centre[..., None, :])
+        errors = np.hypot(self._mean(self.deviations), np.hypot.reduce(apart, axis=-2))
+        widths = spread.widths(centre, errors, steps, positions).clip(spread.doubt) * sizes
+        return np.hypot(spread.with_break(widths, spread.deviations(self._mean(self.flat), centre)), self.doubt(spread))
+
+
 @dataclass(frozen=True)
 class Combination(Forecaster, name="filters"):
     """The `weights` add up to one."""
@@ -41,51 +74,34 @@ class Combination(Forecaster, name="filters"):
         """Whether the last value belongs to an open run of odd ones."""
         return bool(self.watch and self.watch.state[LENGTH])
 
-    def in_units(self, means: Array, deviations: Array) -> Array:
-        """Return the weighted mean of the members' deviations of z, in the series' units."""
-        rows = zip(self.members, deviations, means, strict=True)
-        return np.asarray(self.weights @ [member.transform.in_units(own, near) for member, own, near in rows])
+    def views(self, means: Array, flat: Array, deviations: Array, doubts: Array) -> Views:
+        """Return the members' views, given their deviations and doubts of z."""
+        rows = zip(self.members, np.stack([deviations, doubts], axis=1), means, strict=True)
+        sizes = np.array([member.transform.in_units(own, near) for member, own, near in rows])
+        return Views(self.weights, means, flat, sizes[:, 0], sizes[:, 1])
 
-    def pooled(self, means: Array, deviations: Array) -> tuple[Array, Array]:
-        """Return the centre and its error, from each member's forecasts and its deviations of z."""
-        centre, own = self.weights @ means, self.in_units(means, deviations)
-        return centre, np.hypot(
-            own, np.hypot.reduce(np.sqrt(_DISAGREEMENT * self.weights)[:, None] * (means - centre))
-        )
-
-    def _means(self, x: Array, steps: Positions) -> tuple[Array, Array, Array]:
-        """Return each member's forecasts with its slope and without, and the regressors' deviation."""
+    def _views(self, x: Array, steps: Positions, variances: Array) -> Views:
         effects, doubts = zip(*(member.transform.later(x) for member in self.members), strict=True)
-        sloped, flat = np.swapaxes(
-            [
-                m.forecasts(m.states(np.array([1.0, 0.0])), effect, steps)
-                for m, effect in zip(self.members, effects, strict=True)
-            ],
-            0,
-            1,
-        )
-        return sloped, flat, self.in_units(sloped, np.array(doubts))
+        pairs = zip(self.members, effects, strict=True)
+        found = np.array([m.forecasts(m.states(np.array([1.0, 0.0])), effect, steps) for m, effect in pairs])
+        return self.views(found[:, 0], found[:, 1], np.sqrt(variances), np.array(doubts))
 
     def ahead(self, coming: Coming) -> tuple[Predictive, Callable[[Array], Joint]]:
         """Return each date's distribution, and their joint one given any known values."""
-        (x, steps, is_open), spread, watch = coming, self.spread, self.watch
-        means, flat, doubts = self._means(x, steps)
-        sizes = watch.sizes(steps) if watch else np.ones(steps.size)
+        (x, steps, is_open), watch = coming, self.watch
         variances = np.array([member.variances(int(steps.max()) + 1) for member in self.members])
-        centre, errors = self.pooled(means, np.sqrt(variances[:, steps]))
-        widths = spread.widths(centre, errors, steps, self.steps.taken + steps).clip(spread.doubt)
-        widths = spread.with_break(widths * sizes, spread.deviations(self.weights @ flat, centre))
-        widths = np.hypot(widths, spread.scale(centre, doubts))
-        gap, chances = watch.run(steps) if watch else (0.0, np.zeros(steps.size))
-        forecast = SpreadPredictive.of(centre * is_open, widths * is_open, spread, gap, chances)
+        views, sizes = self._views(x, steps, variances[:, steps]), watch.sizes(steps) if watch else 1.0
+        widths = views.widths(self.spread, sizes, steps, self.steps.taken + steps)
+        run = watch.run(steps) if watch else ()
+        forecast = SpreadPredictive.of(views.centre * is_open, widths * is_open, self.spread, *run)
         return forecast, partial(forecast.joint, self.weights @ variances, steps)
 
     def _taken(self, value: float, x: Array, position: int) -> Self:
         members, spread, watch, taken = self.members, self.spread, self.watch, True
         if watch:
-            means, _, doubts = self._means(x, np.zeros(1, np.intp))
-            centre, size = self.weights @ means, spread.profile[position % spread.profile.size]
-            error, doubt = spread.deviations(centre, np.array([value])), spread.scale(centre, doubts)
+            views = self._views(x, np.zeros(1, np.intp), np.zeros((len(members), 1)))
+            centre, size = views.centre, spread.profile[position % spread.profile.size]
+            error, doubt = spread.deviations(centre, np.array([value])), views.doubt(spread)
             watch, taken, gap = watch.after(value, error.item(), doubt.item(), size)
             if gap:
                 arrived = spread.at(centre, np.array(gap)).item()

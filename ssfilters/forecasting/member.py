@@ -18,8 +18,9 @@ from ssfilters.gaussian.horizon import reach
 from ssfilters.gaussian.observation import look_ahead
 
 # The logarithm of a forecast is cut off here, in place of an overflow.
-_LARGEST_LOG = 680.0
-_LEAST_SHARE, _ROUGH = 1e-4, 0.1
+LARGEST_LOG = 680.0
+# A logarithm follows a fall to zero as far as this share. A shift's size is known to within the second.
+LEAST_SHARE, ROUGH = 1e-4, 0.1
 
 
 class Transform(NamedTuple):
@@ -71,7 +72,7 @@ class Transform(NamedTuple):
     def back(self, z: Array, effect: Array | float) -> Array:
         """Return y."""
         values = (z + effect) * self.unit
-        return np.asarray(np.exp(np.minimum(values, _LARGEST_LOG)) if self.log else values)
+        return np.asarray(np.exp(np.minimum(values, LARGEST_LOG)) if self.log else values)
 
 
 @dataclass(frozen=True)
@@ -113,13 +114,11 @@ class Member:
 
     def shifted(self, expected: float, arrived: float) -> Self:
         """Return the member with its level moved from one value to another."""
-        # A logarithm follows a fall to zero most of the way.
-        least = _LEAST_SHARE * max(expected, arrived) if self.transform.log else -math.inf
+        least = LEAST_SHARE * max(expected, arrived) if self.transform.log else -math.inf
         before, after = self.transform.forward(np.maximum([expected, arrived], least), np.zeros(1))
         (mean := self.fixed.start.moments.mean.copy())[0] += np.nan_to_num(after - before)
         moved = self.at(mean)
-        # The shift's size is known only roughly.
-        moved.fixed.start.moments.cov[0, 0] += (_ROUGH * (mean[0] - self.fixed.start.moments.mean[0])) ** 2
+        moved.fixed.start.moments.cov[0, 0] += (ROUGH * (mean[0] - self.fixed.start.moments.mean[0])) ** 2
         return moved
 
     def forecasts(self, states: Array, effect: Array, steps: Positions | None = None) -> Array:

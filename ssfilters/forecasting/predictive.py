@@ -50,7 +50,7 @@ class SpreadPredictive(Predictive):
         centre: Array,
         widths: Array,
         spread: Spread,
-        gap: float = 0.0,
+        gap: Array | float = 0.0,
         chances: Array | float = 0.0,
     ) -> Self:
         """Return it with its usual mean at the centre, as far as that can be. The `gap` is in the power."""

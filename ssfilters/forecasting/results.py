@@ -52,15 +52,14 @@ class Past(NamedTuple):
     ticks: Positions
     first: int
     periods: dict[float, float]
-    events: Events | None = None
+    events: Events
     # The length of any season that is the almanac's.
-    year: float = 0
+    year: float
 
     def z(self, transform: Transform) -> tuple[Array, Array, Array]:
         """Return the series as a member saw it, the regressors' effect, and the sum of the later shifts."""
-        events = self.events or Events(np.zeros(self.y.size, bool))
-        effect, offsets = transform.effect(self.x)[0], events.offsets(transform)
-        return transform.forward(np.where(events.aside, np.nan, self.y), effect - offsets), effect, offsets
+        effect, offsets = transform.effect(self.x)[0], self.events.offsets(transform)
+        return transform.forward(np.where(self.events.aside, np.nan, self.y), effect - offsets), effect, offsets
 
 
 class OneStep(NamedTuple):
@@ -260,13 +259,11 @@ class AutoResults:
         later = positions >= past.first
         by_date, is_open = self._by_date(np.swapaxes(figures, 0, 1))
         (means, deviations, doubts, scales, shares), is_open = by_date[..., later], is_open[later]
-        (centre, errors), dates = combination.pooled(means, deviations), self.data.index[later]
-        widths = combination.spread.widths(centre, errors, 0 * positions[later], positions[later])
-        if combination.watch and past.events and past.events.logs is not None:
-            widths *= combination.watch.sizes(np.zeros(1, np.intp), self._by_date(past.events.logs)[0][later])
-        widths = (
-            np.hypot(widths, combination.spread.scale(centre, combination.in_units(means, doubts))) * is_open
-        )
+        views, watch = combination.views(means, means, deviations, doubts), combination.watch
+        centre, dates, first, sizes = views.centre, self.data.index[later], 0 * positions[later], np.ones(1)
+        if watch and past.events.logs is not None:
+            sizes = watch.sizes(first, self._by_date(past.events.logs)[0][later])
+        widths = views.widths(combination.spread._replace(doubt=0.0), sizes, first, positions[later]) * is_open
         residuals = combination.spread.deviations(centre, self.data.to_numpy()[later])
         innovations = residuals / np.where(widths > 0, widths, np.nan)
         effective = np.where(np.isnan(innovations), np.nan, combination.weights @ shares)

@@ -141,13 +141,14 @@ class Spread(NamedTuple):
 
         Past the horizon, it keeps its ratio to theirs.
         """
-        own, within = self.own * self.scale(centre, errors), np.minimum(steps, self.sizes.size - 1)
-        widths = np.hypot(
-            np.sqrt(self.trust[within]) * self.sizes[within], np.sqrt(1 - self.trust[within]) * own
-        )
-        if (beyond := steps > within).any() and own[last := np.flatnonzero(~beyond)[-1]] > 0:
-            widths[beyond] = own[beyond] * (widths[last] / own[last])
-        return np.asarray(np.maximum(widths, self.wary * own) * self.profile[positions % self.profile.size])
+        own, within = self.own * self.scale(centre, errors), np.minimum(steps, self.sizes.shape[-1] - 1)
+        trust = self.trust[..., within]
+        widths = np.hypot(np.sqrt(trust) * self.sizes[..., within], np.sqrt(1 - trust) * own)
+        if (beyond := steps > within).any():
+            known = own[..., last := np.flatnonzero(~beyond)[-1:]]
+            ratio = widths[..., last] / np.where(known > 0, known, 1.0)
+            widths = np.where(beyond & (known > 0), own * ratio, widths)
+        return np.asarray(np.maximum(widths, self.wary * own) * self.profile[..., positions % self.profile.shape[-1]])
 
     def with_break(self, widths: Array, rise: Array) -> Array:
         """Return widths that allow for the end of a trend, which has made this `rise` in the power."""
@@ -159,7 +160,7 @@ class Spread(NamedTuple):
         if self.power < 1:
             raised = np.maximum(self.power * (_raised(centre, self.power, self.floor) + deviations), 0.0)
             deviations = np.where(
-                deviations == 0, 0.0, raised ** (1 / self.power) - np.maximum(centre, self.floor)
+                deviations == 0, 0.0, raised * (raised * raised if self.power < 0.5 else np.sqrt(raised)) - np.maximum(centre, self.floor)
             )
         return np.asarray(np.maximum(centre + deviations, self.least))
 

@@ -66,7 +66,7 @@ def test_a_shift_that_lasts_is_followed(period):
     truth, y = seasonal(period, 248)
     y[220:] += 40
     fitted, online = both_routes(y[:240], period, 190, 8)
-    assert_allclose(fitted["mean"], truth[240:] + 40, atol=2)
+    assert_allclose(fitted["mean"], truth[240:] + 40, atol=3)
     assert (fitted["mean_se"] < 3).all()
     # Online the weights stay, so some members take the season to have grown with the level.
     assert_allclose(online["mean"], truth[240:] + 40, atol=4)

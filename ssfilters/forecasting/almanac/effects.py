@@ -5,6 +5,7 @@ constant, the move to the profile of the weekday that holidays are most like, an
 of days explain the residuals in turn, from the widest to the narrowest, so each is shrunk toward the last.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,6 +24,8 @@ _MOST_SLOTS, _MOST_DAYS = 96, 12 * 365
 _NAMED, _KIND = 2, 100_000
 # For the series as it is, and then for its logarithm: the year's effect, the holidays', and their deviation.
 COLUMNS = 3
+# Above every key.
+NO_KEY = 5 * _KIND
 
 
 def _median(stack: Array) -> Array:
@@ -61,7 +64,10 @@ def _shapes(profile: Array, weekdays: Positions, residuals: Array, size: float) 
 
 
 class Effects(NamedTuple):
-    """On one scale: the smooth year's `harmonics`, the `shapes`, and each key's row of `group_effects`."""
+    """On one scale: the smooth year's `harmonics`, the `shapes`, and each key's row of `group_effects`.
+
+    Those of many series may be stacked on earlier axes.
+    """
 
     harmonics: Array
     shapes: Array
@@ -106,26 +112,28 @@ class Effects(NamedTuple):
 
     def lookup(self, keys: Positions) -> Array:
         """Return the rows of these keys, with zeros for one that has no effect."""
-        places = np.searchsorted(self.keys, keys)
-        places[np.append(self.keys, -2)[places] != keys] = self.keys.size
-        return np.asarray(np.vstack([self.rows, np.zeros(4)])[places])
+        lead = self.keys.shape[:-1]
+        starts = NO_KEY * 2 * np.arange(math.prod(lead)).reshape(lead)
+        own, asked = np.append(self.keys + starts[..., None], np.iinfo(np.intp).max), np.add.outer(starts, keys)
+        places = np.searchsorted(own, asked)
+        return np.asarray(np.vstack([self.rows.reshape(-1, 4), np.zeros(4)])[np.where(own[places] == asked, places, -1)])
 
     def columns(self, rows: Array, days: Positions, slots: Positions, first: int) -> Array:
         """Return the `COLUMNS` at some steps, from `rows` by kind and day since the `first`."""
-        added = np.zeros(rows.shape[1])
-        for kind in rows:
-            added = np.where(kind.any(axis=1), kind[:, -1], added)
-        shapes, at = self.shapes[days % 7, slots], days - first
-        named, others = (
-            np.sum(shapes * part.sum(axis=0)[at, :-1], axis=1) for part in np.split(rows, [_NAMED])
-        )
-        smooth = _smooth(self.harmonics, first + np.arange(-1, added.size + 1))
-        smooth = np.interp(at + (slots + 0.5) / self.shapes.shape[1] + 0.5, np.arange(smooth.size), smooth)
-        return np.column_stack([smooth + others, named, np.sqrt(added[at]) * self.shapes[0, 0, 0]])
+        kinds, at, added = np.moveaxis(rows, -3, 0), days - first, np.zeros(1)
+        for kind in kinds:
+            added = np.where(kind.any(axis=-1), kind[..., -1], added)
+        shapes = self.shapes[..., days % 7, slots, :]
+        named, others = (np.sum(shapes * part.sum(axis=0)[..., at, :-1], axis=-1) for part in np.split(kinds, [_NAMED]))
+        daily = _smooth(self.harmonics, first + np.arange(-1, added.shape[-1] + 1))
+        shares, before = np.modf(at + (slots + 0.5) / self.shapes.shape[-2] + 0.5)
+        smooth = daily[..., before.astype(int)] * (1 - shares) + daily[..., before.astype(int) + 1] * shares
+        return np.stack([smooth + others, named, np.sqrt(added[..., at]) * self.shapes[..., 0, 0, :1]], axis=-1)
 
 
 def _smooth(harmonics: Array, days: Positions) -> Array:
-    return np.asarray((year.waves(days, harmonics.shape[1]) @ (harmonics[0] + 1j * harmonics[1])).real)
+    waves = year.waves(days, harmonics.shape[-1]).T
+    return np.asarray(harmonics[..., 0, :] @ waves.real - harmonics[..., 1, :] @ waves.imag)
 
 
 class Almanac(NamedTuple):
@@ -199,7 +207,7 @@ class Almanac(NamedTuple):
         """Return the `COLUMNS` of each scale."""
         days, slots = self.places(dates)
         keys = self.keys(np.arange(first := days.min(), days.max() + 1))
-        return np.hstack([own.columns(own.lookup(keys), days, slots, first) for own in self.scales])
+        return np.concatenate([own.columns(own.lookup(keys), days, slots, first) for own in self.scales], axis=-1)
 
     @property
     def has_year(self) -> bool:

@@ -8,7 +8,7 @@ from scipy import interpolate, ndimage
 from ssfilters.arrays import Array, Positions
 
 YEAR = 365.2425
-_HARMONICS, _POOLED = 16, 5
+HARMONICS, _POOLED = 16, 5
 # A harmonic must have so many times the variance of its estimate.
 _PROOF = 3.0
 
@@ -34,11 +34,11 @@ def trend(values: Array) -> Array:
 
 def harmonics(values: Array, days: Positions) -> Array:
     """Return the real and imaginary parts of the coefficients of `waves`, from daily values with no trend."""
-    count, orders = values.size // 365, np.arange(1, _HARMONICS + 1)
+    count, orders = values.size // 365, np.arange(1, HARMONICS + 1)
     if count < 2:
         return np.zeros((2, 0))
     # A median takes out single days, which are no part of a smooth season.
-    terms = ndimage.median_filter(_filled(values), 5)[:, None] * waves(days, _HARMONICS).conj()
+    terms = ndimage.median_filter(_filled(values), 5)[:, None] * waves(days, HARMONICS).conj()
     years = 2 * terms[-365 * count :].reshape(count, 365, -1).mean(axis=1)
     mean = years.mean(axis=0)
     # A wandering level's noise falls as the square of the order.

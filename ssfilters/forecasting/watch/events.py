@@ -33,7 +33,7 @@ class Watch(NamedTuple):
 
     def sizes(self, steps: Positions, logs: Array | None = None, calm: float = _CALM) -> Array:
         """Return the errors' size at these steps ahead over their overall one, from its present `logs`."""
-        gaps = (self.state[judge.LOG_SIZE] if logs is None else logs) - self.overall
+        gaps = (self.state[..., judge.LOG_SIZE, None] if logs is None else logs) - self.overall
         gaps = gaps**3 / (gaps**2 + np.where(gaps < 0, calm, STORM) ** 2)
         return np.asarray(np.exp(gaps * _PERSISTENCE**steps))
 

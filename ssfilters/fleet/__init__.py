@@ -1,0 +1,1 @@
+"""The online filters of many series, as one object and one file."""

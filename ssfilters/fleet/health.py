@@ -1,0 +1,33 @@
+"""Whether a series' recent one-step errors, in their own standard errors, say that it needs a new fit."""
+
+import numpy as np
+
+from ssfilters.arrays import Array
+
+# For each series: the last error, and the fading means of the errors, their squares and their neighbours' products.
+FRESH = np.array([0.0, 0.0, 1.0, 0.0])
+# An error's share in those means. It is cut off, so that one outlier asks for no new fit.
+_SHARE, _FARTHEST = 1 / 30, 3.0
+# A right model has about a chance in ten thousand of being beyond each of these.
+_BIAS, _WIDE, _NARROW, _CORRELATION = 0.55, 2.0, 0.2, 0.6
+
+
+def after(health: Array, values: Array, forecasts: Array) -> Array:
+    """Return each series' figures after a value, given its mean and standard error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = ((values - forecasts[:, 0]) / forecasts[:, 1]).clip(-_FARTHEST, _FARTHEST)
+    means = health[:, 1:] + _SHARE * (np.column_stack([errors, errors**2, errors * health[:, 0]]) - health[:, 1:])
+    return np.where(np.isnan(errors)[:, None], health, np.column_stack([errors, means]))
+
+
+def causes(health: Array) -> Array:
+    """Return why each series needs a new fit, or an empty text."""
+    _, means, squares, products = health.T
+    found = {
+        "Its forecasts are too low.": means > _BIAS,
+        "Its forecasts are too high.": means < -_BIAS,
+        "Its intervals are too narrow.": squares > _WIDE,
+        "Its intervals are too wide.": squares < _NARROW,
+        "Its errors follow one another.": np.abs(products) > _CORRELATION * np.maximum(squares, 1),
+    }
+    return np.select(list(found.values()), list(found), "")
