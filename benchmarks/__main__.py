@@ -29,6 +29,8 @@ SUITES = [
     "robust_smoother",
     *("robust", "factor", "tracker", "sensors", "drive", "robust_test", "adapting", "counts", "carparts"),
     "retail",
+    "nights",
+    "daily",
     *("scaled", "reaction", "adaptive", "ocean", "suboptimal", "reduced", "lorenz", "flow", "diffusion"),
     *("spread", "regimes", "particle_filter", "markets"),
     *("volatility", "volatility_calibration", "volatility_speed", "volatility_forecasts"),

@@ -17,6 +17,8 @@ from ssfilters.evaluation.effect import effect
 from ssfilters.evaluation.evidence import marginal_likelihood
 from ssfilters.evaluation.leave_future_out import leave_future_out
 from ssfilters.evaluation.many import fit_many
+from ssfilters.evaluation.nightly import Fleet
+from ssfilters.evaluation.nixtla import to_nixtla
 from ssfilters.evaluation.sensitivity import sensitivity
 from ssfilters.evaluation.two_stage import two_stage_bias
 from ssfilters.filters.adaptive import AdaptiveGain
@@ -74,6 +76,7 @@ __all__ = [
     "FilterBank",
     "FilterError",
     "FilterResults",
+    "Fleet",
     "GainScaled",
     "Gamma",
     "IdentificationError",
@@ -120,5 +123,6 @@ __all__ = [
     "rules",
     "sensitivity",
     "testbeds",
+    "to_nixtla",
     "two_stage_bias",
 ]

@@ -4,12 +4,13 @@ import json
 import os
 from typing import Any
 
-from ssfilters.core.online import Online, Packed
+from ssfilters.core.online import Online, Packed, restored
+from ssfilters.evaluation import nightly
 from ssfilters.io.saved import read_saved
 
 
 def load(path: str | os.PathLike[str], model: object = None) -> Any:
-    """Restore a saved online filter, or `auto`'s saved results. It runs no code from the file.
+    """Restore a saved online filter or fleet, or `auto`'s saved results. It runs no code from the file.
 
     Parameters
     ----------
@@ -21,7 +22,7 @@ def load(path: str | os.PathLike[str], model: object = None) -> Any:
 
     Returns
     -------
-    OnlineFilter or LiveFilter or AutoOnline or BankOnline
+    OnlineFilter or LiveFilter or AutoOnline or BankOnline or Fleet
         It goes on from where the saved one was.
 
     Examples
@@ -37,14 +38,14 @@ def load(path: str | os.PathLike[str], model: object = None) -> Any:
     100
     """
     saved = read_saved(path)
-    classes = [cls for cls in Online.__known__ if cls.__file_format__.kind == saved.kind]
-    if not classes:
+    forms = [nightly.FILE_FORMAT, *(cls.__file_format__ for cls in Online.__known__)]
+    if not (versions := [form.version for form in forms if form.kind == saved.kind]):
         raise ValueError(f"{path} holds a saved {saved.kind}, not a saved online filter.")
-    arrays = saved.checked(saved.kind, max(cls.__file_format__.version for cls in classes))
+    arrays = saved.checked(saved.kind, max(versions))
     try:
-        facts = json.loads(str(arrays.pop("facts")))
-        fitting = [cls for cls in classes if cls.__file_format__.facts.items() <= facts.items()]
-        owner = max(fitting, key=lambda cls: len(cls.__file_format__.facts))
-        return owner.__unpack__(Packed(facts, arrays), model)
+        packed = Packed(json.loads(str(arrays.pop("facts"))), arrays)
+        if saved.kind == nightly.FILE_FORMAT.kind:
+            return nightly.Fleet.__unpack__(packed, model)
+        return restored(saved.kind, packed, model)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged, or is not of this model ({error!r}).") from None

@@ -14,6 +14,7 @@ from ssfilters.cli.choices import chosen_filter
 from ssfilters.cli.equations import read_model
 from ssfilters.cli.files import check_targets, finish, numbers
 from ssfilters.cli.inputs import Table, reads_table
+from ssfilters.cli.nights import update_fleet
 from ssfilters.cli.preview import preview
 from ssfilters.cli.updates import fit_notes, sized_of, take_rows
 from ssfilters.core.online import Online
@@ -21,6 +22,7 @@ from ssfilters.equations.model import Equations
 from ssfilters.estimation.criteria import CRITERIA
 from ssfilters.evaluation import comparison
 from ssfilters.evaluation.many import fit_many
+from ssfilters.evaluation.nightly import Fleet
 from ssfilters.evaluation.panels import SizeColumn, split_regressors
 from ssfilters.forecasting import choice
 from ssfilters.io import datasets
@@ -35,6 +37,9 @@ app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mo
 _USUAL_STEPS = 8
 _Exposure = Annotated[str | None, Option(help="For counts, the column that they are in proportion to.")]
 _Trials = Annotated[str | None, Option(help="For --filter binomial, the column of trials.")]
+
+
+_Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")]
 
 
 @app.callback()
@@ -64,13 +69,15 @@ def _checked(
     return split_regressors(regressors, series, steps) if regressors.shape[1] else (None, None)
 
 
-def _save(online: Online, path: Path, notes: dict[str, object]) -> None:
+def _save(online: Online | Fleet, path: Path, notes: dict[str, object]) -> None:
     online.notes.update(notes)
     with locked(path):
         online.save(path)
 
 
-def _dask_client(scheduler: str) -> Any:
+def _dask_client(scheduler: str | None) -> Any:
+    if not scheduler:
+        return contextlib.nullcontext()
     try:
         from distributed import Client
     except ImportError:
@@ -280,8 +287,15 @@ def update(
     force: Annotated[
         bool, Option("--force", help="Take rows with another name, another spacing, or after a long gap.")
     ] = False,
+    refit: Annotated[
+        bool,
+        Option(
+            "--refit", help="Of many series, fit anew those that need it. The file must hold their history."
+        ),
+    ] = False,
+    scheduler: _Scheduler = None,
 ) -> None:
-    """Give a saved filter the rows that it has not seen, and forecast.
+    """Give a saved filter, or many, the rows that it has not seen, and forecast.
 
     A file without dates must hold all rows.
     """
@@ -292,7 +306,11 @@ def update(
     if not state.is_file():
         raise ValueError(f"There is no state file {state}. Write one with fit --save.")
     with locked(state):
-        online = load(state)
+        if isinstance(online := load(state), Fleet):
+            with _dask_client(scheduler) as client:
+                return update_fleet(online, state, table, refit, client, steps, alpha, as_json, output)
+        if refit or scheduler:
+            raise ValueError("--refit and --scheduler need a file that many --save wrote.")
         new, regressors = take_rows(online, table, force)
         future, sizes = sized_of(online).split(_future(regressors, online.last_date, steps))
         frame = online.get_forecast(steps, future, alpha, **sizes) if steps else None
@@ -326,11 +344,12 @@ def many(
     workers: Annotated[
         int | None, Option(min=1, help="Local processes. By default one for each core.")
     ] = None,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")] = None,
+    scheduler: _Scheduler = None,
+    save: Annotated[Path | None, Option(help="Save all the filters in this file, for update.")] = None,
     output: files.Output = None,
 ) -> None:
     """Fit every series in a file."""
-    check_targets(table.source, output)
+    check_targets(table.source, output, save)
     given = {"period": _periods(period), "holidays": holidays, "horizon": horizon}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if model != "auto" and (period or holidays):
@@ -340,14 +359,16 @@ def many(
     options |= {"exog": list(table.regressors(exog or [])), "alpha": alpha, "backtest": backtest}
     sized = SizeColumn.of(exposure, trials, filter_name)
     options |= {sized.name: table.regressors(list(sized.columns)).columns[0]} if sized.name else {}
-    options |= {"forecast": steps, "workers": workers, "pooled": pooled}
-    with _dask_client(scheduler) if scheduler else contextlib.nullcontext() as client:
+    options |= {"forecast": steps, "workers": workers, "pooled": pooled, "online": save is not None}
+    with _dask_client(scheduler) as client:
         found = fit_many(table.all_series(), model, filter_name, client=client, **options)
     found.errors.update({name: str(fault.error) for name, fault in table.faults.items()})
     if not len(found.table):
         raise ValueError(f"No series could be fitted. {next(iter(found.errors.values()), '')}")
     if output and steps:
         files.write_csv(found.forecasts, output)
+    if save:
+        _save(found.online(), save, {"missing": sorted(table.missing), "real": sorted(table.real)})
     print(found.summary())
 
 

@@ -134,8 +134,20 @@ class Online(ABC):
         path
             The file. An old one is replaced only once the new one is complete.
         """
-        (facts, arrays), form = self.__pack__(), self.__file_format__
-        write_arrays(path, form.kind, form.version, arrays | {"facts": json.dumps(facts, default=_listed)})
+        write_packed(path, self.__file_format__, self.__pack__())
+
+
+def write_packed(path: str | os.PathLike[str], form: FileFormat, packed: Packed) -> None:
+    """Write a file atomically."""
+    facts = json.dumps(packed.facts, default=_listed)
+    write_arrays(path, form.kind, form.version, packed.arrays | {"facts": facts})
+
+
+def restored(kind: str, packed: Packed, model: object) -> Online:
+    """Return the online filter that was saved as this kind."""
+    classes = [cls for cls in Online.__known__ if cls.__file_format__.kind == kind]
+    fitting = [cls for cls in classes if cls.__file_format__.facts.items() <= packed.facts.items()]
+    return max(fitting, key=lambda cls: len(cls.__file_format__.facts)).__unpack__(packed, model)
 
 
 def _listed(value: Any) -> Any:

@@ -11,22 +11,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
-from ssfilters.arrays import Array
-from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.evaluation import backtest as backtests
 from ssfilters.evaluation.batch import PLAIN_FILTERS, LastTemplate, fit_block, is_level
 from ssfilters.evaluation.blocks import Batch, Block, BlockSize, Rows
 from ssfilters.evaluation.cluster import Cluster, NoWorkersError
 from ssfilters.evaluation.outcomes import BlockOutcome, Outcome, Tables, notice_text
-from ssfilters.evaluation.panels import Panel, SizeColumn, split, split_regressors
+from ssfilters.evaluation.panels import Panel, SizeColumn, split_regressors
 from ssfilters.evaluation.pooling import fit_pooled
-from ssfilters.fleet.rows import Layout
-from ssfilters.fleet.squads import merged, squad_of
+from ssfilters.fleet.squads import squad_of
 from ssfilters.forecasting.choice import auto
 from ssfilters.forecasting.results import AutoResults
 from ssfilters.io.dates import fill_gaps
@@ -35,7 +31,6 @@ from ssfilters.io.progress import track
 from ssfilters.models.named import named_model
 from ssfilters.named import named_filter
 from ssfilters.notices import collecting
-from ssfilters.options import check_alpha
 from ssfilters.workers import Workers, worker_count
 
 if TYPE_CHECKING:
@@ -92,7 +87,9 @@ class Job:
         """Whether the filter of one series may serve all that have the same dates."""
         named = named_filter(self.filter) if isinstance(self.filter, str) else self.filter
         plain = isinstance(self.model, str) and self.model != "auto" and named in PLAIN_FILTERS
-        return plain and not (set(self.options) - {"estimation_error"} or self.origins or self.online or self.fitted)
+        return plain and not (
+            set(self.options) - {"estimation_error"} or self.origins or self.online or self.fitted
+        )
 
     def filter_of(self, series: pd.Series) -> Filter:
         """Return the filter of a series, if the job `takes_blocks`."""
@@ -230,7 +227,12 @@ def _pooled(job: Job, batches: Iterator[Batch], shared: Sequence[str] | None) ->
 
 
 def fit_panel(
-    job: Job, panel: Panel, workers: int | None, client: Client | None, pooled: bool | Sequence[str] = False, progress: bool | None = None
+    job: Job,
+    panel: Panel,
+    workers: int | None,
+    client: Client | None,
+    pooled: bool | Sequence[str] = False,
+    progress: bool | None = None,
 ) -> Tables:
     """Fit each series, with `fit_many`'s settings."""
     count, workers = len(panel.names), worker_count(workers, -(-len(panel.names) // _BATCH))

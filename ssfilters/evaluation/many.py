@@ -3,42 +3,26 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
-from ssfilters.api.results import FilterResults
 from ssfilters.arrays import Array
 from ssfilters.diagnostics.text import Text, paragraphs
 from ssfilters.evaluation import backtest as backtests
-from ssfilters.evaluation.batch import PLAIN_FILTERS, LastTemplate, fit_block, is_level
-from ssfilters.evaluation.blocks import Batch, Block, BlockSize, Rows
-from ssfilters.evaluation.cluster import Cluster, NoWorkersError
-from ssfilters.evaluation.outcomes import BlockOutcome, Outcome, Tables, notice_text
-from ssfilters.evaluation.panels import SizeColumn, split, split_regressors
-from ssfilters.evaluation.pooling import fit_pooled
 from ssfilters.evaluation.jobs import Job, fit_panel
 from ssfilters.evaluation.nightly import Fleet
+from ssfilters.evaluation.panels import SizeColumn, split
 from ssfilters.fleet.rows import Layout
-from ssfilters.fleet.squads import merged, squad_of
-from ssfilters.forecasting.choice import auto
-from ssfilters.forecasting.results import AutoResults
-from ssfilters.io.dates import fill_gaps
-from ssfilters.io.frames import indexed_by_date
-from ssfilters.io.progress import track
-from ssfilters.models.named import named_model
+from ssfilters.fleet.squads import merged
 from ssfilters.named import named_filter
-from ssfilters.notices import collecting
 from ssfilters.options import check_alpha
-from ssfilters.workers import Workers, worker_count
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -63,7 +47,7 @@ class ManyResults:
     backtest
         If one was asked for, the `Backtest` of all the series, with `scores`, `by_step` and `by_series`.
     fitted
-        If they were asked for, the `observed` values and their one-step predictions' `mean`, by series and date.
+        If asked for, the `observed` values and their one-step predictions' `mean`, by series and date.
     """
 
     table: pd.DataFrame
@@ -196,4 +180,6 @@ def fit_many(
     layout = Layout(by, date, value, list(() if names is None else names), sized.name, list(sized.columns))
     recipe, table = None if pooled else {"model": model, "filter": filter, **options}, tables.take_table()
     fleet = partial(Fleet, merged(tables.squads()), table.index, layout, recipe) if online else None
-    return ManyResults(table, tables.forecasts(alpha), tables.errors(), tables.notices(), tested, tables.fitted(), fleet)
+    return ManyResults(
+        table, tables.forecasts(alpha), tables.errors(), tables.notices(), tested, tables.fitted(), fleet
+    )

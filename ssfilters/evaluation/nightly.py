@@ -24,7 +24,6 @@ from ssfilters.fleet.night import Done, Task, advance
 from ssfilters.fleet.rows import Layout, Rows, like_last
 from ssfilters.fleet.squad import Squad
 from ssfilters.fleet.squads import merged
-from ssfilters.inference.snapshot import arrays_under
 from ssfilters.io.dates import DataNotice, date_text, following, index_from_text, index_to_text
 from ssfilters.notices import notify
 from ssfilters.options import check_alpha
@@ -79,7 +78,7 @@ def _name(saved: Any) -> Hashable:
 
 
 def _index(names: Iterable[Hashable]) -> pd.Index:
-    return pd.Index(list(names), name="series", tupleize_cols=False)
+    return pd.Index(list(names), object, name="series", tupleize_cols=False)
 
 
 class Fleet:
@@ -102,7 +101,9 @@ class Fleet:
     (6, 4)
     """
 
-    def __init__(self, squads: list[Squad], names: pd.Index, layout: Layout, recipe: dict[str, Any] | None) -> None:
+    def __init__(
+        self, squads: list[Squad], names: pd.Index, layout: Layout, recipe: dict[str, Any] | None
+    ) -> None:
         self._squads, self._layout, self._recipe = squads, layout, recipe
         self._names, self._health = _index(names), np.tile(health.FRESH, (len(names), 1))
         # The rows of the series that have too few for a fit.
@@ -118,9 +119,16 @@ class Fleet:
         return list(self._names)
 
     @property
+    def regressors(self) -> list[str]:
+        """The columns that rows need beside their values."""
+        return [*self._layout.exog, *self._layout.sizes]
+
+    @property
     def last_dates(self) -> pd.Series:
         """The last date that each series has taken."""
-        return pd.Series({n: squad.last[0] for squad in self._squads for n in squad.names}).reindex(self._names)
+        return pd.Series({n: squad.last[0] for squad in self._squads for n in squad.names}).reindex(
+            self._names
+        )
 
     @property
     def waiting(self) -> dict[Hashable, int]:
@@ -160,12 +168,23 @@ class Fleet:
         places = [self._places(squad) for squad in self._squads]
         for k, own in enumerate(places):
             owners[own] = k
-        groups = pd.RangeIndex(len(rows.names)).to_series().groupby(owners[self._names.get_indexer(rows.names)]).indices
-        tasks = {k: Task(self._squads[k], rows.at(own), self._health[places[k]]) for k, own in groups.items() if k >= 0}
+        groups = (
+            pd.RangeIndex(len(rows.names))
+            .to_series()
+            .groupby(owners[self._names.get_indexer(rows.names)])
+            .indices
+        )
+        tasks = {
+            k: Task(self._squads[k], rows.at(own), self._health[places[k]])
+            for k, own in groups.items()
+            if k >= 0
+        }
         work = partial(advance, self._layout)
-        outcomes = Cluster(client).map(work, tasks.values()) if client else ((t, work(t)) for t in tasks.values())
+        outcomes = (
+            Cluster(client).map(work, tasks.values()) if client else ((t, work(t)) for t in tasks.values())
+        )
         squads, figures = [s for k, s in enumerate(self._squads) if k not in tasks], self._health.copy()
-        taken, seen, errors = 0, 0, {}
+        taken, seen, errors = 0, 0, dict[Hashable, str]()
         for task, outcome in outcomes:
             done = Done.failed(task, outcome) if isinstance(outcome, Exception) else outcome
             figures[self._places(task.squad)], taken, seen = done.health, taken + done.taken, seen + done.seen
@@ -174,31 +193,46 @@ class Fleet:
         waiting = dict(self._waiting)
         for name, own in self._by_series(rows.at(groups[-1])).items() if -1 in groups else ():
             if np.isinf(own).any(axis=None):
-                errors[name] = f"{date_text(own.index[np.isinf(own).any(axis=1)][0])} has a value that is not a finite number."
+                date = date_text(np.isinf(own).any(axis=1).idxmax())
+                errors[name] = f"{date} has a value that is not a finite number."
             elif (own := own.dropna(subset=own.columns[0])).size:
                 own = pd.concat([waiting[name], own]) if name in waiting else own
                 waiting[name] = own[~own.index.duplicated()]
         ready = {name: own for name, own in waiting.items() if len(own) >= _LEAST_VALUES}
         new, failures = self._fit(ready, client=client, **fitting)
         self._squads, self._health, self._waiting = merged(squads), figures, waiting
-        return Report(taken, seen, self._replace(new), _announced(errors | failures, "could not take their rows"))
+        return Report(
+            taken, seen, self._replace(new), _announced(errors | failures, "could not take their rows")
+        )
 
     def _by_series(self, rows: Rows) -> dict[Hashable, pd.DataFrame]:
-        columns = ["", *self._layout.exog, *self._layout.sizes]
+        columns = ["", *self.regressors]
         codes, names = rows.names.factorize()
         parts = pd.DataFrame(rows.table, rows.dates, columns).groupby(codes)
         return {names[code]: part for code, part in parts}
 
     def _fit(
-        self, series: dict[Hashable, pd.DataFrame], client: Client | None, workers: int | None = None, **given: Any
+        self,
+        series: dict[Hashable, pd.DataFrame],
+        client: Client | None,
+        workers: int | None = None,
+        **given: Any,
     ) -> tuple[list[Squad], dict[Hashable, str]]:
         """Return the squad of each series that can be fitted, and why the others cannot."""
         if not series or (self._recipe is None and "model" not in given):
-            return [], dict.fromkeys(series, "The fit was pooled, or its settings hold code and were not saved. Pass model and the other settings again.")
+            return [], dict.fromkeys(
+                series,
+                "The fit was pooled, or its settings hold code and were not saved. Pass model and the other "
+                "settings again.",
+            )
         options, layout = {"filter": "scaled"} | (self._recipe or {}) | given, self._layout
         model, filter_ = options.pop("model"), options.pop("filter")
-        job = Job(model, filter_, 0, 0.05, 0, options, SizeColumn(layout.sized, tuple(layout.sizes)), online=True)
-        named = ((name, rows.rename(columns={"": str(name)}).squeeze(axis=1)) for name, rows in series.items())
+        job = Job(
+            model, filter_, 0, 0.05, 0, options, SizeColumn(layout.sized, tuple(layout.sizes)), online=True
+        )
+        named = (
+            (name, rows.rename(columns={"": str(name)}).squeeze(axis=1)) for name, rows in series.items()
+        )
         tables = fit_panel(job, Panel(list(series), named), workers, client)
         return tables.squads(), tables.errors()
 
@@ -217,7 +251,14 @@ class Fleet:
         self._waiting = {name: rows for name, rows in self._waiting.items() if name not in fitted}
         return names
 
-    def refit(self, frame: Any, names: Iterable[Hashable] | None = None, *, client: Client | None = None, **fitting: Any) -> Report:
+    def refit(
+        self,
+        frame: Any,
+        names: Iterable[Hashable] | None = None,
+        *,
+        client: Client | None = None,
+        **fitting: Any,
+    ) -> Report:
         """Fit some series anew. The others stay as they are, and so does one whose fit fails.
 
         Parameters
@@ -238,22 +279,24 @@ class Fleet:
             The series that were fitted, and the errors.
         """
         names, rows = _index(self.stale if names is None else names), self._layout.read(frame)
-        series = self._by_series(rows.at(rows.names.isin(names)))
+        series = self._by_series(rows.at(_index(rows.names).isin(names)))
         errors = {name: "The frame has no rows of it." for name in names if name not in series}
         ends = {name: own.loc[own.iloc[:, 0].notna()].index for name, own in series.items()}
         for squad in self._squads:
             for name in ends.keys() & squad.names:
                 if not like_last(ends[name], squad.last).max() >= squad.last[0]:
                     errors[name] = f"Its history must reach its last date, {date_text(squad.last[0])}."
-        wanted = {name: own.loc[own.index <= ends[name].max()] for name, own in series.items() if name not in errors}
+        wanted = {
+            name: own.loc[own.index <= ends[name].max()] for name, own in series.items() if name not in errors
+        }
         new, failures = self._fit(wanted, client, **fitting)
         return Report(0, 0, self._replace(new), _announced(errors | failures, "could not be fitted"))
 
     def _future(self, known: pd.DataFrame, squad: Squad, dates: pd.Index) -> Array:
         """Return the regressors by series, date and column. A wide frame's serve all the series."""
         shared = known.index.get_level_values(0).isna().all()
-        found = known.set_axis(like_last(known.index.get_level_values(1), squad.last)) if shared else known
         if shared:
+            found = known.set_axis(like_last(known.index.get_level_values(1), squad.last))
             return np.tile(found.reindex(dates).to_numpy(), (len(squad.names), 1, 1))
         found = known.set_axis(known.index.set_levels(like_last(known.index.levels[1], squad.last), level=1))
         wanted = pd.MultiIndex.from_product([_index(squad.names), dates])
@@ -279,9 +322,11 @@ class Fleet:
         check_alpha(alpha)
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"steps must be at least 1, not {steps}.")
-        if (future is None) == bool(needed := [*self._layout.exog, *self._layout.sizes]):
-            raise ValueError(f"future must have the next rows of {needed}." if needed else "There are no regressors.")
-        known, tables, errors = pd.DataFrame(), Tables(self._names, steps), {}
+        if (future is None) == bool(needed := self.regressors):
+            raise ValueError(
+                f"future must have the next rows of {needed}." if needed else "There are no regressors."
+            )
+        known, tables, errors = pd.DataFrame(), Tables(self.names, steps), dict[Hashable, str]()
         if needed:
             rows = self._layout.read(future, valued=False)
             known = pd.DataFrame(rows.table[:, 1:], pd.MultiIndex.from_arrays(rows[:2]))
@@ -291,7 +336,9 @@ class Fleet:
             figures, faults = squad.forecast(steps, inputs, alpha)
             errors |= {squad.names[k]: cause for k, cause in faults.items()}
             sound = np.delete(np.arange(len(figures)), list(faults))
-            tables.add(BlockOutcome(pd.DataFrame(index=_index(squad.names)[sound]), dates, figures[sound], ""))
+            tables.add(
+                BlockOutcome(pd.DataFrame(index=_index(squad.names)[sound]), dates, figures[sound], "")
+            )
         _announced(errors, "have no forecast")
         return tables.forecasts(alpha)
 
@@ -303,7 +350,8 @@ class Fleet:
         """Return the counts of series, and the first that need a new fit."""
         stale = self.stale
         return paragraphs(
-            f"{len(self)} series are running, of which {len(stale)} need a new fit. {len(self._waiting)} wait for more values.",
+            f"{len(self)} series are running, of which {len(stale)} need a new fit. "
+            f"{len(self._waiting)} wait for more values.",
             *(f"{name}: {cause}" for name, cause in list(stale.items())[:10]),
         )
 
@@ -319,12 +367,21 @@ class Fleet:
         for k, squad in enumerate(self._squads):
             facts, own = squad.pack()
             squads.append([squad.kind, index_to_text(squad.last), facts])
-            arrays |= {f"{k}.{name}": array for name, array in (own | {"places": self._places(squad)}).items()}
+            arrays |= {
+                f"{k}.{name}": array for name, array in (own | {"places": self._places(squad)}).items()
+            }
         waiting = [
             [name, [index_to_text(rows.index[k : k + 1]) for k in range(len(rows))], rows.to_numpy()]
             for name, rows in self._waiting.items()
         ]
-        facts = {"names": self.names, "squads": squads, "layout": self._layout, "recipe": _plain(self._recipe), "waiting": waiting, "notes": self.notes}
+        facts = {
+            "names": self.names,
+            "squads": squads,
+            "layout": self._layout,
+            "recipe": _plain(self._recipe),
+            "waiting": waiting,
+            "notes": self.notes,
+        }
         write_packed(path, FILE_FORMAT, Packed(facts, arrays))
 
     @classmethod
@@ -335,10 +392,12 @@ class Fleet:
             parts.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = array
         for k, (kind, last, own) in enumerate(facts["squads"]):
             members = names[parts[str(k)].pop("places")].tolist()
-            squads.append(Squad.known[kind].unpack(members, index_from_text(last), Packed(own, parts[str(k)]), model))
+            squads.append(
+                Squad.known[kind].unpack(members, index_from_text(last), Packed(own, parts[str(k)]), model)
+            )
         fleet = cls(squads, names, Layout(*facts["layout"]), facts["recipe"])
         fleet._health, fleet.notes = packed.arrays["health"], facts["notes"]
         for name, labels, table in facts["waiting"]:
             dates = pd.Index([index_from_text(label)[0] for label in labels])
-            fleet._waiting[_name(name)] = pd.DataFrame(table, dates, ["", *fleet._layout.exog, *fleet._layout.sizes])
+            fleet._waiting[_name(name)] = pd.DataFrame(table, dates, ["", *fleet.regressors])
         return fleet

@@ -20,8 +20,8 @@ def to_nixtla(table: pd.DataFrame | Backtest, model: str = "ssfilters") -> pd.Da
     Returns
     -------
     pandas.DataFrame
-        With `unique_id` and `ds`, any `cutoff` and observed `y`, and the model's columns. A Period becomes its
-        first moment.
+        With `unique_id` and `ds`, any `cutoff` and observed `y`, and the model's columns. A Period becomes
+        its first moment.
 
     Examples
     --------
@@ -31,11 +31,14 @@ def to_nixtla(table: pd.DataFrame | Backtest, model: str = "ssfilters") -> pd.Da
     ['unique_id', 'ds', 'level', 'level-lo-80', 'level-hi-80']
     """
     if isinstance(table, Backtest):
-        rows, alpha = table.forecasts.rename(columns={"forecast": "mean"}), table.alpha
+        rows, alpha = table.forecasts, table.alpha
     elif isinstance(table, pd.DataFrame) and table.index.names == ["series", "date"] and "mean" in table:
         rows, alpha = table.reset_index(), table.attrs.get("alpha")
     else:
-        raise ValueError("to_nixtla takes a Backtest, or a table of means by series and date. For fitted values, call fit_many with fitted=True.")
+        raise ValueError(
+            "to_nixtla takes a Backtest, or a table of means by series and date. For fitted values, "
+            "call fit_many with fitted=True."
+        )
     if alpha is None and "lower" in rows:
         raise ValueError("The table has lost its intervals' level. Set its attrs['alpha'], such as to 0.05.")
     names, level = _NAMES | {"mean": model}, f"{100 * (1 - (alpha or 0)):.10g}"

@@ -112,7 +112,11 @@ class Tables:
     def fitted(self) -> pd.DataFrame | None:
         """Return any one-step predictions, by series and date."""
         parts = {k: o.fitted for k, o in sorted(self._singles.items()) if o.fitted is not None}
-        return pd.concat(parts.values(), keys=self._names[list(parts)].tolist(), names=["series", "date"]) if parts else None
+        return (
+            pd.concat(parts.values(), keys=self._names[list(parts)].tolist(), names=["series", "date"])
+            if parts
+            else None
+        )
 
     def tested(self) -> list[pd.DataFrame]:
         """Return the forecasts of each series' backtest."""

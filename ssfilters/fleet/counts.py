@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from ssfilters.arrays import Array, Positions
 from ssfilters.fleet.squad import Faults, Inputs
@@ -27,7 +26,11 @@ class CountStack(Stack, kind="counts"):
     def of(cls, name: Hashable, own: CountForecaster) -> Self:
         """Return that of one series."""
         bank, regressors = vars(own.bank), own.regressors
-        shared = {"capped": bool(bank["capped"]), "holidays": regressors.holidays, "used": regressors.used.tolist()}
+        shared = {
+            "capped": bool(bank["capped"]),
+            "holidays": regressors.holidays,
+            "used": regressors.used.tolist(),
+        }
         arrays = {key: bank[key] for key in ("regimes", "state", "dispersion", "pausing")}
         return cls.one(name, own, shared, arrays | own.effects._asdict() | {"taken": own.steps.taken})
 
@@ -35,7 +38,11 @@ class CountStack(Stack, kind="counts"):
         """Yield each series' bank, and the next dates' factors with the variances of their logs."""
         shared, a, x = json.loads(self.shared), self.arrays, np.zeros((steps.size, 0))
         if shared["holidays"]:
-            x = Holidays(*shared["holidays"]).columns(following(self.last, steps.size)).to_numpy()[:, shared["used"]]
+            x = (
+                Holidays(*shared["holidays"])
+                .columns(following(self.last, steps.size))
+                .to_numpy()[:, shared["used"]]
+            )
         for k, taken in enumerate(a["taken"]):
             effects = Effects._make(a[key][k] for key in Effects._fields)
             columns = effects.columns(taken + steps, x)

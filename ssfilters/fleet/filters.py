@@ -31,6 +31,11 @@ def _padded(array: Any, *shape: int, fill: int = 0) -> Array:
     return found
 
 
+def _is_plain(member: Member) -> bool:
+    fixed = member.fixed
+    return not fixed.keeps_cov or (fixed.is_kalman and not fixed.start.moments.unresolved)
+
+
 def _member(member: Member, states: int, kept: int) -> dict[str, Any]:
     """Return its arrays for so many states, of which so many have a covariance."""
     fixed, transform, matrices = member.fixed, member.transform, member.fixed.matrices
@@ -43,7 +48,7 @@ def _member(member: Member, states: int, kept: int) -> dict[str, Any]:
         "cov": _padded(fixed.start.moments.cov[own, own], kept, kept),
         "shocks": _padded(matrices["state_cov"][0].diagonal()[own], kept),
         "noise": matrices["obs_cov"].item(),
-        "kappa": member.figures["kappa"] * fixed.keeps_cov,
+        "kalman": fixed.keeps_cov,
         "log": transform.log,
         "unit": transform.unit,
         "sloped": sloped,
@@ -71,18 +76,18 @@ def _transited(bands: Array, vectors: Array) -> Array:
 
 @dataclass(frozen=True)
 class FilterStack(Stack, kind="filters"):
-    """Arrays are by series and member. Spare members have no weight, and a constant gain has no κ."""
+    """Arrays are by series and member. Spare members have no weight, and Kalman filters no `gain`."""
 
     @classmethod
     def of(cls, name: Hashable, own: Combination) -> Self | None:
-        """Return that of one series, unless some gain follows the data or some state is still diffuse."""
-        fixed, almanac, spread = [m.fixed for m in own.members], own.regressors.almanac, own.spread
-        if not own.watch or own.regressors.names or any(f.feeds_back or f.start.moments.unresolved for f in fixed):
+        """Return that of one series, unless some gain is scaled or adapts, or some state is diffuse."""
+        almanac, spread = own.regressors.almanac, own.spread
+        if not own.watch or own.regressors.names or not all(map(_is_plain, own.members)):
             return None
-        states, count = max(2, *(len(m.parts) for m in own.members)), 2 * -(-len(fixed) // 2)
+        states, count = max(2, *(len(m.parts) for m in own.members)), 2 * -(-len(own.members) // 2)
         kept = max(len(m.parts) * m.fixed.keeps_cov for m in own.members)
         members = [_member(member, states, kept) for member in [*own.members, own.members[0]][:count]]
-        arrays = {key: [member[key] for member in members] for key in members[0]}
+        arrays: dict[str, Any] = {key: [member[key] for member in members] for key in members[0]}
         arrays |= {key: np.atleast_1d(getattr(spread, key)) for key in _SPREAD}
         others = {
             "profile": np.roll(spread.profile, -own.steps.taken),
@@ -90,7 +95,11 @@ class FilterStack(Stack, kind="filters"):
             "watch": own.watch.state,
             "overall": [own.watch.overall],
         }
-        shared = {"power": spread.power, "periods": own.watch.periods.tolist(), "almanac": almanac and almanac[:-1]}
+        shared = {
+            "power": spread.power,
+            "periods": own.watch.periods.tolist(),
+            "almanac": almanac and almanac[:-1],
+        }
         return cls.one(name, own, shared, arrays | others | (_effects(almanac.scales) if almanac else {}))
 
     def _parts(self) -> tuple[Spread, Watch]:
@@ -112,7 +121,17 @@ class FilterStack(Stack, kind="filters"):
     def _views(self, steps: Positions) -> tuple[Views, Array]:
         """Return the members' forecasts at these steps, and the almanac's effect."""
         a, (effects, doubts) = self.arrays, self._dated(steps.size)
-        backward, kept = np.stack([np.roll(a["bands"][..., 2, :], 1, -1), a["bands"][..., 1, :], np.roll(a["bands"][..., 0, :], -1, -1)], axis=-2), a["cov"].shape[-1]
+        backward, kept = (
+            np.stack(
+                [
+                    np.roll(a["bands"][..., 2, :], 1, -1),
+                    a["bands"][..., 1, :],
+                    np.roll(a["bands"][..., 0, :], -1, -1),
+                ],
+                axis=-2,
+            ),
+            a["cov"].shape[-1],
+        )
         reached = [a["design"]]
         for _ in range(steps.max()):
             reached.append(_transited(backward, reached[-1]))
@@ -128,13 +147,18 @@ class FilterStack(Stack, kind="filters"):
         rise = np.where(a["straight"][..., None] & (rise > 0), np.log1p(np.abs(rise)), rise)
         means, flat = (np.exp(np.minimum(z, LARGEST_LOG), out=z, where=log) for z in (flat + rise, flat))
         units = unit * np.where(log, means, 1.0)
-        return Views(a["weights"], means, flat, np.sqrt(variances[..., steps]) * units, doubts * units), effects
+        return Views(
+            a["weights"], means, flat, np.sqrt(variances[..., steps]) * units, doubts * units
+        ), effects
 
     def forecast(self, steps: int, inputs: Inputs, alpha: float | None) -> tuple[Array, Faults]:
         """Return by series and step the mean, its error and, for an `alpha`, the limits."""
         (spread, watch), (ahead, is_open) = self._parts(), self.coming(steps)
         views, found = self._views(ahead)[0], np.zeros((len(self.names), steps, 4))
-        centres, widths = views.centre * is_open, views.widths(spread, watch.sizes(ahead), ahead, ahead) * is_open
+        centres, widths = (
+            views.centre * is_open,
+            views.widths(spread, watch.sizes(ahead), ahead, ahead) * is_open,
+        )
         gaps, chances = np.zeros((2, *centres.shape))
         for k in np.flatnonzero(running := watch.state[:, judge.LENGTH] > 0):
             gaps[k], chances[k] = watch._replace(state=watch.state[k]).run(ahead)
@@ -142,8 +166,10 @@ class FilterStack(Stack, kind="filters"):
         for kind in np.unique(kinds):
             rows = kinds == kind
             bounds = {key: self.arrays[key][rows].repeat(steps) for key in ("floor", "least")}
-            parts = [part[rows].ravel() for part in (centres, widths, gaps, chances)]
-            own = SpreadPredictive.of(*parts[:2], spread._replace(freedom=abs(kind), **bounds), *parts[2:])
+            centre, width, gap, chance = (part[rows].ravel() for part in (centres, widths, gaps, chances))
+            own = SpreadPredictive.of(
+                centre, width, spread._replace(freedom=abs(kind), **bounds), gap, chance
+            )
             figures = np.hstack([own.means, own.errors, *(own.limits(alpha) if alpha else [])])
             found[rows, :, : figures.shape[1]] = figures.reshape(rows.sum(), steps, -1)
         return found, {}
@@ -155,26 +181,33 @@ class FilterStack(Stack, kind="filters"):
         a, (spread, watch), (views, effects) = self.arrays, self._parts(), self._views(np.zeros(1, np.intp))
         y, centre, states = values[:, None], views.centre, watch.state.copy()
         given = np.hstack([y, spread.deviations(centre, y), views.doubt(spread), spread.profile[:, :1]])
-        verdicts = np.array([[judge.judge(state, watch.periods, *row)] for state, row in zip(states, given.tolist(), strict=True)])
+        verdicts = np.array(
+            [
+                [judge.judge(state, watch.periods, *row)]
+                for state, row in zip(states, given.tolist(), strict=True)
+            ]
+        )
         taken = (verdicts == judge.USUAL) | (verdicts == judge.RECURRING)
 
         def on_scale(levels: Array) -> Array:
-            return np.asarray(np.where(a["log"], np.log(np.where(levels > 0, levels, np.nan)), levels) / a["unit"])
+            return np.asarray(
+                np.where(a["log"], np.log(np.where(levels > 0, levels, np.nan)), levels) / a["unit"]
+            )
 
         arrived = spread.at(centre, states[:, judge.GAP, None])
         least = np.where(a["log"], LEAST_SHARE * np.maximum(centre, arrived), -np.inf)
         jumps = np.nan_to_num(on_scale(np.maximum(arrived, least)) - on_scale(np.maximum(centre, least)))
         jumps *= verdicts == judge.SHIFT
-        mean, cov, kappa, kept = a["mean"].copy(), a["cov"].copy(), a["kappa"], a["cov"].shape[-1]
+        mean, cov, kept = a["mean"].copy(), a["cov"].copy(), a["cov"].shape[-1]
         mean[..., 0] += jumps
-        cov[..., :1, :1] += ((ROUGH * jumps) ** 2 * (kappa > 0))[..., None, None]
+        cov[..., :1, :1] += ((ROUGH * jumps) ** 2 * a["kalman"])[..., None, None]
 
         errors = on_scale(np.where(taken, y, np.nan)) - effects[..., 0] - np.sum(a["design"] * mean, axis=-1)
         shared = (cov @ a["design"][..., :kept, None])[..., 0]
         variances = np.sum(shared * a["design"][..., :kept], axis=-1) + a["noise"]
         gain = a["gain"].copy()
-        gain[..., :kept] += (kappa / variances)[..., None] * shared
-        learned = np.isfinite(errors) * kappa * (2 - kappa) / variances
+        gain[..., :kept] += shared / variances[..., None]
+        learned = np.isfinite(errors) / variances
         cov -= learned[..., None, None] * shared[..., None] * shared[..., None, :]
         for _ in range(2):
             cov = _transited(a["bands"][..., None, :, :kept], cov).mT

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssfilters.arrays import Array
 
-# For each series: the last error, and the fading means of the errors, their squares and their neighbours' products.
+# The last error, and the fading means of the errors, of their squares and of their neighbours' products.
 FRESH = np.array([0.0, 0.0, 1.0, 0.0])
 # An error's share in those means. It is cut off, so that one outlier asks for no new fit.
 _SHARE, _FARTHEST = 1 / 30, 3.0
@@ -16,7 +16,9 @@ def after(health: Array, values: Array, forecasts: Array) -> Array:
     """Return each series' figures after a value, given its mean and standard error."""
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = ((values - forecasts[:, 0]) / forecasts[:, 1]).clip(-_FARTHEST, _FARTHEST)
-    means = health[:, 1:] + _SHARE * (np.column_stack([errors, errors**2, errors * health[:, 0]]) - health[:, 1:])
+    means = health[:, 1:] + _SHARE * (
+        np.column_stack([errors, errors**2, errors * health[:, 0]]) - health[:, 1:]
+    )
     return np.where(np.isnan(errors)[:, None], health, np.column_stack([errors, means]))
 
 

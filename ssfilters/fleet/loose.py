@@ -1,7 +1,6 @@
 """A squad of any online filters, which go on one by one."""
 
 import copy
-import json
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self

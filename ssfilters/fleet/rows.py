@@ -1,6 +1,6 @@
 """Reads a long or a wide frame as rows of many series, and lays a squad's rows on its next dates."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +66,7 @@ class Layout(NamedTuple):
             values = frame.drop(columns=regressors) if valued else pd.DataFrame({None: np.nan}, frame.index)
             series, dates = np.divmod(np.arange(values.size), max(len(values), 1))
             table = np.column_stack([_numbers(values).T.ravel(), _numbers(frame[regressors])[dates]])
-            return Rows(values.columns[series], frame.index[dates], table)
+            return Rows(values.columns.to_flat_index()[series], frame.index[dates], table)
         rest = [self.value] if self.value in frame else [n for n in frame if n not in (self.by, *regressors)]
         if valued and len(rest) != 1:
             raise ValueError(f"A long frame needs by, date and value among its columns: {list(frame)}.")
@@ -74,15 +74,22 @@ class Layout(NamedTuple):
             raise ValueError(f"Some rows have no name in the column {self.by!r}.")
         values = _numbers(frame[rest]) if valued else np.full(len(frame), np.nan)
         dates = frame.index if (found := as_dates(frame.index)) is None else found
-        return Rows(pd.Index(frame[self.by].to_numpy()), dates, np.column_stack([values, _numbers(frame[regressors])]))
+        return Rows(
+            pd.Index(frame[self.by].to_numpy()), dates, np.column_stack([values, _numbers(frame[regressors])])
+        )
 
     def inputs(self, regressors: Array) -> Inputs:
         """Return each series' keyword arguments, from its regressors by date and column."""
         count = len(self.exog)
-        return [
-            ({"exog": own[..., :count]} if count else {}) | ({self.sized: own[..., count]} if self.sized else {})
-            for own in regressors
-        ] if regressors.shape[-1] else None
+        return (
+            [
+                ({"exog": own[..., :count]} if count else {})
+                | ({self.sized: own[..., count]} if self.sized else {})
+                for own in regressors
+            ]
+            if regressors.shape[-1]
+            else None
+        )
 
 
 class Laid(NamedTuple):
@@ -99,8 +106,12 @@ class Laid(NamedTuple):
 
 def like_last(dates: pd.Index, last: pd.Index) -> pd.Index:
     """Return dates in the form of a squad's, or refuse another kind."""
-    if len({isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) for index in (dates, last)}) > 1 and len(dates):
-        raise ValueError(f"The series' last label is {date_text(last[0])}, and {date_text(dates[0])} is of another kind.")
+    if len({isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) for index in (dates, last)}) > 1 and len(
+        dates
+    ):
+        raise ValueError(
+            f"The series' last label is {date_text(last[0])}, and {date_text(dates[0])} is of another kind."
+        )
     return dated_like(dates, last.append(following(last, 2)))
 
 
@@ -118,7 +129,9 @@ def lay(squad: Squad, rows: Rows) -> Laid:
     twice = keys.duplicated() & ~pd.concat([keys, pd.DataFrame(rows.table)], axis=1).duplicated()
     order = np.lexsort((places, series))
     order = order[(valued & (places >= 0))[order]]
-    (gaps := np.zeros(len(places)))[order] = places[order] - np.where(np.diff(series[order], prepend=-1), -1, np.roll(places[order], 1))
+    (gaps := np.zeros(len(places)))[order] = places[order] - np.where(
+        np.diff(series[order], prepend=-1), -1, np.roll(places[order], 1)
+    )
     causes = {
         "is not one of the series' next dates": valued & ~old & (places < 0),
         f"comes after more than {_LONGEST_GAP} steps with no value": gaps > _LONGEST_GAP + 1,
@@ -131,6 +144,9 @@ def lay(squad: Squad, rows: Rows) -> Laid:
             faults.setdefault(int(series[k]), f"{date_text(dates[k])} {cause}.")
     sound, counts = (places >= 0) & ~np.isin(series, list(faults)), np.zeros(len(squad.names), np.intp)
     np.maximum.at(counts, series[sound & valued], places[sound & valued] + 1)
-    table, sound = np.full((counts.size, counts.max(), rows.table.shape[1]), np.nan), sound & (places < counts.max())
+    table, sound = (
+        np.full((counts.size, counts.max(), rows.table.shape[1]), np.nan),
+        sound & (places < counts.max()),
+    )
     table[series[sound], places[sound]] = rows.table[sound]
     return Laid(table, counts, int(np.sum(valued & old)), faults)

@@ -12,7 +12,7 @@ from ssfilters.fleet.stack import is_stackable
 from ssfilters.forecasting.combination import Combination
 from ssfilters.forecasting.counts.forecaster import CountForecaster
 from ssfilters.forecasting.online import AutoOnline
-from ssfilters.io.dates import advanced, index_to_text
+from ssfilters.io.dates import index_to_text
 
 # A squad has at most so many series, so that its work arrays stay in the processor's cache.
 _MOST = 500

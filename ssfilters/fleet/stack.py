@@ -18,7 +18,9 @@ from ssfilters.io.dates import advanced, following, step_days
 def is_stackable(forecaster: Forecaster) -> bool:
     """Say whether it needs no regressors of the user's, and no summer time moves its steps."""
     last = forecaster.steps.last
-    return not forecaster.regressors.columns.names and not (getattr(last, "tz", None) and step_days(following(last, 3)) < 0.75)
+    return not forecaster.regressors.columns.names and not (
+        getattr(last, "tz", None) and step_days(following(last, 3)) < 0.75
+    )
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,9 @@ class Stack(Squad):
     arrays: dict[str, Any]
 
     @classmethod
-    def one(cls, name: Hashable, forecaster: Forecaster, shared: dict[str, Any], arrays: dict[str, Any]) -> Self:
+    def one(
+        cls, name: Hashable, forecaster: Forecaster, shared: dict[str, Any], arrays: dict[str, Any]
+    ) -> Self:
         """Return that of one series."""
         steps, rows = forecaster.steps, {key: np.array(array)[None] for key, array in arrays.items()}
         closed = tuple(np.roll(steps.closed, -steps.tick - 1).tolist())

@@ -57,7 +57,9 @@ class Views(NamedTuple):
         apart = np.sqrt(_DISAGREEMENT * self.weights)[..., None] * (self.means - centre[..., None, :])
         errors = np.hypot(self._mean(self.deviations), np.hypot.reduce(apart, axis=-2))
         widths = spread.widths(centre, errors, steps, positions).clip(spread.doubt) * sizes
-        return np.hypot(spread.with_break(widths, spread.deviations(self._mean(self.flat), centre)), self.doubt(spread))
+        return np.hypot(
+            spread.with_break(widths, spread.deviations(self._mean(self.flat), centre)), self.doubt(spread)
+        )
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,11 @@ class Past(NamedTuple):
     def z(self, transform: Transform) -> tuple[Array, Array, Array]:
         """Return the series as a member saw it, the regressors' effect, and the sum of the later shifts."""
         effect, offsets = transform.effect(self.x)[0], self.events.offsets(transform)
-        return transform.forward(np.where(self.events.aside, np.nan, self.y), effect - offsets), effect, offsets
+        return (
+            transform.forward(np.where(self.events.aside, np.nan, self.y), effect - offsets),
+            effect,
+            offsets,
+        )
 
 
 class OneStep(NamedTuple):
@@ -263,7 +267,9 @@ class AutoResults:
         centre, dates, first, sizes = views.centre, self.data.index[later], 0 * positions[later], np.ones(1)
         if watch and past.events.logs is not None:
             sizes = watch.sizes(first, self._by_date(past.events.logs)[0][later])
-        widths = views.widths(combination.spread._replace(doubt=0.0), sizes, first, positions[later]) * is_open
+        widths = (
+            views.widths(combination.spread._replace(doubt=0.0), sizes, first, positions[later]) * is_open
+        )
         residuals = combination.spread.deviations(centre, self.data.to_numpy()[later])
         innovations = residuals / np.where(widths > 0, widths, np.nan)
         effective = np.where(np.isnan(innovations), np.nan, combination.weights @ shares)

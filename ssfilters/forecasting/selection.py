@@ -31,7 +31,7 @@ _STILL, _STILL_STEPS = 1.2, 6
 # From this share of zeros, a series takes these gains. The slowest needs a long series.
 _INTERMITTENT, _SLOW_GAINS = 0.2, (0.03, 0.1, 0.15, 0.2)
 _QUICK = 0.7
-# A constant gain is fitted on at most so many of the last dates, or five of the longest cycles.
+# Parameters are fitted on at most so many of the last dates, or five of the longest cycles.
 _FITTED_DATES = 3000
 # The counts of harmonics that a season is tried with, if it is longer than a week of hours.
 _LONG_SEASON, _HARMONICS = 168, (4, 12, 36, 84)
@@ -58,7 +58,7 @@ class Selection:
         self._fitted = fitted
         self._sample, self._periods, self._gain_rules = sample, periods, gain_rules
         self._seen = np.isfinite(sample.y)
-        self._trends = functools.cache(functools.partial(trend_search, dates=len(sample.y)))
+        self._trend_search = functools.cache(trend_search)
         self._searches = functools.cache(self._search)
         self._numbers: dict[tuple[Periods, bool], Array] = {}
         self._drifts: dict[tuple[bool, Periods], Fitted] = {}
@@ -74,11 +74,19 @@ class Selection:
         """Return z with zeros at its gaps."""
         return np.where(np.isnan(z := self._z(transform)), 0.0, z)
 
+    def _dates(self, periods: Periods) -> slice:
+        """Return the dates that parameters are fitted on."""
+        dates = slice(-max(_FITTED_DATES, math.ceil(5 * max(periods, default=0))), None)
+        return dates if self._seen[dates].mean() >= 0.5 else slice(None)
+
+    def _trends(self, trend: str, group: _Group) -> tuple[TrendSearch, Array]:
+        """Return the search of a Kalman filter, and the values that it fits."""
+        z = self._z(group.transform)[self._dates(group.periods)]
+        return self._trend_search(trend, group.periods, z.size), z
+
     def _search(self, periods: Periods, lagged: bool) -> tuple[GainSearch, slice]:
         """Return the search of a constant gain, with the harmonics that suit, and the dates that it fits."""
-        dates = slice(-max(_FITTED_DATES, math.ceil(5 * max(periods, default=0))), None)
-        if self._seen[dates].sum() < self._seen[dates].size / 2:
-            dates = slice(None)
+        dates = self._dates(periods)
 
         def search(harmonics: list[int]) -> GainSearch:
             form = shared_structure(True, periods, tuple(harmonics), int(lagged))
@@ -129,7 +137,8 @@ class Selection:
     def _leader(self, group: _Group) -> Record:
         if not self._has_covariance(group.periods):
             return self._sample.record(self._constant(group, True))
-        drift = self._trends("drift", group.periods).fit(group.transform, self._z(group.transform), START)
+        search, z = self._trends("drift", group)
+        drift = search.fit(group.transform, z, START)
         self._drifts[group.transform.log, group.periods] = drift
         return self._sample.record(drift.member)
 
@@ -146,13 +155,13 @@ class Selection:
 
     def _others(self, group: _Group) -> Iterator[Member]:
         """Yield all the members of a group whose leader has a covariance."""
-        z, drift = self._z(group.transform), self._drifts[group.transform.log, group.periods]
+        drift = self._drifts[group.transform.log, group.periods]
         # The drift has no variance of the slope to start from.
         start = np.where([True, True, False, True], drift.variances, START)
         # A constant gain damps its slope too, and a season is seldom all that moves.
         spared = ("damped trend", *["level"] * bool(group.periods)) if self._gain_rules else ()
         for trend in (trend for trend in TRENDS if trend not in spared):
-            search = self._trends(trend, group.periods)
+            search, z = self._trends(trend, group)
             fit = drift if trend == "drift" else search.fit(group.transform, z, start)
             # A gain below 1 would only give the walk its noise back, which is the drift.
             best = self._best_gain(search, z, fit) if self._gain_rules and trend != "walk" else fit

@@ -148,7 +148,9 @@ class Spread(NamedTuple):
             known = own[..., last := np.flatnonzero(~beyond)[-1:]]
             ratio = widths[..., last] / np.where(known > 0, known, 1.0)
             widths = np.where(beyond & (known > 0), own * ratio, widths)
-        return np.asarray(np.maximum(widths, self.wary * own) * self.profile[..., positions % self.profile.shape[-1]])
+        return np.asarray(
+            np.maximum(widths, self.wary * own) * self.profile[..., positions % self.profile.shape[-1]]
+        )
 
     def with_break(self, widths: Array, rise: Array) -> Array:
         """Return widths that allow for the end of a trend, which has made this `rise` in the power."""
@@ -160,7 +162,10 @@ class Spread(NamedTuple):
         if self.power < 1:
             raised = np.maximum(self.power * (_raised(centre, self.power, self.floor) + deviations), 0.0)
             deviations = np.where(
-                deviations == 0, 0.0, raised * (raised * raised if self.power < 0.5 else np.sqrt(raised)) - np.maximum(centre, self.floor)
+                deviations == 0,
+                0.0,
+                raised * (raised * raised if self.power < 0.5 else np.sqrt(raised))
+                - np.maximum(centre, self.floor),
             )
         return np.asarray(np.maximum(centre + deviations, self.least))
 

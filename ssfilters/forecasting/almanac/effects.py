@@ -114,9 +114,14 @@ class Effects(NamedTuple):
         """Return the rows of these keys, with zeros for one that has no effect."""
         lead = self.keys.shape[:-1]
         starts = NO_KEY * 2 * np.arange(math.prod(lead)).reshape(lead)
-        own, asked = np.append(self.keys + starts[..., None], np.iinfo(np.intp).max), np.add.outer(starts, keys)
+        own, asked = (
+            np.append(self.keys + starts[..., None], np.iinfo(np.intp).max),
+            np.add.outer(starts, keys),
+        )
         places = np.searchsorted(own, asked)
-        return np.asarray(np.vstack([self.rows.reshape(-1, 4), np.zeros(4)])[np.where(own[places] == asked, places, -1)])
+        return np.asarray(
+            np.vstack([self.rows.reshape(-1, 4), np.zeros(4)])[np.where(own[places] == asked, places, -1)]
+        )
 
     def columns(self, rows: Array, days: Positions, slots: Positions, first: int) -> Array:
         """Return the `COLUMNS` at some steps, from `rows` by kind and day since the `first`."""
@@ -124,11 +129,15 @@ class Effects(NamedTuple):
         for kind in kinds:
             added = np.where(kind.any(axis=-1), kind[..., -1], added)
         shapes = self.shapes[..., days % 7, slots, :]
-        named, others = (np.sum(shapes * part.sum(axis=0)[..., at, :-1], axis=-1) for part in np.split(kinds, [_NAMED]))
+        named, others = (
+            np.sum(shapes * part.sum(axis=0)[..., at, :-1], axis=-1) for part in np.split(kinds, [_NAMED])
+        )
         daily = _smooth(self.harmonics, first + np.arange(-1, added.shape[-1] + 1))
         shares, before = np.modf(at + (slots + 0.5) / self.shapes.shape[-2] + 0.5)
         smooth = daily[..., before.astype(int)] * (1 - shares) + daily[..., before.astype(int) + 1] * shares
-        return np.stack([smooth + others, named, np.sqrt(added[..., at]) * self.shapes[..., 0, 0, :1]], axis=-1)
+        return np.stack(
+            [smooth + others, named, np.sqrt(added[..., at]) * self.shapes[..., 0, 0, :1]], axis=-1
+        )
 
 
 def _smooth(harmonics: Array, days: Positions) -> Array:
@@ -207,7 +216,9 @@ class Almanac(NamedTuple):
         """Return the `COLUMNS` of each scale."""
         days, slots = self.places(dates)
         keys = self.keys(np.arange(first := days.min(), days.max() + 1))
-        return np.concatenate([own.columns(own.lookup(keys), days, slots, first) for own in self.scales], axis=-1)
+        return np.concatenate(
+            [own.columns(own.lookup(keys), days, slots, first) for own in self.scales], axis=-1
+        )
 
     @property
     def has_year(self) -> bool:

@@ -65,10 +65,12 @@ class CountMixture(Predictive):
             levels = np.reshape(key, (-1, 1, 1))
             # Cantelli's inequality bounds the search.
             high = np.ceil(self.means + self.errors * np.sqrt(levels / (1 - levels)))
-            low = np.full(high.shape, -1.0)
-            for _ in range(int(np.log2(high.max(initial=0.0) + 1)) + 1):
-                enough = self.cdf(middle := np.floor((low + high) / 2)) >= levels
-                low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            low = np.floor(self.means - self.errors * np.sqrt((1 - levels) / levels)).clip(0) - 1
+            while (searching := np.nonzero(high - low > 1))[0].size:
+                middle = np.floor((low + high)[searching] / 2)
+                enough = self.at(searching[1]).cdf(middle[:, None])[:, 0] >= levels[searching[0], 0, 0]
+                low[searching] = np.where(enough, low[searching], middle)
+                high[searching] = np.where(enough, middle, high[searching])
             self._quantiles[key] = high
         return self._quantiles[key]
 
