@@ -55,6 +55,7 @@ nav:
       - How do I filter a simulator?: vignettes/simulator.md
       - What will tomorrow's load be?: vignettes/load.md
       - Can I forecast a spreadsheet?: vignettes/many_series.md
+      - How do I keep forecasts running?: vignettes/nights.md
   - Guide:
       - Which filter: filters.md
       - Outliers, shifts and volatility: robust.md
@@ -73,6 +74,7 @@ nav:
       - Forecasting: forecasting.md
       - Long series, by a bank of filters: bank.md
       - Backtests, updates and many series: workflow.md
+      - Keep many series running: fleet.md
       - Large states: largescale.md
       - Error bounds: bounds.md
   - Reference:

@@ -1,8 +1,8 @@
 """`auto` on every yearly, quarterly and monthly M3 series, beside statsforecast's AutoETS and AutoTheta.
 
 Each method fits and forecasts each series in turn, on one core, after a first call. Intervals are of 95%, and
-their score is M4's MSIS. "Kalman only" is `gain_rules=False`. `auto`'s constants were chosen on M1, Tourism and
-M4. M3 is no clean holdout: it was looked at along the way, and with M1 it set the doubt about a trend.
+their score is M4's MSIS. "Kalman only" is `gain_rules=False`. `auto`'s constants were chosen on M1, Tourism
+and M4. M3 is no clean holdout: it was looked at along the way, and with M1 it set the doubt about a trend.
 """
 
 import time

@@ -1,7 +1,7 @@
 """Daily series with `holidays="US"`, 28 days ahead, against the value 364 days before.
 
 Chicago's ridership is forecast from every third day of 2014 and 2015, and US births from every ninth of 2013
-and 2014. The almanac's constants were set on drawn series, and checked on the births and on electricity loads.
+and 2014. The almanac's constants were not tuned, and checked on the births and on electricity loads.
 """
 
 import time
