@@ -27,6 +27,9 @@ _FOLDS = 5
 _MARGIN = 1.0
 _GLITCH = 3.0
 
+# Errors beyond this on the scale of z count for less.
+_TEMPERED = 1.2
+
 
 class Step(NamedTuple):
     """One step's `quantiles`, and its forecasts from past `origins`, each fitted without its neighbours.
@@ -113,9 +116,9 @@ class Learner:
         forecasts = self._in_units(fitted[:-1] + sizes[:-1] * quantiles[SCORES.size // 2])
         worth = min(int(np.ptp(origins)) + 1, _WORTH_CYCLES * cycle) / max(step, history.periods[0])
         quantiles += (quantiles - quantiles[SCORES.size // 2]) * (np.sqrt(1 + _OPTIMISM / max(worth, 10)) - 1)
-        return Step(
-            self._in_units(fitted[-1] + sizes[-1] * quantiles), origins, forecasts, scores * weights**0.5
-        )
+        # The scale is a logarithm far out, where a wide error would give absurd limits and means.
+        strays = _TEMPERED * np.arcsinh(sizes[-1] * quantiles / _TEMPERED)
+        return Step(self._in_units(fitted[-1] + strays), origins, forecasts, scores * weights**0.5)
 
     def _lately(self, origins: Positions, step: int, errors: Array) -> Array:
         """Return the mean size of the latest errors that were known at each origin, and now."""

@@ -14,7 +14,7 @@ from ssfilters.forecasting.almanac.effects import COLUMNS, NO_KEY, Almanac, Effe
 from ssfilters.forecasting.almanac.year import HARMONICS
 from ssfilters.forecasting.combination import Combination, Views
 from ssfilters.forecasting.holidays import Holidays
-from ssfilters.forecasting.member import LARGEST_LOG, LEAST_SHARE, ROUGH, Member
+from ssfilters.forecasting.member import LARGEST_LOG, LEAST_SHARE, ROUGH, Member, within_reach
 from ssfilters.forecasting.predictive import SpreadPredictive
 from ssfilters.forecasting.spread import Spread
 from ssfilters.forecasting.watch import judge
@@ -194,15 +194,16 @@ class FilterStack(Stack, kind="filters"):
                 np.where(a["log"], np.log(np.where(levels > 0, levels, np.nan)), levels) / a["unit"]
             )
 
-        arrived = spread.at(centre, states[:, judge.GAP, None])
-        least = np.where(a["log"], LEAST_SHARE * np.maximum(centre, arrived), -np.inf)
-        jumps = np.nan_to_num(on_scale(np.maximum(arrived, least)) - on_scale(np.maximum(centre, least)))
+        arrived, expected = spread.at(centre, states[:, judge.GAP, None]), views.means[..., 0]
+        arrived = np.where(a["log"], np.maximum(arrived, LEAST_SHARE * expected), arrived)
+        jumps = np.nan_to_num(on_scale(arrived) - on_scale(expected))
         jumps *= verdicts == judge.SHIFT
         mean, cov, kept = a["mean"].copy(), a["cov"].copy(), a["cov"].shape[-1]
         mean[..., 0] += jumps
         cov[..., :1, :1] += ((ROUGH * jumps) ** 2 * a["kalman"])[..., None, None]
 
-        errors = on_scale(np.where(taken, y, np.nan)) - effects[..., 0] - np.sum(a["design"] * mean, axis=-1)
+        z = on_scale(within_reach(np.where(taken, y, np.nan), expected, a["log"]))
+        errors = z - effects[..., 0] - np.sum(a["design"] * mean, axis=-1)
         shared = (cov @ a["design"][..., :kept, None])[..., 0]
         variances = np.sum(shared * a["design"][..., :kept], axis=-1) + a["noise"]
         gain = a["gain"].copy()

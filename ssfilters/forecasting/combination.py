@@ -15,7 +15,7 @@ from ssfilters.core.online import Packed
 from ssfilters.forecasting.calendar import Steps
 from ssfilters.forecasting.coefficients import CoefficientErrors
 from ssfilters.forecasting.forecaster import Coming, Forecaster
-from ssfilters.forecasting.member import Member, Transform
+from ssfilters.forecasting.member import Member, Transform, within_reach
 from ssfilters.forecasting.predictive import SpreadPredictive
 from ssfilters.forecasting.regressors import Regressors
 from ssfilters.forecasting.spread import Spread
@@ -56,10 +56,9 @@ class Views(NamedTuple):
         centre = self.centre
         apart = np.sqrt(_DISAGREEMENT * self.weights)[..., None] * (self.means - centre[..., None, :])
         errors = np.hypot(self._mean(self.deviations), np.hypot.reduce(apart, axis=-2))
-        widths = spread.widths(centre, errors, steps, positions).clip(spread.doubt) * sizes
-        return np.hypot(
-            spread.with_break(widths, spread.deviations(self._mean(self.flat), centre)), self.doubt(spread)
-        )
+        widths = spread.widths(centre, errors, steps, positions).clip(spread.doubt)
+        widths = spread.with_break(widths, spread.deviations(self._mean(self.flat), centre))
+        return np.hypot(spread.resized(centre, widths, sizes), self.doubt(spread))
 
 
 @dataclass(frozen=True)
@@ -100,17 +99,25 @@ class Combination(Forecaster, name="filters"):
 
     def _taken(self, value: float, x: Array, position: int) -> Self:
         members, spread, watch, taken = self.members, self.spread, self.watch, True
+        values = np.full((len(members), 1), value)
         if watch:
-            views = self._views(x, np.zeros(1, np.intp), np.zeros((len(members), 1)))
+            views = self._views(x, np.zeros(1, np.intp), 0 * np.nan_to_num(values))
             centre, size = views.centre, spread.profile[position % spread.profile.size]
-            error, doubt = spread.deviations(centre, np.array([value])), views.doubt(spread)
+            error, doubt = spread.deviations(centre, values[0]), views.doubt(spread)
             watch, taken, gap = watch.after(value, error.item(), doubt.item(), size)
             if gap:
                 arrived = spread.at(centre, np.array(gap)).item()
-                members = [member.shifted(centre.item(), arrived) for member in members]
-        y = np.array([value if taken else np.nan])
+                members = [
+                    m.shifted(own.item(), arrived) for m, own in zip(members, views.means, strict=True)
+                ]
+            values = within_reach(
+                values if taken else values * np.nan,
+                views.means,
+                np.array([[m.transform.log] for m in members]),
+            )
         members = [
-            m.after(m.run(m.transform.forward(y, m.transform.later(x)[0]), Detail.NOTHING)) for m in members
+            m.after(m.run(m.transform.forward(y, m.transform.later(x)[0]), Detail.NOTHING))
+            for m, y in zip(members, values, strict=True)
         ]
         spread = spread._replace(least=-np.inf) if value < 0 and taken else spread
         spread = spread if np.isnan(value) else spread._replace(doubt=0.0)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ssfilters.arrays import Array, Positions
+from ssfilters.arrays import Array, Mask, Positions
 from ssfilters.core.algorithm import Detail
 from ssfilters.core.fixed import FixedFilter, Labels, Run
 from ssfilters.core.stage import KALMAN
@@ -20,7 +20,14 @@ from ssfilters.gaussian.observation import look_ahead
 # The logarithm of a forecast is cut off here, in place of an overflow.
 LARGEST_LOG = 680.0
 # A logarithm follows a fall to zero as far as this share. A shift's size is known to within the second.
-LEAST_SHARE, ROUGH = 1e-4, 0.1
+LEAST_SHARE, ROUGH = 1e-3, 0.1
+# Online, a logarithm takes a value as at most so many times, or as at least such a part of, its prediction.
+_FARTHEST = 3.0
+
+
+def within_reach(values: Array, predicted: Array, log: Mask) -> Array:
+    """Return the values that members take online. One near zero would wreck a logarithm's state."""
+    return np.where(log, np.clip(values, predicted / _FARTHEST, predicted * _FARTHEST), values)
 
 
 class Transform(NamedTuple):
@@ -113,12 +120,11 @@ class Member:
         return replace(self, fixed=replace(self.fixed, start=start))
 
     def shifted(self, expected: float, arrived: float) -> Self:
-        """Return the member with its level moved from one value to another."""
-        least = LEAST_SHARE * max(expected, arrived) if self.transform.log else -math.inf
-        before, after = self.transform.forward(np.maximum([expected, arrived], least), np.zeros(1))
-        (mean := self.fixed.start.moments.mean.copy())[0] += np.nan_to_num(after - before)
-        moved = self.at(mean)
-        moved.fixed.start.moments.cov[0, 0] += (ROUGH * (mean[0] - self.fixed.start.moments.mean[0])) ** 2
+        """Return the member with its level moved from the value that it expected to another."""
+        arrived = max(arrived, LEAST_SHARE * expected) if self.transform.log else arrived
+        before, after = self.transform.forward(np.array([expected, arrived]), np.zeros(1))
+        (mean := self.fixed.start.moments.mean.copy())[0] += (jump := np.nan_to_num(after - before))
+        (moved := self.at(mean)).fixed.start.moments.cov[0, 0] += (ROUGH * jump) ** 2
         return moved
 
     def forecasts(self, states: Array, effect: Array, steps: Positions | None = None) -> Array:

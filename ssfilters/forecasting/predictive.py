@@ -58,7 +58,7 @@ class SpreadPredictive(Predictive):
 
         # Squares in the series' own units might overflow.
         unit = (
-            np.abs(spread.at(centre, widths) - middle)
+            np.abs(spread.at(centre, _FARTHEST * widths) - middle)
             + np.abs(spread.at(centre, zeros + gap) - middle)
             + 1e-300
         )

@@ -157,6 +157,13 @@ class Spread(NamedTuple):
         added = self.breaks * np.divide(np.abs(rise), widths, out=0 * widths, where=widths > 0) ** (2 / 3)
         return np.asarray(widths * np.hypot(1, added * _MOST / np.hypot(added, _MOST)))
 
+    def resized(self, centre: Array, widths: Array, sizes: Array | float) -> Array:
+        """Return widths times the errors' present sizes. That may not lift a root by more than a doubling."""
+        if self.power == 1:
+            return widths * sizes
+        base = np.maximum(centre, 2 * self.floor)
+        return np.minimum(widths * sizes, np.maximum(widths, self.scale(base, base)))
+
     def at(self, centre: Array, deviations: Array) -> Array:
         """Return the values that lie so far from the centre in the power."""
         if self.power < 1:

@@ -88,7 +88,8 @@ def test_a_wild_last_value_is_not_extrapolated():
     y = np.r_[RATE, np.linspace(9.9, 3.6, 42) + 0.1 * np.sin(np.arange(42) ** 2), 13]
     frame = ssf.auto(y, 4).get_forecast(8).summary_frame()
     assert frame["mean"].between(4, 13).all()
-    assert frame["mean_ci_upper"].between(13, 40).all()
+    # If it is a shift, the series goes on from there with its slope of −0.15.
+    assert frame["mean_ci_upper"].between(13 - 0.15 * np.arange(8), 40).all()
 
 
 @pytest.mark.parametrize("period", [4, 12, 24])

@@ -64,13 +64,31 @@ def test_an_open_run_keeps_the_old_level_and_the_new_in_view(period, length):
 @pytest.mark.parametrize("period", SHAPES)
 def test_a_shift_that_lasts_is_followed(period):
     truth, y = seasonal(period, 248)
-    y[220:] += 40
+    y[200:] += 40
     fitted, online = both_routes(y[:240], period, 190, 8)
     assert_allclose(fitted["mean"], truth[240:] + 40, atol=3)
     assert (fitted["mean_se"] < 3).all()
     # Online the weights stay, so some members take the season to have grown with the level.
     assert_allclose(online["mean"], truth[240:] + 40, atol=4)
     assert holds(online, truth[240:] + 40)
+
+
+@pytest.mark.parametrize("hours", [4, 12, 30])
+def test_an_outage_does_not_wreck_the_members_of_the_logarithm(hours):
+    rng, t = np.random.default_rng(2), np.arange(700)
+    truth = np.exp(10 + 0.4 * np.sin(t * np.pi / 12) + 0.01 * rng.normal(size=700).cumsum())
+    y = truth * rng.lognormal(0, 0.01, 700) * ((t < 500) | (t >= 500 + hours))
+    online = (found := ssf.auto(y[:490], 24)).online()
+    assert found.log_share > 0.5
+    for value in y[490:676]:
+        online.update(value)
+        assert online.forecast(24).max() < 2 * truth.max()
+    assert_allclose(online.forecast(24), truth[676:], rtol=0.2)
+
+
+def test_a_shift_that_creeps_in_is_followed_online():
+    y = seasonal(1, 260)[1] - np.clip(4.0 * (np.arange(260) - 220), 0, 80)
+    assert_allclose(both_routes(y, 1, 200, 3)[1]["mean"], 120, atol=5)
 
 
 @pytest.mark.parametrize("factor", [0.01, 20])

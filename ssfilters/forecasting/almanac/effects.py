@@ -92,7 +92,8 @@ class Effects(NamedTuple):
             max(np.sqrt(np.quantile(squares[seen.any(axis=1)], 0.7)) if seen.any() else 0.0, 1e-6 * span)
             or 1.0
         )
-        shapes = _shapes(_profile(usual - slow[:, None], days), days[holiday] % 7, residuals[holiday], size)
+        profile = _profile(usual - slow[:, None], days)
+        shapes = _shapes(profile, days[holiday] % 7, residuals[holiday], size)
         basis, counts = shapes[days % 7] * seen[..., None] / size, seen.sum(axis=1).clip(1)
         left = Days(
             basis.mT @ basis / counts[:, None, None],
@@ -104,8 +105,19 @@ class Effects(NamedTuple):
             cls(harmonics, shapes, np.zeros(0, np.intp), np.zeros((0, 4))),
             np.zeros((*keys.shape, 4)),
         )
-        for kind in np.flatnonzero(keys.max(axis=1) >= 0):
+        for kind in range(len(keys)):
             kept, rows, others[kind] = group_effects(left, keys[kind], bool(kind < _NAMED))
+            if kind == 0:
+                # Until many holidays have been seen, the next may move the series as much as its week does.
+                kept, rows = (
+                    (kept, rows)
+                    if _AROUND in kept
+                    else (np.append(kept, _AROUND), np.vstack([rows, np.zeros(4)]))
+                )
+                rows[kept == _AROUND, -1] += (
+                    np.nanmean((profile / size) ** 2) / (1 + left.counts[holiday].sum()) ** 1.5
+                )
+                kept, rows = np.sort(kept), rows[np.argsort(kept)]
             found = found._replace(keys=np.append(found.keys, kept), rows=np.vstack([found.rows, rows]))
             left = left.less(found.lookup(keys[kind])[:, :-1])
         return found, others

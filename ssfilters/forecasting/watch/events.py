@@ -21,7 +21,7 @@ _CALM, STORM = 2.0, 0.25
 
 
 def _prior(last: Member) -> Array:
-    return judge.prior(last.variances(_LASTING))
+    return judge.prior(last.variances(_LASTING), min(last.periods, default=1))
 
 
 class Watch(NamedTuple):

@@ -13,8 +13,9 @@ from ssfilters.arrays import Matrix, Vector
 
 # The state: the steps so far, the last value, and the steps since the filters last took one; the open run's
 # length and gap; the counts of shifts, of runs that ended, and of their steps after the first; the errors'
-# usual size, and the share of one that is in the next value; the log of their present size.
-CLOCK, LAST, IDLE, LENGTH, GAP, SHIFTS, ENDED, WENT_ON, UNIT, GAIN, LOG_SIZE, _GRID = range(12)
+# usual size, and the share of one that is in the next value; the fading means of the errors that were
+# taken and of their squares; and the log of the errors' present size.
+CLOCK, LAST, IDLE, LENGTH, GAP, SHIFTS, ENDED, WENT_ON, UNIT, GAIN, BIAS, SQUARE, LOG_SIZE, _GRID = range(14)
 USUAL, ODD, SHIFT, RECURRING = range(4)
 
 LOG_SIZES = np.linspace(-9.0, 9.0, 61)
@@ -33,12 +34,16 @@ _BROAD, _RARE = 6.0, 0.002
 _CLUSTER = 10.0
 # A run's values differ by this share of its gap.
 LOOSE = 0.25
-# A lone value is ever less likely to go on as it lies beyond so many usual errors.
-_PLAUSIBLE = 6.0
-_SURE = 0.95
+# A lone value is ever less likely to go on as it lies beyond so many usual errors, and all the less beyond
+# so many times that.
+_PLAUSIBLE, _ABSURD = 6.0, 20.0
+_SURE, _HOURS = 0.98, 24
+# A shift has crept in if the errors' mean, fading at this rate, is such a share of their root mean square,
+# and so many of their usual size.
+_FADING, _ONE_SIDED, _CREPT = 0.2, 0.85, 3.0
 # Before any run, a shift has the first chance plus the second times the share of an error that lasts. Another
 # run goes on with the third. That is worth so many runs.
-_SHIFT, _SHIFT_BY_GAIN, _GOES_ON, _WORTH = 0.05, 0.6, 0.45, 2.0
+_SHIFT, _SHIFT_BY_GAIN, _GOES_ON, _WORTH = 0.05, 0.45, 0.45, 2.0
 # An odd value is a season's new feature once it has recurred at a place that is one among so many.
 _PLACES = 12.0
 
@@ -50,15 +55,18 @@ def first_state(unit: float) -> Vector:
     return state
 
 
-def prior(variances: Vector) -> Vector:
+def prior(variances: Vector, period: float) -> Vector:
     """Return what a filter adds to the state, from the variances of its forecasts by step.
 
-    The more of a usual error lasts, the more likely an odd one is to be a shift.
+    The more of a usual error lasts, the more likely an odd one is to be a shift. Within a day of hours or
+    finer steps, the `period`, an outage lasts for many.
     """
     state, shares = np.zeros(SIZE), np.sqrt((np.diff(variances) / (variances[0] + 1e-300)).clip(0, 1))
     shift = _SHIFT + _SHIFT_BY_GAIN * shares.min()
     state[GAIN], state[SHIFTS], state[ENDED] = shares[0], _WORTH * shift, _WORTH * (1 - shift)
-    state[WENT_ON] = state[ENDED] * _GOES_ON / (1 - _GOES_ON)
+    state[WENT_ON] = state[ENDED] * (
+        period / 6 if period >= _HOURS and period % 1 == 0 else _GOES_ON / (1 - _GOES_ON)
+    )
     return state
 
 
@@ -71,7 +79,9 @@ def lasting(state: Vector, steps: float) -> float:
     passing = state[ENDED] * goes_on ** (state[LENGTH] - 1)
     chance = (state[SHIFTS] + passing * goes_on**steps) / (state[SHIFTS] + passing)
     far = state[GAP] / (_PLAUSIBLE * state[UNIT] * math.exp(state[LOG_SIZE]))
-    return float(chance / math.sqrt(1 + far * far) if state[LENGTH] == 1 else chance)
+    return float(
+        chance / math.sqrt(1 + far * far) / (1 + (far / _ABSURD) ** 2) if state[LENGTH] == 1 else chance
+    )
 
 
 @inlined
@@ -159,16 +169,21 @@ def judge(state: Vector, periods: Vector, value: float, error: float, doubt: flo
         state[ENDED] += 1
         state[WENT_ON] += state[LENGTH] - 1
         state[LENGTH] = 0
-    if verdict != ODD:
-        state[IDLE] = 0
-        return verdict
-    state[IDLE] += 1
-    state[LENGTH] += 1
-    state[GAP] += max(1 / state[LENGTH], gain) * (error - state[GAP])
-    if lasting(state, 1e9) < _SURE:
-        return ODD
-    state[SHIFTS] += 1
-    state[LENGTH] = state[IDLE] = 0
+    if verdict == ODD:
+        state[IDLE] += 1
+        state[LENGTH] += 1
+        state[GAP] += max(1 / state[LENGTH], gain) * (error - state[GAP])
+        if lasting(state, 1e9) < _SURE:
+            return ODD
+        state[SHIFTS] += 1
+    else:
+        state[IDLE], far = 0, min(max(error / unit, -1e30), 1e30)
+        state[BIAS] += _FADING * (far - state[BIAS])
+        state[SQUARE] += _FADING * (far * far - state[SQUARE])
+        if abs(state[BIAS]) < max(_ONE_SIDED * math.sqrt(state[SQUARE]), _CREPT * factor):
+            return verdict
+        state[GAP] = unit * state[BIAS]
+    state[LENGTH] = state[IDLE] = state[BIAS] = state[SQUARE] = 0
     for k in range(2 * _KEPT):
         seen[k] = 0.0
     return SHIFT
