@@ -107,7 +107,10 @@ def test_a_gap_online_leaves_the_forecast_and_a_surprise_moves_it():
         moved.update(np.inf)
 
 
-@pytest.mark.parametrize("name", ["auto_v1", "auto_v1_weeks", "auto_v1_months", "auto_v2"])
+@pytest.mark.parametrize(
+    "name",
+    ["auto_v1", "auto_v1_weeks", "auto_v1_months", "auto_v2", "auto_v3", "auto_v3_counts", "auto_v3_blend"],
+)
 def test_a_file_of_each_version_goes_on_as_where_it_was_written(name, tmp_path):
     ssf.load(Path(__file__).parent / "saved" / f"{name}.npz").save(tmp_path / "again")
     for path in (Path(__file__).parent / "saved" / f"{name}.npz", tmp_path / "again"):
