@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import ssfilters as ssf
 
@@ -72,3 +73,15 @@ def test_the_almanac_does_not_depend_on_units():
     y = pd.Series(10 * WORKING - 8.0 * (NAMES != "") + noise(6), DAYS)[-900:-60]
     plain, scaled = (ssf.auto(y * unit, holidays="US").forecast(60) / unit for unit in (1, 1e-9))
     assert_allclose(scaled, plain, atol=1e-3)
+
+
+def test_a_few_holidays_in_noisy_weeks_still_have_an_effect():
+    hours, feasts = (
+        pd.date_range("2023-03-06", periods=24 * 58, freq="h"),
+        ["2023-03-15", "2023-04-07", "2023-05-02"],
+    )
+    working = (hours.day_of_week < 5) & ~hours.normalize().isin(pd.to_datetime(feasts))
+    weather = signal.lfilter([1], [1, -0.98], noise(7, hours.size))
+    y = pd.Series(100 + 20 * working * (hours.hour // 8 == 1) + 0.7 * weather, hours)
+    forecast = ssf.auto(y[:-24], holidays=feasts).forecast(24)
+    assert forecast[8:16].mean() - forecast[:8].mean() < 8

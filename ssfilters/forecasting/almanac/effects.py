@@ -106,7 +106,7 @@ class Effects(NamedTuple):
             np.zeros((*keys.shape, 4)),
         )
         for kind in range(len(keys)):
-            kept, rows, others[kind] = group_effects(left, keys[kind], bool(kind < _NAMED))
+            kept, rows, others[kind] = group_effects(left, keys[kind], bool(kind < _NAMED), _AROUND)
             if kind == 0:
                 # Until many holidays have been seen, the next may move the series as much as its week does.
                 kept, rows = (

@@ -40,11 +40,12 @@ def _posteriors(groups: Days, widths: Array) -> tuple[Array, Array, Array]:
     return logs, np.asarray(means), left / (_WORTH + groups.counts - 1).clip(1)
 
 
-def group_effects(days: Days, keys: Positions, named: bool) -> tuple[Positions, Array, Array]:
+def group_effects(days: Days, keys: Positions, named: bool, sure: int) -> tuple[Positions, Array, Array]:
     """Return the keys that have an effect, their rows, and each day's row as the group's other days give it.
 
     A row has the coefficients of the shapes, and the variance that is added to the usual one. A key of −1 is
     in no group. A group that the user has not `named` needs two days, as one may be an accident.
+    The group with the key `sure` is taken to have a large effect.
     """
     within, own = (
         np.flatnonzero((keys >= 0) & (days.counts > 0)),
@@ -61,19 +62,20 @@ def group_effects(days: Days, keys: Positions, named: bool) -> tuple[Positions, 
             0.5 if named else 0.05
         )
 
-    def rows(sums: Days) -> Array:
+    def rows(sums: Days, keys: Positions) -> Array:
         logs, means, noises = _posteriors(sums, widths)
-        weights = np.exp(logs - logs.max(axis=0)) * prior
-        weights /= weights.sum(axis=0)
+        logs[:2, keys == sure] = -np.inf
+        weights = special.softmax(logs + np.log(prior), axis=0)
         added = (np.sum(weights * noises, axis=0) * (1 + 1 / sums.counts.clip(1)) - 1).clip(0)
         kept = (weights[0] < 0.5) & (sums.counts >= 2 - named)
         return np.asarray(np.column_stack([np.einsum("wg,wgi->gi", weights, means), added]) * kept[:, None])
 
-    kept = np.asarray((whole := rows(totals)).any(axis=1))
+    kept = np.asarray((whole := rows(totals, found)).any(axis=1))
     members = within[kept[groups]]
     own[members] = rows(
         Days._make(
             total[groups[kept[groups]]] - part[members] for total, part in zip(totals, days, strict=True)
-        )
+        ),
+        keys[members],
     )
     return found[kept], whole[kept], own
