@@ -75,6 +75,7 @@ nav:
       - Long series, by a bank of filters: bank.md
       - Backtests, updates and many series: workflow.md
       - Keep many series running: fleet.md
+      - Odd readings and alarms: alarms.md
       - Large states: largescale.md
       - Error bounds: bounds.md
   - Reference:

@@ -26,7 +26,7 @@ SUITES = [
     ),
     *("tuning", "posterior", "competition", "seasons", "load", "horizon", "backtests", "optima", "verdicts"),
     *("intervals", "estimation_error", "effects", "evidence"),
-    "robust_smoother",
+    *("robust_smoother", "alarms"),
     *("robust", "factor", "tracker", "sensors", "drive", "robust_test", "adapting", "counts", "carparts"),
     "retail",
     "nights",

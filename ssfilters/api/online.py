@@ -57,7 +57,8 @@ class OnlineFilter(Online, saved_as=FILE_FORMAT):
         self._llf: float = self._facts["llf"]
         self.params: dict[str, float] = self._facts["params"]
         self.notes = self._facts["notes"]
-        self._labels = Labels(lambda t: "this update", tuple(self._facts["series"]))
+        self.__series__ = tuple(self._facts["series"])
+        self._labels = Labels(lambda t: "this update", self.__series__)
         self._series, self._regressors = (
             Columns(tuple(self._facts[key]), named)
             for key, named in zip(("series", "regressors"), self._facts["named"], strict=True)
@@ -97,7 +98,7 @@ class OnlineFilter(Online, saved_as=FILE_FORMAT):
         )
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._snapshot(),)
+        return type(self), (self._snapshot(),), {"alarms": self.alarms}
 
     def __pack__(self) -> Packed:
         return pack_snapshot(self._snapshot())
@@ -227,6 +228,8 @@ class OnlineFilter(Online, saved_as=FILE_FORMAT):
         self._update, self._before = None, before
         if self._backlog:
             self._backlog.add(self._values, inputs, position)
+        if self.alarms:
+            self.alarms = self.alarms.after(self._observation.judge(opened.latest)[1], self.innovation)
         return opened.filtered_state().copy()
 
     def _try(self, values: Array | float, *_: object) -> Check:

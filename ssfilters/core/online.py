@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 
+from ssfilters.alarms.state import Alarms
 from ssfilters.core.check import Check
 from ssfilters.io.dates import following
 from ssfilters.io.saved import write_arrays
@@ -37,6 +38,8 @@ class Online(ABC):
     ----------
     notes : dict
         Plain values of your own, which are saved too.
+    alarms : Alarms or None
+        What the last update raised, once `set_alarms` has started them.
     """
 
     # The classes that `ssfilters.load` can restore.
@@ -45,6 +48,9 @@ class Online(ABC):
     # What spares `get_forecast` the work that only intervals need.
     _point_options: ClassVar[dict[str, Any]] = {}
     notes: dict[str, Any]
+    alarms: Alarms | None = None
+    # The names of the values that it takes.
+    __series__: tuple[str, ...]
 
     def __init_subclass__(cls, saved_as: FileFormat | None = None) -> None:
         if saved_as:
@@ -71,6 +77,17 @@ class Online(ABC):
     def check(self, *args: Any, **kwargs: Any) -> Check:
         """Return the `pvalue` and `log_density` of what `update` would take. The filter stays as it is."""
         raise NotImplementedError(f"{type(self).__name__} cannot check a reading.")
+
+    def set_alarms(self, rate: float | None = 0.001) -> None:
+        """Watch each later update for outliers, shifts and changes of variance, and show them in `alarms`.
+
+        Parameters
+        ----------
+        rate
+            The share of each series' values that raise a false alarm, at most 0.05. The limits are
+            learned anew from the updates that follow. None ends the alarms.
+        """
+        self.alarms = None if rate is None else Alarms.start(self.__series__, rate)
 
     @abstractmethod
     def get_forecast(self, steps: int = 1, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -134,7 +151,7 @@ class Online(ABC):
         path
             The file. An old one is replaced only once the new one is complete.
         """
-        write_packed(path, self.__file_format__, self.__pack__())
+        write_packed(path, self.__file_format__, with_alarms(self))
 
 
 def write_packed(path: str | os.PathLike[str], form: FileFormat, packed: Packed) -> None:
@@ -143,11 +160,20 @@ def write_packed(path: str | os.PathLike[str], form: FileFormat, packed: Packed)
     write_arrays(path, form.kind, form.version, packed.arrays | {"facts": facts})
 
 
+def with_alarms(online: Online) -> Packed:
+    """Return a filter and any alarms as plain data, which `restored` inverts."""
+    facts, arrays = online.__pack__()
+    return Packed(facts, arrays | ({"alarms": online.alarms.__pack__()} if online.alarms else {}))
+
+
 def restored(kind: str, packed: Packed, model: object) -> Online:
     """Return the online filter that was saved as this kind."""
     classes = [cls for cls in Online.__known__ if cls.__file_format__.kind == kind]
     fitting = [cls for cls in classes if cls.__file_format__.facts.items() <= packed.facts.items()]
-    return max(fitting, key=lambda cls: len(cls.__file_format__.facts)).__unpack__(packed, model)
+    online = max(fitting, key=lambda cls: len(cls.__file_format__.facts)).__unpack__(packed, model)
+    if "alarms" in packed.arrays:
+        online.alarms = Alarms.__unpack__(online.__series__, packed.arrays["alarms"])
+    return online
 
 
 def _listed(value: Any) -> Any:

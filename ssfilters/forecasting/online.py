@@ -12,6 +12,7 @@ import pandas as pd
 from ssfilters.arrays import Array
 from ssfilters.core.check import Check, check_value
 from ssfilters.core.columns import Columns
+from ssfilters.core.distribution import Predictive
 from ssfilters.core.online import FileFormat, Online, Packed
 from ssfilters.forecasting.almanac.effects import Almanac, Effects
 from ssfilters.forecasting.calendar import Steps
@@ -42,6 +43,7 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
 
     def __init__(self, forecaster: Forecaster, name: str, nobs: int, notes: dict[str, Any]) -> None:
         self._forecaster, self._series, self._nobs, self.notes = forecaster, Columns((name,)), nobs, notes
+        self.__series__ = self._series.names
         # The last update's figures. They cost a forecast, so they wait until they are asked for.
         self._figures: Callable[[], dict[str, float]] = dict
 
@@ -56,7 +58,11 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
     def update(self, y: Any, exog: Any = None) -> None:
         """Take the next date's value, or NaN, and its regressors. If it raises, nothing has changed."""
         before, value = self._forecaster, self._value(y)
-        self._forecaster = after = before.updated(value, exog)
+        if alarms := self.alarms:
+            predicted = _predicted(before, exog)
+            alarms = alarms.after(check_value(predicted, value).scores, value - predicted.means[0])
+        after = before.updated(value, exog)
+        self._forecaster, self.alarms = after, alarms
         self._figures = partial(_figures, before, value, copy.deepcopy(exog), after.set_aside)
         self._nobs += 1
 
@@ -68,8 +74,7 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
 
     def check(self, y: Any, exog: Any = None) -> Check:
         """Return the `pvalue` and `log_density` of the next date's value under its forecast."""
-        now = self._forecaster
-        return check_value(now.ahead(now.coming(1, exog)[1])[0], self._value(y))
+        return check_value(_predicted(self._forecaster, exog), self._value(y))
 
     def _figure(self, name: str) -> float:
         if not (figures := self._figures()):
@@ -119,16 +124,16 @@ class AutoOnline(Online, saved_as=FileFormat("automatic forecast", 3)):
         return online
 
 
+def _predicted(now: Forecaster, exog: Any) -> Predictive:
+    """Return the next date's distribution. Any notice about it is for those who ask for a forecast."""
+    with collecting():
+        return now.ahead(now.coming(1, exog)[1])[0]
+
+
 def _figures(before: Forecaster, value: float, exog: Any, set_aside: bool) -> dict[str, float]:
     """Return the innovation and the weight of an update."""
-    coming = before.coming(1, exog)[1]
-    # Any notice about this forecast is for those who ask for it, before its date.
-    with collecting():
-        innovation = value - before.ahead(coming)[0].means.item()
-    return {
-        "innovation": innovation,
-        "weight": float(coming.is_open[0] and not (set_aside or math.isnan(value))),
-    }
+    taken = before.coming(1, exog)[1].is_open[0] and not (set_aside or math.isnan(value))
+    return {"innovation": value - _predicted(before, exog).means.item(), "weight": float(taken)}
 
 
 def _second(facts: dict[str, Any]) -> dict[str, Any]:

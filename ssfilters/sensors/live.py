@@ -115,6 +115,7 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
         self._origin = None if facts["origin"] is None else index_from_text(facts["origin"])[0].as_unit("ns")
         self._state = memory.opened.step.filtered_state
         self._take, self._enter = memory.opened.watched(memory.take), memory.opened.watched(memory.enter)
+        self.__series__ = memory.labels.series
         self._observation = Observation.of(memory.fixed, memory.labels)
         # For each sensor that needs nothing but its values: its number, their place, and their shape.
         self._plain: dict[str | None, tuple[int, Array, tuple[int]]] = {}
@@ -129,7 +130,7 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
                 self._plain |= dict.fromkeys([channel.name, *[None] * (len(memory.channels) == 1)], slot)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._memory.snapshot(self.notes),)
+        return type(self), (self._memory.snapshot(self.notes),), {"alarms": self.alarms}
 
     def __pack__(self) -> Packed:
         return pack_snapshot(self._memory.snapshot(self.notes))
@@ -270,7 +271,7 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
         if not isinstance(time, float) or self._origin is not None:
             time = self._seconds(time)
         slot = self._plain.get(sensor)
-        if slot is not None and inputs is None and obs_cov is None and accuracy is None:
+        if slot is not None and inputs is None and obs_cov is None and accuracy is None and not self.alarms:
             number, place, shape = slot
             if (values.shape if type(values) is _ARRAY else _shape(values)) == shape:
                 place[...] = values
@@ -282,8 +283,12 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
         self, values: Any, time: float, sensor: str | None, inputs: Any, obs_cov: Any, accuracy: Any
     ) -> Array:
         memory, held = self._memory, None if inputs is None else self._inputs(inputs)
+        span, scores = slice(0), None
         if values is not None:
             number, seen, cov = self._read(values, sensor, obs_cov, accuracy)
+            if self.alarms:
+                # After a late reading the pass holds the figures of the newest, so a trial gives its own.
+                span, scores = memory.channels[number].span, self._try(number, time, seen, cov, held).scores
             status = self._enter(number, time, seen, cov, held)
         elif held is not None and sensor is None:
             status = memory.enter(len(memory.channels), time, (), None, held)
@@ -291,6 +296,11 @@ class LiveFilter(Online, saved_as=FILE_FORMAT._replace(facts={"course": SavedRin
             raise ValueError("update needs a sensor's values, with NaN for missing ones, or inputs alone.")
         if status:
             raise self._refusal(status, time)
+        if self.alarms:
+            figures = np.full((2, len(self.__series__)), np.nan)
+            if scores is not None:
+                figures[:, span] = scores, self.innovation
+            self.alarms = self.alarms.after(*figures)
         return self._state.copy()
 
     def _read(self, values: Any, sensor: str | None, obs_cov: Any, accuracy: Any) -> tuple[int, Array, Any]:
