@@ -22,19 +22,19 @@ KINDS = ("outlier", "outlier", "shift up", "shift down", "variance up", "varianc
 _SHARES = np.array([0.25, 0.25, 0.125, 0.125, 0.125, 0.125])
 NONE, ODD, LARGE, UP, DOWN, WIDER, CALMER = range(-1, 6)
 
-# A row: the rate and the values so far; the open event's steps to come, its age and its detector; the scores'
-# running mean and variance; the innovations' first size, and their running variance in that unit. The
-# detectors follow. Saved files keep this order.
-RATE, CLOCK, OPEN, AGE, KIND, MEAN, VARIANCE, UNIT, SQUARE, _DETECTORS = range(10)
+# A row: the rate and the values so far; the steps at which the last period and this one began; the open
+# event's steps to come, its age and its detector; the scores' running mean and variance; the innovations'
+# first size, and their running variance in that unit. The detectors follow. Saved files keep this order.
+RATE, CLOCK, SINCE, BEGAN, OPEN, AGE, KIND, MEAN, VARIANCE, UNIT, SQUARE, _DETECTORS = range(12)
 # A detector: its sum, the excursion's peak, any limit that this has passed, and whether an open event muted
-# it. Two lists of the highest peaks follow, in falling order: since the last period began, and since this did.
+# it. Two lists of the highest peaks follow, in falling order: since the last period began, and in this one.
 _SUM, _PEAK, _PASSED, _MUTED, _OLDER = range(5)
 _KEPT = 9
 _NEWER, _WIDTH = _OLDER + _KEPT, _OLDER + 2 * _KEPT
 SIZE = _DETECTORS + len(KINDS) * _WIDTH
 
-# A period lasts as long as so many false alarms take.
-_PERIOD = 8.0
+# A period lasts as long as so many false alarms take: the first, the second, and the later ones.
+_PERIODS = 1.0, 4.0, 8.0
 # The first limits are those of so many steps of a right model.
 _PRIOR = 100.0
 # A peak is kept as at most so many times the limit that it passed, so that one event cannot hide the next.
@@ -63,12 +63,12 @@ def _compressed(surprise: Any) -> Any:
 def first_states(rate: float, count: int) -> Matrix:
     """Return the rows of so many streams before any value."""
     row = np.zeros(SIZE)
-    row[RATE], row[VARIANCE], row[SQUARE] = rate, 1.0, 1.0
+    row[RATE], row[VARIANCE], row[SQUARE], row[SINCE:OPEN] = rate, 1.0, 1.0, -_PRIOR
     # A sum passes a level about a seventh as often as −log p does.
     chances = np.where(np.arange(len(KINDS)) < UP, 1.0, 1 / 7)[:, None]
     peaks = np.log(_PRIOR * chances / np.arange(1, _KEPT + 1))
     peaks[LARGE] = _compressed(peaks[LARGE])
-    row[_DETECTORS:].reshape(-1, _WIDTH)[:, _OLDER:_NEWER] = peaks.clip(0)
+    row[_DETECTORS:].reshape(-1, _WIDTH)[:, _OLDER:] = np.tile(peaks.clip(0), 2)
     return np.tile(row, (count, 1))
 
 
@@ -108,21 +108,16 @@ def _surprise(score: float) -> float:
 @kernel
 def _weigh(row: Vector, kind: int, evidence: float) -> bool:
     """Give a detector its evidence, and say whether it raises an alarm."""
-    own, period = row[_DETECTORS + kind * _WIDTH :], math.ceil(_PERIOD / row[RATE])
-    if row[CLOCK] % period == 0:
-        for j in range(_KEPT):
-            own[_OLDER + j] = own[_OLDER + j] if row[CLOCK] == period else own[_NEWER + j]
-            own[_NEWER + j] = 0.0
+    own = row[_DETECTORS + kind * _WIDTH :]
     own[_SUM], raised = max(own[_SUM] + evidence, 0.0), False
     if own[_SUM] > own[_PEAK]:
         # A stream that has stopped moving gives evidence for ever, which must not mute the others.
         own[_PEAK], prolongs = own[_SUM], own[_PASSED] > 0 and kind != CALMER
         if not own[_PASSED]:
             # What an open event muted is not kept, so that the peaks above a limit count alarms. But at first
-            # every peak is, or else each detector would need alarms of its own to unlearn a wrong model.
-            own[_MUTED] = row[OPEN] > 0 and row[AGE] < _LONGEST and row[CLOCK] * row[RATE] > 1
-            steps = row[CLOCK] + _PRIOR if row[CLOCK] < 2 * period else period + row[CLOCK] % period
-            limit = _limit(own[_OLDER:], _SHARES[kind] * row[RATE] * steps)
+            # its later steps are, or each detector would need alarms of its own to unlearn a wrong model.
+            own[_MUTED] = row[OPEN] > 0 and row[AGE] < _LONGEST and (row[BEGAN] > 0 or row[AGE] == 0)
+            limit = _limit(own[_OLDER:], _SHARES[kind] * row[RATE] * (row[CLOCK] - row[SINCE]))
             if own[_SUM] > limit:
                 own[_PASSED], raised, prolongs = max(limit, 1.0), row[OPEN] == 0, True
                 if raised or row[KIND] < UP:
@@ -137,6 +132,18 @@ def _weigh(row: Vector, kind: int, evidence: float) -> bool:
             _keep(own[_NEWER:], peak)
         own[_SUM] = own[_PEAK] = own[_PASSED] = 0.0
     return raised
+
+
+@kernel
+def _renew(row: Vector) -> None:
+    """Begin a new period if one is due, and forget the one before the last."""
+    began = max(row[BEGAN], 0.0)
+    if (row[CLOCK] - began) * row[RATE] >= _PERIODS[int(began > 0) + int(row[SINCE] > 0)]:
+        row[SINCE], row[BEGAN] = row[BEGAN], row[CLOCK]
+        for kind in range(len(KINDS)):
+            own = row[_DETECTORS + kind * _WIDTH :]
+            for j in range(_KEPT):
+                own[_OLDER + j], own[_NEWER + j] = own[_NEWER + j], 0.0
 
 
 @kernel
@@ -167,6 +174,7 @@ def _step(row: Vector, score: float, innovation: float) -> int:
     row[VARIANCE] = max(row[VARIANCE] * (1 + (level**2 - 1) / memory), 1e-6)
     if row[CLOCK] > _FIRST:
         row[SQUARE] = max(row[SQUARE] * (1 + (square - 1) / min(memory, row[CLOCK])), 1e-6)
+    _renew(row)
     return raised
 
 

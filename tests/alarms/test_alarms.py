@@ -68,7 +68,8 @@ def test_an_event_shows_what_it_turns_out_to_be(shift, factor, kind):
     online = ssf.LinearModel([0.0], design=1, transition=0, obs_cov=1, state_cov=0).filter().online()
     online.set_alarms()
     raised = []
-    for value in shift + factor * np.tile([1.0, -1.0], 15):
+    usual = np.tile([1.0, -1.0], 15)
+    for value in np.r_[usual, shift + factor * usual]:
         online.update(value)
         raised += online.alarms.raised.values()
     assert len(raised) == 1
