@@ -33,7 +33,13 @@ def copies(fleet, times):
     squads = [
         replace(s, names=[n + k * FITTED for n in s.names]) for k in range(times) for s in fleet._squads
     ]
-    return ssf.Fleet(merged(squads), pd.RangeIndex(times * FITTED), fleet._layout, fleet._recipe)
+    return ssf.Fleet(
+        merged(squads),
+        pd.RangeIndex(times * FITTED),
+        np.tile(fleet._health, (times, 1)),
+        fleet._layout,
+        fleet._recipe,
+    )
 
 
 def night(fleet, frame, times, folder, traced=False):

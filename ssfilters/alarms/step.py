@@ -23,9 +23,10 @@ _SHARES = np.array([0.25, 0.25, 0.125, 0.125, 0.125, 0.125])
 NONE, ODD, LARGE, UP, DOWN, WIDER, CALMER = range(-1, 6)
 
 # A row: the rate and the values so far; the steps at which the last period and this one began; the open
-# event's steps to come, its age and its detector; the scores' running mean and variance; the innovations'
-# first size, and their running variance in that unit. The detectors follow. Saved files keep this order.
-RATE, CLOCK, SINCE, BEGAN, OPEN, AGE, KIND, MEAN, VARIANCE, UNIT, SQUARE, _DETECTORS = range(12)
+# event's steps to come, its age, its detector and whether it is gross; the scores' running mean and variance;
+# the innovations' first size, and their running variance in that unit. The detectors follow. Saved files keep
+# this order.
+RATE, CLOCK, SINCE, BEGAN, OPEN, AGE, KIND, GROSS, MEAN, VARIANCE, UNIT, SQUARE, _DETECTORS = range(13)
 # A detector: its sum, the excursion's peak, any limit that this has passed, and whether an open event muted
 # it. Two lists of the highest peaks follow, in falling order: since the last period began, and in this one.
 _SUM, _PEAK, _PASSED, _MUTED, _OLDER = range(5)
@@ -39,6 +40,9 @@ _PERIODS = 1.0, 4.0, 8.0
 _PRIOR = 100.0
 # A peak is kept as at most so many times the limit that it passed, so that one event cannot hide the next.
 _RATCHET = 2.0
+# An outlier with so many times its limit is gross. It breaks a milder event's silence, and its echoes in the
+# filter teach the limits nothing.
+_GROSS = 5.0
 # An outlier and a change are over after so many steps without new evidence. An event that outlasts the third
 # shows that the limits are too low.
 _OUTLIER_LASTS, _CHANGE_LASTS, _LONGEST = 20.0, 50.0, 200.0
@@ -116,10 +120,14 @@ def _weigh(row: Vector, kind: int, evidence: float) -> bool:
         if not own[_PASSED]:
             # What an open event muted is not kept, so that the peaks above a limit count alarms. But at first
             # its later steps are, or each detector would need alarms of its own to unlearn a wrong model.
-            own[_MUTED] = row[OPEN] > 0 and row[AGE] < _LONGEST and (row[BEGAN] > 0 or row[AGE] == 0)
+            own[_MUTED] = (
+                row[OPEN] > 0 and row[AGE] < _LONGEST and (row[BEGAN] > 0 or row[AGE] == 0 or row[GROSS] > 0)
+            )
             limit = _limit(own[_OLDER:], _SHARES[kind] * row[RATE] * (row[CLOCK] - row[SINCE]))
             if own[_SUM] > limit:
                 own[_PASSED], raised, prolongs = max(limit, 1.0), row[OPEN] == 0, True
+                if kind < UP and own[_SUM] > _GROSS * own[_PASSED] and not row[GROSS]:
+                    raised, row[GROSS] = row[OPEN] == 0 or row[AGE] > 0, 1.0
                 if raised or row[KIND] < UP:
                     row[KIND] = kind
         if prolongs:
@@ -149,8 +157,6 @@ def _renew(row: Vector) -> None:
 @kernel
 def _step(row: Vector, score: float, innovation: float) -> int:
     row[CLOCK] += 1
-    row[OPEN] = max(row[OPEN] - 1, 0.0)
-    row[AGE] = row[AGE] + 1 if row[OPEN] else 0.0
     gap, spread = _clipped(score, _FARTHEST) - row[MEAN], math.sqrt(row[VARIANCE])
     size = score
     if row[CLOCK] <= _FIRST or not row[UNIT]:
@@ -182,4 +188,7 @@ def _step(row: Vector, score: float, innovation: float) -> int:
 def advance(states: Matrix, scores: Vector, innovations: Vector, raised: Integers) -> None:
     """Give each row a value, unless its score is NaN. `raised` gets any new alarm's detector, or `NONE`."""
     for i in range(scores.size):
-        raised[i] = NONE if math.isnan(scores[i]) else _step(states[i], scores[i], innovations[i])
+        row = states[i]
+        row[OPEN] = max(row[OPEN] - 1, 0.0)
+        row[AGE], row[GROSS] = (row[AGE] + 1, row[GROSS]) if row[OPEN] else (0.0, 0.0)
+        raised[i] = NONE if math.isnan(scores[i]) else _step(row, scores[i], innovations[i])

@@ -308,7 +308,7 @@ def update(
     with locked(state):
         if isinstance(online := load(state), Fleet):
             with _dask_client(scheduler) as client:
-                return update_fleet(online, state, table, refit, client, steps, alpha, as_json, output)
+                return update_fleet(online, state, table, refit, force, client, steps, alpha, as_json, output)
         if refit or scheduler:
             raise ValueError("--refit and --scheduler need a file that many --save wrote.")
         new, regressors = take_rows(online, table, force)

@@ -15,6 +15,7 @@ def update_fleet(
     state: Path,
     table: Table,
     refit: bool,
+    force: bool,
     client: Any,
     steps: int,
     alpha: float,
@@ -25,7 +26,7 @@ def update_fleet(
     table = table.with_codes(fleet.notes.get("missing", []), fleet.notes.get("real", []))
     frame = table.all_series()
     with collecting():
-        night = fleet.update(frame, client=client)
+        night = fleet.update(frame, force=force, client=client)
         again = fleet.refit(frame, None if refit else [], client=client)
     errors = night.errors | again.errors | {name: str(fault.error) for name, fault in table.faults.items()}
     fleet.save(state)

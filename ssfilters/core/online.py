@@ -178,5 +178,7 @@ def restored(kind: str, packed: Packed, model: object) -> Online:
 
 def _listed(value: Any) -> Any:
     if not hasattr(value, "tolist"):
-        raise TypeError(f"Only plain values can be saved, not {type(value).__name__}. Check the notes.")
+        raise TypeError(
+            f"Only plain values can be saved, not {type(value).__name__}. Check the notes and names."
+        )
     return value.tolist()

@@ -135,7 +135,7 @@ class Job:
             figures = dict(results.params, llf=results.llf, nobs=results.nobs, converged=results.converged)
         found = Outcome(name, figures, tested=self._backtest(name, results) if self.origins else None)
         if self.online:
-            found = found._replace(squad=squad_of(name, results.online()))
+            found = found._replace(kept=(squad_of(name, results.online()), int(task.series.count())))
         if self.fitted:
             values, means = task.series, results.get_prediction().predicted_mean
             found = found._replace(fitted=values.to_frame("observed").assign(mean=means))

@@ -19,6 +19,7 @@ from ssfilters.evaluation import backtest as backtests
 from ssfilters.evaluation.jobs import Job, fit_panel
 from ssfilters.evaluation.nightly import Fleet
 from ssfilters.evaluation.panels import SizeColumn, split
+from ssfilters.fleet import health
 from ssfilters.fleet.rows import Layout
 from ssfilters.fleet.squads import merged
 from ssfilters.named import named_filter
@@ -179,7 +180,11 @@ def fit_many(
     )
     layout = Layout(by, date, value, list(() if names is None else names), sized.name, list(sized.columns))
     recipe, table = None if pooled else {"model": model, "filter": filter, **options}, tables.take_table()
-    fleet = partial(Fleet, merged(tables.squads()), table.index, layout, recipe) if online else None
+    squads, figures = (
+        merged(squad for squad, _ in tables.kept()),
+        health.fresh([count for _, count in tables.kept()]),
+    )
+    fleet = partial(Fleet, squads, table.index, figures, layout, recipe) if online else None
     return ManyResults(
         table, tables.forecasts(alpha), tables.errors(), tables.notices(), tested, tables.fitted(), fleet
     )

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 FILE_FORMAT = FileFormat("fleet", 1)
 # A new series is fitted once it has so many values.
 _LEAST_VALUES = 14
+# So many values are enough for a new fit of a series, however many its last had.
+_LONG_HISTORY = 200
 
 
 class Report(NamedTuple):
@@ -102,10 +104,15 @@ class Fleet:
     """
 
     def __init__(
-        self, squads: list[Squad], names: pd.Index, layout: Layout, recipe: dict[str, Any] | None
+        self,
+        squads: list[Squad],
+        names: pd.Index,
+        figures: Array,
+        layout: Layout,
+        recipe: dict[str, Any] | None,
     ) -> None:
         self._squads, self._layout, self._recipe = squads, layout, recipe
-        self._names, self._health = _index(names), np.tile(health.FRESH, (len(names), 1))
+        self._names, self._health = _index(names), figures
         # The rows of the series that have too few for a fit.
         self._waiting: dict[Hashable, pd.DataFrame] = {}
         self.notes: dict[str, Any] = {}
@@ -141,10 +148,28 @@ class Fleet:
         causes = health.causes(self._health)
         return dict(zip(self._names[causes != ""], causes[causes != ""].tolist(), strict=True))
 
+    def _read(self, frame: Any) -> tuple[Rows, dict[Hashable, str]]:
+        """Return the rows under the fleet's own names, but for those of the series that have errors."""
+        rows = self._layout.read(frame)
+        codes, given = rows.names.factorize(use_na_sentinel=False)
+        if (unknown := self._names.get_indexer(_index(given)) < 0).any():
+            # A file has as text the names that a frame has as numbers.
+            spelled = {str(name): name for name in (*self._names, *self._waiting)}
+            given = _index(
+                spelled.get(str(name), name) if new else name
+                for name, new in zip(given, unknown, strict=True)
+            )
+        rows, nameless = rows._replace(names=_index(given)[codes]), _index(given).isna()[codes]
+        errors = dict.fromkeys(rows.names[rows.dates.isna()], "One of its dates cannot be read.")
+        errors |= {None: "Some rows have no name."} if nameless.any() else {}
+        return rows.at(~(nameless | rows.names.isin(errors))) if errors else rows, errors
+
     def _places(self, squad: Squad) -> Any:
         return self._names.get_indexer(_index(squad.names))
 
-    def update(self, frame: Any, *, client: Client | None = None, **fitting: Any) -> Report:
+    def update(
+        self, frame: Any, *, force: bool = False, client: Client | None = None, **fitting: Any
+    ) -> Report:
         """Give each series the rows that it has not seen, and fit the new series that have enough.
 
         A series with no new value stays as it is, so its rows may still come late. Once it takes a later
@@ -154,6 +179,8 @@ class Fleet:
         ----------
         frame
             A long frame with `fit_many`'s columns, or a wide one with a column for each series.
+        force
+            Whether to take a date after a year with no value, which is otherwise taken for a mistyped one.
         client
             A Dask client, on which to update and to fit.
         **fitting
@@ -164,7 +191,7 @@ class Fleet:
         Report
             The counts of values, the new series and the errors.
         """
-        rows, owners = self._layout.read(frame), np.full(len(self) + 1, -1)
+        (rows, errors), owners = self._read(frame), np.full(len(self) + 1, -1)
         places = [self._places(squad) for squad in self._squads]
         for k, own in enumerate(places):
             owners[own] = k
@@ -179,12 +206,12 @@ class Fleet:
             for k, own in groups.items()
             if k >= 0
         }
-        work = partial(advance, self._layout)
+        work = partial(advance, self._layout, force)
         outcomes = (
             Cluster(client).map(work, tasks.values()) if client else ((t, work(t)) for t in tasks.values())
         )
         squads, figures = [s for k, s in enumerate(self._squads) if k not in tasks], self._health.copy()
-        taken, seen, errors = 0, 0, dict[Hashable, str]()
+        taken = seen = 0
         for task, outcome in outcomes:
             done = Done.failed(task, outcome) if isinstance(outcome, Exception) else outcome
             figures[self._places(task.squad)], taken, seen = done.health, taken + done.taken, seen + done.seen
@@ -195,6 +222,8 @@ class Fleet:
             if np.isinf(own).any(axis=None):
                 date = date_text(np.isinf(own).any(axis=1).idxmax())
                 errors[name] = f"{date} has a value that is not a finite number."
+            elif (twice := (distinct := own.reset_index().drop_duplicates().iloc[:, 0]).duplicated()).any():
+                errors[name] = f"{date_text(distinct[twice].iloc[0])} occurs twice, with different values."
             elif (own := own.dropna(subset=own.columns[0])).size:
                 own = pd.concat([waiting[name], own]) if name in waiting else own
                 waiting[name] = own[~own.index.duplicated()]
@@ -211,14 +240,22 @@ class Fleet:
         parts = pd.DataFrame(rows.table, rows.dates, columns).groupby(codes)
         return {names[code]: part for code, part in parts}
 
+    def _on_calendar(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return rows on the fleet's calendar, if it has one and they lie on it. A few do not show theirs."""
+        steps = {squad.last.freq for squad in self._squads if isinstance(squad.last, pd.DatetimeIndex)}
+        if len(steps) != 1 or not isinstance(rows.index, pd.DatetimeIndex) or rows.index.has_duplicates:
+            return rows
+        grid = pd.date_range(rows.index.min(), rows.index.max(), freq=steps.pop())
+        return rows.reindex(grid) if rows.index.isin(grid).all() and len(grid) < 2 * len(rows) else rows
+
     def _fit(
         self,
         series: dict[Hashable, pd.DataFrame],
         client: Client | None,
         workers: int | None = None,
         **given: Any,
-    ) -> tuple[list[Squad], dict[Hashable, str]]:
-        """Return the squad of each series that can be fitted, and why the others cannot."""
+    ) -> tuple[list[tuple[Squad, int]], dict[Hashable, str]]:
+        """Return each fitted series' squad and count of values, and why the others have none."""
         if not series or (self._recipe is None and "model" not in given):
             return [], dict.fromkeys(
                 series,
@@ -231,24 +268,32 @@ class Fleet:
             model, filter_, 0, 0.05, 0, options, SizeColumn(layout.sized, tuple(layout.sizes)), online=True
         )
         named = (
-            (name, rows.rename(columns={"": str(name)}).squeeze(axis=1)) for name, rows in series.items()
+            (name, self._on_calendar(rows).rename(columns={"": str(name)}).squeeze(axis=1))
+            for name, rows in series.items()
         )
         tables = fit_panel(job, Panel(list(series), named), workers, client)
-        return tables.squads(), tables.errors()
+        return tables.kept(), tables.errors()
 
-    def _replace(self, new: list[Squad]) -> list[Hashable]:
-        """Put in newly fitted series, and return their names."""
-        if not (names := [name for squad in new for name in squad.names]):
-            return names
-        fitted, kept = set(names), []
+    def drop(self, names: Iterable[Hashable]) -> None:
+        """Stop keeping these series, running or waiting."""
+        gone, kept = {names} if isinstance(names, str) else set(names), []
+        for name in gone - {*self._names, *self._waiting}:
+            raise ValueError(f"The fleet has no series {name!r}.")
         for squad in self._squads:
-            stays = np.array([name not in fitted for name in squad.names])
+            stays = np.array([name not in gone for name in squad.names])
             kept.append(squad if stays.all() else squad.take(np.flatnonzero(stays)))
-        every = _index(dict.fromkeys([*self._names, *names]))
-        figures = np.tile(health.FRESH, (len(every), 1))
-        figures[: len(self)] = np.where(self._names.isin(fitted)[:, None], health.FRESH, self._health)
-        self._squads, self._names, self._health = merged([*kept, *new]), every, figures
-        self._waiting = {name: rows for name, rows in self._waiting.items() if name not in fitted}
+        stays = ~self._names.isin(gone)
+        self._squads, self._names, self._health = merged(kept), self._names[stays], self._health[stays]
+        self._waiting = {name: rows for name, rows in self._waiting.items() if name not in gone}
+
+    def _replace(self, new: list[tuple[Squad, int]]) -> list[Hashable]:
+        """Put in newly fitted series, each in its place, and return their names."""
+        if names := [squad.names[0] for squad, _ in new]:
+            order = _index(dict.fromkeys([*self._names, *names]))
+            self.drop({*self._names, *self._waiting}.intersection(names))
+            figures = np.vstack([self._health, health.fresh([count for _, count in new])])
+            self._health, self._names = figures[_index([*self._names, *names]).get_indexer(order)], order
+            self._squads = merged([*self._squads, *(squad for squad, _ in new)])
         return names
 
     def refit(
@@ -266,7 +311,8 @@ class Fleet:
         frame
             Their history, as for `update`, up to their last dates or beyond. It may hold other series too.
         names
-            The series, by default the `stale` ones.
+            The series, by default the `stale` ones. Those need a history of half as many values as their
+            last fit, or 200. One that is named is fitted on whatever it has, even if that ends earlier.
         client
             A Dask client, on which to fit.
         **fitting
@@ -278,14 +324,23 @@ class Fleet:
         Report
             The series that were fitted, and the errors.
         """
-        names, rows = _index(self.stale if names is None else names), self._layout.read(frame)
-        series = self._by_series(rows.at(_index(rows.names).isin(names)))
-        errors = {name: "The frame has no rows of it." for name in names if name not in series}
-        ends = {name: own.loc[own.iloc[:, 0].notna()].index for name, own in series.items()}
-        for squad in self._squads:
-            for name in ends.keys() & squad.names:
-                if not like_last(ends[name], squad.last).max() >= squad.last[0]:
-                    errors[name] = f"Its history must reach its last date, {date_text(squad.last[0])}."
+        asked = _index(self.stale if names is None else [names] if isinstance(names, str) else names)
+        rows, errors = self._read(frame)
+        series = self._by_series(rows.at(rows.names.isin(asked)))
+        ends = {name: own.index[own.iloc[:, 0].notna()] for name, own in series.items()}
+        errors = {
+            name: errors.get(name, "The frame has no values of it.")
+            for name in asked
+            if not len(ends.get(name, ()))
+        }
+        for squad in self._squads if names is None else ():
+            for name in (ends.keys() - errors.keys()) & set(squad.names):
+                least = min(self._health[self._names.get_loc(name), health.FITTED] / 2, _LONG_HISTORY)
+                if len(ends[name]) < least or like_last(ends[name], squad.last).max() < squad.last[0]:
+                    errors[name] = (
+                        f"Its history must have {least:.0f} values, and reach {date_text(squad.last[0])}. "
+                        "To fit it all the same, name it."
+                    )
         wanted = {
             name: own.loc[own.index <= ends[name].max()] for name, own in series.items() if name not in errors
         }
@@ -330,6 +385,13 @@ class Fleet:
         if needed:
             rows = self._layout.read(future, valued=False)
             known = pd.DataFrame(rows.table[:, 1:], pd.MultiIndex.from_arrays(rows[:2]))
+            known = known[~known.reset_index().duplicated().to_numpy()]
+            for name, date in known.index[known.index.duplicated()][:1]:
+                raise ValueError(
+                    f"future has two different rows for {date_text(date)}"
+                    + f" of {name!r}" * (name == name)
+                    + "."
+                )
         for squad in self._squads:
             dates = following(squad.last, steps)
             inputs = self._layout.inputs(self._future(known, squad, dates)) if needed else None
@@ -339,6 +401,8 @@ class Fleet:
             tables.add(
                 BlockOutcome(pd.DataFrame(index=_index(squad.names)[sound]), dates, figures[sound], "")
             )
+        if errors and len(errors) == len(self):
+            raise ValueError(f"No series has a forecast. {next(iter(errors.values()))}")
         _announced(errors, "have no forecast")
         return tables.forecasts(alpha)
 
@@ -348,9 +412,10 @@ class Fleet:
 
     def summary(self) -> Text:
         """Return the counts of series, and the first that need a new fit."""
-        stale = self.stale
+        stale, ends = self.stale, self.last_dates.map(str)
         return paragraphs(
             f"{len(self)} series are running, of which {len(stale)} need a new fit. "
+            f"{(ends != ends.mode().max()).sum()} are not at the most common date, and "
             f"{len(self._waiting)} wait for more values.",
             *(f"{name}: {cause}" for name, cause in list(stale.items())[:10]),
         )
@@ -395,8 +460,8 @@ class Fleet:
             squads.append(
                 Squad.known[kind].unpack(members, index_from_text(last), Packed(own, parts[str(k)]), model)
             )
-        fleet = cls(squads, names, Layout(*facts["layout"]), facts["recipe"])
-        fleet._health, fleet.notes = packed.arrays["health"], facts["notes"]
+        fleet = cls(squads, names, packed.arrays["health"], Layout(*facts["layout"]), facts["recipe"])
+        fleet.notes = facts["notes"]
         for name, labels, table in facts["waiting"]:
             dates = pd.Index([index_from_text(label)[0] for label in labels])
             fleet._waiting[_name(name)] = pd.DataFrame(table, dates, ["", *fleet.regressors])

@@ -29,7 +29,8 @@ class Outcome(NamedTuple):
     error: str | None = None
     tested: pd.DataFrame | None = None
     notice: str = ""
-    squad: Squad | None = None
+    # Its online filter, and its count of values.
+    kept: tuple[Squad, int] | None = None
     fitted: pd.DataFrame | None = None
 
 
@@ -105,9 +106,9 @@ class Tables:
         places = sorted(self._notices)
         return {name: self._notices[place] for name, place in zip(self._names[places], places, strict=True)}
 
-    def squads(self) -> list[Squad]:
-        """Return each series' online filter."""
-        return [o.squad for _, o in sorted(self._singles.items()) if o.squad is not None]
+    def kept(self) -> list[tuple[Squad, int]]:
+        """Return each series' online filter, and its count of values."""
+        return [o.kept for _, o in sorted(self._singles.items()) if o.kept]
 
     def fitted(self) -> pd.DataFrame | None:
         """Return any one-step predictions, by series and date."""

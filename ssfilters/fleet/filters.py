@@ -22,7 +22,7 @@ from ssfilters.forecasting.watch.events import Watch
 from ssfilters.io.dates import following
 from ssfilters.kernels.mean_loop import split_transition
 
-_SPREAD = ("floor", "least", "freedom", "sizes", "trust", "profile", "own", "breaks")
+_SPREAD = ("floor", "least", "freedom", "sizes", "trust", "profile", "own", "breaks", "grain")
 
 
 def _padded(array: Any, *shape: int, fill: int = 0) -> Array:

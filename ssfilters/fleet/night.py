@@ -34,11 +34,11 @@ class Done(NamedTuple):
         return cls([task.squad], task.health, 0, 0, dict.fromkeys(task.rows.names, fault_text(error)))
 
 
-def advance(layout: Layout, task: Task) -> Done:
+def advance(layout: Layout, force: bool, task: Task) -> Done:
     """Take each series as far as its rows go, or up to a value that its filter refuses."""
     (squad, rows, figures), names, parts, taken = task, task.squad.names, [], 0
     try:
-        table, counts, seen, faults = lay(squad, rows)
+        table, counts, seen, faults = lay(squad, rows, force)
     except ValueError as error:
         return Done.failed(task, error)
     going, figures = np.arange(len(names)), figures.copy()
@@ -54,6 +54,7 @@ def advance(layout: Layout, task: Task) -> Done:
         moved, failed = squad.step(values, layout.inputs(regressors))
         if failed:
             faults |= {int(going[k]): cause for k, cause in failed.items()}
+            figures[going[list(failed)], health.REFUSED] = 1.0
             sound = np.delete(np.arange(going.size), list(failed))
             parts.append(squad.take(np.array(list(failed))))
             moved, going, values, expected = moved.take(sound), going[sound], values[sound], expected[sound]

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from ssfilters.arrays import Array, Mask, Positions
 from ssfilters.fleet.squad import Faults, Inputs, Squad
-from ssfilters.io.dates import date_text, following
+from ssfilters.io.dates import date_text, following, step_days
 from ssfilters.io.frames import as_pandas, dated_like, indexed_by_date
 from ssfilters.io.moments import as_dates
 
-# A date that would leave more steps than this without a row is taken for a mistake.
-_LONGEST_GAP = 1000
+# A date that would leave more steps or days than these without a value is taken for a mistake.
+_LONGEST_GAP, _LONGEST_DAYS = 1000, 330
 
 
 class Rows(NamedTuple):
@@ -35,6 +36,25 @@ def _numbers(frame: pd.DataFrame) -> Array:
     return np.where(np.isnan(found) & frame.notna().to_numpy(), np.inf, found)
 
 
+def _has_text(frame: pd.DataFrame) -> bool:
+    """Say whether some column has values, and no number among them."""
+    others = frame.select_dtypes(exclude=["number", "bool"])
+    return bool(
+        (np.isinf(table := _numbers(others)).any(axis=0) & ~np.isfinite(table).any(axis=0)).any()
+        and len(frame) > 1
+    )
+
+
+def _dates(labels: pd.Index) -> pd.Index:
+    """Return labels as dates if most of them are, with NaT for the others."""
+    if (found := as_dates(labels)) is not None or is_numeric_dtype(labels):
+        return labels if found is None else found
+    spelled = [label for label in labels.dropna().unique() if as_dates(pd.Index([label])) is not None]
+    if (found := as_dates(pd.Index(spelled)) if spelled else None) is None:
+        return labels
+    return found.take(pd.Index(spelled).get_indexer(labels), allow_fill=True, fill_value=pd.NaT)
+
+
 class Layout(NamedTuple):
     """`fit_many`'s columns. `sized` is the keyword that takes any column of `sizes`."""
 
@@ -54,6 +74,7 @@ class Layout(NamedTuple):
             frame = pd.DataFrame({name: indexed_by_date(values) for name, values in frame.items()})
         if not isinstance(frame, pd.DataFrame):
             raise TypeError(f"The rows must be a long or a wide frame, not {type(frame).__name__}.")
+        frame = frame.reset_index() if self.by is not None and self.by in frame.index.names else frame
         regressors = [*self.exog, *self.sizes]
         if absent := [name for name in regressors if name not in frame]:
             raise ValueError(f"There is no column {absent[0]!r} among {list(frame)}.")
@@ -63,6 +84,19 @@ class Layout(NamedTuple):
             frame = frame.set_index(self.date)
         if self.by is None or self.by not in frame:
             frame = indexed_by_date(frame)
+            if (
+                frame.index.nlevels > 1
+                or (self.value is not None and self.value in frame)
+                or _has_text(frame)
+            ):
+                wanted = (
+                    "is wide, with a column for each series"
+                    if self.by is None
+                    else f"needs the column {self.by!r}"
+                )
+                raise ValueError(
+                    f"The frame looks long, with the columns {list(frame)}. This fleet's {wanted}."
+                )
             values = frame.drop(columns=regressors) if valued else pd.DataFrame({None: np.nan}, frame.index)
             series, dates = np.divmod(np.arange(values.size), max(len(values), 1))
             table = np.column_stack([_numbers(values).T.ravel(), _numbers(frame[regressors])[dates]])
@@ -70,10 +104,8 @@ class Layout(NamedTuple):
         rest = [self.value] if self.value in frame else [n for n in frame if n not in (self.by, *regressors)]
         if valued and len(rest) != 1:
             raise ValueError(f"A long frame needs by, date and value among its columns: {list(frame)}.")
-        if frame[self.by].isna().any():
-            raise ValueError(f"Some rows have no name in the column {self.by!r}.")
         values = _numbers(frame[rest]) if valued else np.full(len(frame), np.nan)
-        dates = frame.index if (found := as_dates(frame.index)) is None else found
+        dates = _dates(frame.index)
         return Rows(
             pd.Index(frame[self.by].to_numpy()), dates, np.column_stack([values, _numbers(frame[regressors])])
         )
@@ -115,8 +147,11 @@ def like_last(dates: pd.Index, last: pd.Index) -> pd.Index:
     return dated_like(dates, last.append(following(last, 2)))
 
 
-def lay(squad: Squad, rows: Rows) -> Laid:
-    """Return the rows of a squad's series that are new. A series with a faulty one takes none."""
+def lay(squad: Squad, rows: Rows, force: bool) -> Laid:
+    """Return the rows of a squad's series that are new. A series with a faulty one takes none.
+
+    With `force`, a gap of a year is no fault.
+    """
     series, faults = pd.Index(squad.names, tupleize_cols=False).get_indexer(rows.names), Faults()
     dates, valued = like_last(rows.dates, squad.last), ~np.isnan(rows.table[:, 0])
     old, steps = np.asarray(dates <= squad.last[0]), 1
@@ -135,6 +170,10 @@ def lay(squad: Squad, rows: Rows) -> Laid:
     causes = {
         "is not one of the series' next dates": valued & ~old & (places < 0),
         f"comes after more than {_LONGEST_GAP} steps with no value": gaps > _LONGEST_GAP + 1,
+        "comes after about a year or more with no value. If that is right, pass force": (
+            (gaps - 1) * step_days(following(squad.last, 8)) > _LONGEST_DAYS
+        )
+        & (not force),
         "occurs twice, with different values": twice.to_numpy() & (places >= 0),
         "has a value that is not a finite number": np.isinf(rows.table).any(axis=1) & ~old,
         "has a value, but not its regressors": valued & ~old & np.isnan(rows.table).any(axis=1),

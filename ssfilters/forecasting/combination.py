@@ -48,8 +48,8 @@ class Views(NamedTuple):
         return self._mean(self.means)
 
     def doubt(self, spread: Spread) -> Array:
-        """Return the regressors' part of the `widths`."""
-        return spread.scale(self.centre, self._mean(self.doubts))
+        """Return the part of the `widths` that comes from the regressors and from rounding."""
+        return spread.scale(self.centre, np.hypot(self._mean(self.doubts), spread.grain))
 
     def widths(self, spread: Spread, sizes: Array | float, steps: Positions, positions: Positions) -> Array:
         """Return the scale in the power, if the errors now have these relative `sizes`."""

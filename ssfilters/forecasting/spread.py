@@ -21,13 +21,20 @@ _ABSOLUTE, _OPTIMISM = 0.4, 0.6
 _LEAST_CYCLES = 8
 # A rare event counts as an error of so many usual ones.
 _FAR = 4.0
-# A trend that has always held may still end, so its rise is in doubt, by at most so many widths. The errors
-# of a sample of about so many values show half of that. It stands in for a share of the members' own errors.
-_BREAK, _MOST, _SHOWN, _OWN = 2.55, 3.5, 20.0, 0.8
+# A trend that has always held may still end, so its rise is in doubt, by at most so many widths. A short
+# sample's intervals are wide anyway, and a long one has shown its breaks. The doubt stands in for a share of
+# the members' own errors.
+_BREAK, _MOST, _SHORT, _LONG, _OWN = 2.68, 3.5, 20.0, 200.0, 0.8
 
 
 def _raised(values: Array, power: float, floor: float) -> Array:
     return values if power == 1 else np.maximum(values, floor) ** power / power
+
+
+def _grain(y: Array) -> float:
+    """Return the deviation of rounding to the series' least step, by the share of its values that repeat."""
+    changes = np.abs(np.diff(y[np.isfinite(y)]))
+    return float(changes[changes > 0].min() * np.mean(changes == 0) / math.sqrt(12)) if changes.any() else 0.0
 
 
 def _with_events(usual: Array, whole: Array, counts: Array) -> Array:
@@ -61,8 +68,9 @@ class Spread(NamedTuple):
     """`sizes` and `trust` are by step, and `profile` is a factor by place in the shortest season.
 
     No power is taken of less than `floor`, and no value lies below `least`. `own` is a factor on the members'
-    errors, and `breaks` one on a trend's rise. The last three are set by files of versions 1 and 2 alone: a
-    least share of the members' errors, whether the centre is the median, and a least width until an update.
+    errors, and `breaks` one on a trend's rise. `grain` is the rounding of a series that moves in steps.
+    The last three are set by files of versions 1 and 2 alone: a least share of the members' errors, whether
+    the centre is the median, and a least width until an update.
     """
 
     power: float
@@ -74,6 +82,7 @@ class Spread(NamedTuple):
     profile: Array
     own: float = 1.0
     breaks: float = 0.0
+    grain: float = 0.0
     wary: float = 0.0
     median: bool = False
     doubt: float = 0.0
@@ -126,7 +135,11 @@ class Spread(NamedTuple):
             power, floor, least, 2 + actual.size / 4, sizes, worth / (worth + _MODEL_WORTH), profile
         )
         return (
-            measured._replace(own=_OWN, breaks=_BREAK * actual.size / (actual.size + _SHOWN))
+            measured._replace(
+                grain=_grain(y),
+                own=_OWN,
+                breaks=_BREAK * actual.size / (actual.size + _SHORT) / (1 + (actual.size / _LONG) ** 2),
+            )
             if earlier
             else measured
         )

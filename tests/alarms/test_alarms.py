@@ -163,3 +163,14 @@ def test_damaged_alarms_are_refused(tmp_path):
     write_arrays(path, kind, version, arrays | {"alarms": arrays["alarms"][:, :9]})
     with pytest.raises(ValueError, match="damaged"):
         ssf.load(path)
+
+
+def test_a_glitch_neither_is_muted_by_a_mild_event_nor_blinds_the_alarms():
+    y = np.random.default_rng(5).normal(size=900)
+    y[400], y[410], y[700] = 5.5, 1e4, -12
+    online, raised = ssf.StructuralModel(y[:300] + 0.1 * np.cumsum(y[:300]), "level").fit().online(), []
+    online.set_alarms(rate=0.001)
+    for t in range(300, 900):
+        online.update(y[t] + 0.1 * y[:300].sum())
+        raised += [t] * bool(online.alarms.raised)
+    assert {400, 410, 700} <= set(raised)

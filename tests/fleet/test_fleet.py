@@ -116,6 +116,8 @@ def test_other_filters_and_regressors_go_on_too(model, tmp_path):
     [
         ("year", DAYS[FITTED + 1], np.inf, "not a finite number"),
         ("year", DAYS[FITTED + 1], "n/a?", "not a finite number"),
+        ("shift", DAYS[FITTED] + pd.DateOffset(years=1), 1.0, "about a year"),
+        ("shift", pd.NaT, 1.0, "cannot be read"),
         ("shift", DAYS[FITTED], 1.0, "occurs twice"),
         ("growth", DAYS[FITTED] + pd.Timedelta(hours=5), 1.0, "not one of the series' next dates"),
         ("growth", pd.Timestamp("2203-02-23"), 1.0, "not one of the series' next dates"),
@@ -135,8 +137,38 @@ def test_a_value_that_a_filter_refuses_leaves_it_at_the_date_before(many):
     rows.loc[DAYS[FITTED + 1], "counts"] = 2.5
     with pytest.warns(ssf.DataNotice, match="counts"):
         fleet.update(rows)
-    assert fleet.last_dates["counts"] == DAYS[FITTED]
+    assert fleet.last_dates["counts"] == DAYS[FITTED] and list(fleet.stale) == ["counts"]
     assert fleet.update(FRAME[FITTED : FITTED + 3])[:2] == (2, 28)
+
+
+def test_rows_are_matched_however_they_come_or_else_refused():
+    frame = FRAME[["negative", "smooth"]][:60].set_axis([101, 102], axis=1)
+    found = ssf.fit_many(
+        long(frame[:50]), "auto", by="unique_id", date="ds", value="y", online=True, workers=1
+    )
+    rows = long(frame[50:])
+    for night in (rows.set_index(["unique_id", "ds"]), rows.astype({"unique_id": str, "ds": str})):
+        assert found.online().update(night) == (20, 0, [], {})
+    night = rows.astype({"ds": str}).assign(ds=lambda rows: rows["ds"].mask(rows.index == 3, "2021-02-30"))
+    with pytest.warns(ssf.DataNotice, match="cannot be read"):
+        assert found.online().update(night)[:3] == (10, 0, [])
+    with pytest.raises(ValueError, match="needs the column 'unique_id'"):
+        found.online().update(rows.drop(columns="unique_id"))
+
+
+def test_a_name_undoes_a_wrong_date_and_a_series_can_be_dropped(many):
+    fleet = many.online()
+    fleet.update(FRAME[["young"]][-1:])
+    assert fleet.refit(FRAME[:FITTED], "young").fitted == ["young"]
+    assert_allclose(fleet.get_forecast(2), many.online().get_forecast(2))
+    fleet.drop(["year"])
+    assert_allclose(fleet.get_forecast(2), many.online().get_forecast(2).drop("year"))
+
+
+def test_a_new_series_takes_the_fleets_calendar(many):
+    fleet, new = many.online(), FRAME[["smooth"]][:28].set_axis(["new"], axis=1)
+    assert fleet.update(new[:19][DAYS[:19].day_of_week < 5]).fitted == ["new"]
+    assert fleet.update(new[19:]).taken == 9
 
 
 def test_a_new_series_waits_for_enough_values(many, tmp_path):
@@ -158,8 +190,8 @@ def test_only_the_series_that_have_changed_are_fitted_anew():
     fleet = ssf.fit_many(frame[:200], "level", "kalman", online=True, workers=1).online()
     fleet.update(frame)
     assert sorted(fleet.stale) == list("abc")
-    with pytest.warns(ssf.DataNotice, match="must reach its last date"):
-        assert not fleet.refit(frame[:250]).fitted
+    with pytest.warns(ssf.DataNotice, match="Its history must have 100 values, and reach"):
+        assert not fleet.refit(frame[:250]).fitted and not fleet.refit(frame[-20:]).fitted
     before = fleet.get_forecast(2)
     assert sorted(fleet.refit(frame).fitted) == list("abc") and not fleet.stale
     anew = ssf.fit_many(frame[list("abc")], "level", "kalman", forecast=2, workers=1).forecasts

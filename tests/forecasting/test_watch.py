@@ -140,3 +140,9 @@ def test_the_watch_is_saved_in_the_middle_of_a_run(tmp_path):
     for value in y[100:]:
         assert_allclose(saved.get_forecast(3), online.get_forecast(3))
         saved.update(value), online.update(value)
+
+
+def test_the_intervals_of_a_series_that_mostly_repeats_hold_its_usual_value():
+    y = 2.0 - (np.random.default_rng(4).random(300) < 0.08)
+    for frame in both_routes(y + 20, 1, 200, 3):
+        assert holds(frame, 22)
