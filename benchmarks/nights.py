@@ -14,7 +14,7 @@ import pandas as pd
 from statsforecast.models import AutoETS
 
 import ssfilters as ssf
-from benchmarks.measure import Row, at_most, peak_memory, versus
+from benchmarks.measure import Row, at_most, peak_memory, race, versus
 from ssfilters.fleet.squads import merged
 
 DAYS, FITTED, STEPS = pd.date_range("2022-01-03", periods=761), 200, 28
@@ -65,11 +65,8 @@ def night(fleet, frame, times, folder, traced=False):
 
 def peer_seconds(frame, level):
     models = [(AutoETS(7).fit(y[:-1]), y) for y in frame.to_numpy().T[:20].copy()]
-    start = time.perf_counter()
-    for _ in range(50):
-        for model, y in models:
-            model.forward(y, STEPS, level=level)
-    return (time.perf_counter() - start) * 10
+    (least,) = race(lambda: [model.forward(y, STEPS, level=level) for model, y in models])
+    return least * 10_000 / len(models)
 
 
 def run():
