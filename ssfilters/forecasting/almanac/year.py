@@ -6,6 +6,7 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from ssfilters.arrays import Array, Positions
+from ssfilters.forecasting.watch.screen import running_rank
 
 YEAR = 365.2425
 HARMONICS, _POOLED = 16, 5
@@ -38,7 +39,7 @@ def harmonics(values: Array, days: Positions) -> Array:
     if count < 2:
         return np.zeros((2, 0))
     # A median takes out single days, which are no part of a smooth season.
-    terms = ndimage.median_filter(_filled(values), 5)[:, None] * waves(days, HARMONICS).conj()
+    terms = running_rank(_filled(values), 5, 2)[:, None] * waves(days, HARMONICS).conj()
     years = 2 * terms[-365 * count :].reshape(count, 365, -1).mean(axis=1)
     mean = years.mean(axis=0)
     # A wandering level's noise falls as the square of the order.

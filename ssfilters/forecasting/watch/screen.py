@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ssfilters.arrays import Array, Mask
 
@@ -11,16 +11,21 @@ from ssfilters.arrays import Array, Mask
 _GROSS, _NEAR = 8.0, 21
 
 
+def running_rank(values: Array, window: int, rank: int) -> Array:
+    """Return that order statistic about each value. SciPy 1.15.0's rank filter overruns its memory."""
+    return np.sort(sliding_window_view(np.pad(values, window // 2, "reflect"), window))[:, rank]
+
+
 def gross_errors(y: Array, periods: Iterable[float]) -> Mask:
     """Say which values are far from their neighbours, and unlike those at their place in nearby cycles."""
     seen, gross = np.flatnonzero(np.isfinite(y)), np.zeros(y.size, bool)
     values = y[seen]
-    around = ndimage.median_filter(values, 7, mode="mirror")
+    around = running_rank(values, 7, 3)
     changes = np.abs(np.diff(values, prepend=values[1]))
     distances, moved = np.abs(values - around), np.sort(changes[changes > 0])
     far = distances > _GROSS * moved[moved.size // 2]
     if far.any():
-        far &= distances > _GROSS * ndimage.percentile_filter(changes, 60, _NEAR, mode="mirror")
+        far &= distances > _GROSS * running_rank(changes, _NEAR, _NEAR * 6 // 10)
         (gaps := np.full(y.size, np.nan))[seen] = values - around
         for period in periods:
             peers = seen[:, None] + np.round(period * np.array([-2, -1, 1, 2])).astype(int)
