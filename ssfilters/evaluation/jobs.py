@@ -22,6 +22,7 @@ from ssfilters.evaluation.cluster import Cluster, NoWorkersError
 from ssfilters.evaluation.outcomes import BlockOutcome, Outcome, Tables, notice_text
 from ssfilters.evaluation.panels import Panel, SizeColumn, split_regressors
 from ssfilters.evaluation.pooling import fit_pooled
+from ssfilters.fleet.squad import fault_text
 from ssfilters.fleet.squads import squad_of
 from ssfilters.forecasting.choice import auto
 from ssfilters.forecasting.results import AutoResults
@@ -63,7 +64,7 @@ def _guarded(name: Hashable, work: Callable[[], Outcome]) -> Outcome:
             return work()._replace(notice=notice_text(notices))
     # Whatever one series raises, in a user's model or in ours, must not cost the others.
     except Exception as error:
-        return Outcome(name, {}, error=" ".join(str(error).split()) or type(error).__name__)
+        return Outcome(name, {}, error=fault_text(error))
 
 
 @dataclass(frozen=True)
