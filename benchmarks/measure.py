@@ -1,10 +1,18 @@
 """Timing beside a peer, and the rows that every benchmark prints."""
 
+import contextlib
+import io
+import subprocess
+import tarfile
+import tempfile
 import time
 import tracemalloc
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+RELEASE = "e6191cc"
 
 
 class Row(NamedTuple):
@@ -44,6 +52,16 @@ def race(*functions, seconds=1.0, rounds=3):
                 if now > stop:
                     break
     return least
+
+
+@contextlib.contextmanager
+def released():
+    """Yield a folder with the last release's package, from which a process imports it."""
+    command = ["git", "archive", RELEASE, "ssfilters"]
+    archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder
 
 
 def peak_memory(function):
