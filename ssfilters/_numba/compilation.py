@@ -1,144 +1,110 @@
-"""Numba's options for this package, its cache on disk, and the notice that it is compiling."""
+"""The decorators that compile the package's functions, and the notice that it is compiling."""
 
-import contextlib
 import functools
-import hashlib
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba import extending
-from numba.core import caching, ccallback, compiler, compiler_machinery, event, lowering, typed_passes
+from numba import extending, types
+from numba.core import ccallback, event, registry
+
+from ssfilters._numba.cache import SOURCES, Cache, folder
+from ssfilters._numba.pipeline import CompactCompiler, Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-class _CompactLower(lowering.Lower):
-    def pre_lower(self) -> None:
-        super().pre_lower()
-        self.function.attributes.add("optsize")
-
-
-class _CompactLowering(typed_passes.NativeLowering):
-    _name = "compact_lowering"
-    lowering_class = _CompactLower
-
-
-class _CompactCompiler(compiler.CompilerBase):
-    """Keeps LLVM from unrolling and vectorising loops. On rows this short, that costs time twice."""
-
-    def define_pipelines(self) -> list[compiler_machinery.PassManager]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        native = typed_passes.NativeLowering
-        pipeline.passes = [
-            (_CompactLowering if step is native else step, text) for step, text in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]
-
-
-compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)(_CompactLowering)
-
+ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
 # Kernels allocate nothing, so they run without reference counts, which would cost more than their arithmetic.
-ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}, "pipeline_class": _CompactCompiler}
-_OPTIONS = {**ARITHMETIC, "_nrt": False, "no_cfunc_wrapper": True}
-
-_PATTERNS = ("_numba/*.py", "kernels/*.py", "*/kernels/*.py", "*/kernels.py")
-_FILES = sorted(path for pattern in _PATTERNS for path in Path(__file__).parents[1].glob(pattern))
-_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in _FILES))
+_OPTIONS = {**ARITHMETIC, "_nrt": False}
 
 
-def _can_cache() -> bool:
-    """Say whether Numba finds a folder that it can write to."""
-    try:
-        numba.njit(cache=True)(lambda: None)
-    except RuntimeError:
-        return False
-    return True
+class _Kernel(registry.CPUDispatcher):
+    """A function that only compiled code calls."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Numba would compile it again for each constant, and for a counter's first value.
+        return super().get_call_template(
+            [types.unliteral(kind) for kind in args],
+            {key: types.unliteral(kind) for key, kind in dict(kws).items()},
+        )
 
 
-class _DispensableCache(caching.FunctionCache):
-    """A damaged file or a full disk costs a compilation, and never the run."""
+class _Entry(registry.CPUDispatcher):
+    """A function that Python calls. Compiled code calls its `twin`, which gets no machine code."""
 
-    def load_overload(self, sig: object, target_context: object) -> object:
-        try:
-            return super().load_overload(sig, target_context)
-        # Unpickling a damaged file can raise almost anything.
-        except Exception:
-            self._forget()
-            return None
+    twin: _Kernel
 
-    def save_overload(self, sig: object, data: object) -> None:
-        try:
-            super().save_overload(sig, data)
-        except OSError:
-            # The index is written first, and could now name a file that holds other code.
-            self._forget()
-
-    def _forget(self) -> None:
-        with contextlib.suppress(OSError):
-            self.flush()
+    @property
+    def _numba_type_(self) -> types.Type:
+        return self.twin._numba_type_
 
 
-def _kept(compiled: Any, function: Callable[..., Any]) -> Any:
-    """Give a function's compiled form a cache on disk, if Numba finds a folder that it can write to."""
-    with contextlib.suppress(RuntimeError):
-        compiled._cache = _DispensableCache(function)
-    return compiled
+def _kernel(function: Function, compiler: type[Compiler], **options: object) -> Function:
+    # Numba would let it inherit `forceinline` from whichever caller came first.
+    options.setdefault("forceinline", False)
+    options |= {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, _Kernel(function, {}, options, compiler))
+
+
+def _entry(function: Function, compiler: type[Compiler], **options: object) -> Function:
+    twin = _kernel(stamped(function), compiler, **options)
+    compiled = _Entry(
+        function, {}, {**options, "nopython": True, "nogil": True, "no_cfunc_wrapper": True}, compiler
+    )
+    compiled.twin, compiled._cache = cast(_Kernel, twin), Cache(function)
+    return cast(Function, compiled)
 
 
 def c_function(function: Callable[..., Any], signature: Any, cache: bool) -> Any:
     """Compile a function for C to call, and perhaps keep it on disk."""
-    options = dict[str, Any](ARITHMETIC)
-    pipeline = options.pop("pipeline_class")
-    compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, options, pipeline)
-    (_kept(compiled, function) if cache else compiled).compile()
+    kinds = signature.args, signature.return_type
+    compiled: Any = ccallback.CFunc(function, kinds, {}, dict(ARITHMETIC), CompactCompiler)
+    if cache:
+        compiled._cache = Cache(function)
+    compiled.compile()
     return compiled
 
 
 def stamped(function: Function) -> Function:
-    """Tie a function's cache entry to all the kernels' sources: Numba watches its own file alone."""
-    function.__qualname__ += "_" + _SOURCES.hexdigest()[:8]
+    """Name a function's machine code after all the kernels' sources, which marks it as the package's."""
+    function.__qualname__ += "_" + SOURCES
     return function
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that other compiled code calls."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _kernel(function, CompactCompiler, **_OPTIONS)
 
 
 def inlined(function: Function) -> Function:
     """Compile a kernel that is so small that it belongs inside its caller."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return _kernel(function, CompactCompiler, forceinline=True, **_OPTIONS)
 
 
 def simd(function: Function) -> Function:
     """Compile a kernel with loops over long rows, which LLVM may reorder and vectorise."""
-    options = {**_OPTIONS, "fastmath": {"contract", "reassoc", "nsz"}, "pipeline_class": compiler.Compiler}
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+    return _kernel(function, Compiler, **{**_OPTIONS, "fastmath": {"contract", "reassoc", "nsz"}})
 
 
 def allocating(function: Function) -> Function:
     """Compile a function that makes or returns arrays, for gain rules to call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **ARITHMETIC)(function))
+    return _kernel(function, CompactCompiler, **ARITHMETIC)
 
 
 def vectorized(function: Function) -> Function:
     """Compile loops over long arrays, which LLVM may reorder and vectorise, and keep them on disk."""
-    compiled = numba.njit(fastmath=True, nogil=True, error_model="numpy")(stamped(function))
-    return cast(Function, _kept(compiled, function))
+    return _entry(function, Compiler, fastmath=True, error_model="numpy")
 
 
 def shared(function: Function) -> Function:
     """Let compiled code call a function that stays plain Python for everyone else."""
-    return cast(Function, extending.register_jitable(function))
+    return cast(Function, extending.register_jitable(pipeline_class=Compiler)(function))
 
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and keep it on disk."""
-    return cast(Function, _kept(numba.njit(nogil=True, **_OPTIONS)(stamped(function)), function))
+    return _entry(function, CompactCompiler, **_OPTIONS)
 
 
 def resolved(function: Function, *examples: object) -> Function:
@@ -172,9 +138,9 @@ class _Notice(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         name = started.data["dispatcher"].py_func.__qualname__
-        if not self.given and name.endswith(_SOURCES.hexdigest()[:8]):
+        if not self.given and name.endswith(SOURCES):
             self.given = True
-            later = "Later runs reuse the result." if _can_cache() else _NO_CACHE
+            later = "Later runs reuse the result." if folder() else _NO_CACHE
             print(f"ssfilters: compiling for this machine. {later}", file=sys.stderr)
 
     def on_end(self, ended: event.Event) -> None:

@@ -21,6 +21,7 @@ from numba.core.typing import Context, Signature
 
 from ssfilters._numba import duals
 from ssfilters._numba.duals import DUAL, INDEX, VECTOR, shuffle
+from ssfilters._numba.lowering import array_data, array_shape
 from ssfilters._numba.records import Definition, instruction
 from ssfilters.arrays import Array
 
@@ -98,12 +99,12 @@ def _spread(builder: IRBuilder, value: Value) -> Value:
 def _pointer(
     context: BaseContext, builder: IRBuilder, kind: types.Array, array: Value, index: list[Value]
 ) -> Value:
-    view = context.make_array(kind)(context, builder, array)
     offset = index[-1]
     if len(index) == 2:
-        offset = builder.add(offset, builder.mul(index[0], builder.extract_value(view.shape, 1)))
+        offset = builder.add(offset, builder.mul(index[0], array_shape(builder, array)[1]))
     return builder.bitcast(
-        builder.gep(view.data, [offset]), (_DUALS if kind.dtype == DUAL else VECTOR).as_pointer()
+        builder.gep(array_data(builder, array), [offset]),
+        (_DUALS if kind.dtype == DUAL else VECTOR).as_pointer(),
     )
 
 

@@ -19,9 +19,9 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.datamodel.manager import DataModelManager
 from numba.core.typing import Context, Signature, templates
-from numba.np.arrayobj import populate_array
 
 from ssfilters._numba.compilation import Function
+from ssfilters._numba.lowering import array_at, array_data, array_shape
 
 _WORD = ir.IntType(64)
 # What an instruction's definition returns: its signature, and the function that emits its code.
@@ -141,14 +141,8 @@ def _read_field(
 
     if not isinstance(field, types.Array):
         return word(0)
-    array = context.make_array(field)(context, builder)
-    shape = [word(1 + axis) for axis in range(field.ndim)]
-    strides = [_WORD(field.dtype.bitwidth // 8)]
-    for length in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(word(0), array.data.type)
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()
+    data = builder.inttoptr(word(0), context.get_data_type(field.dtype).as_pointer())
+    return array_at(context, builder, field, data, [word(1 + axis) for axis in range(field.ndim)])
 
 
 extending.register_model(RecordType)(_RecordModel)
@@ -206,15 +200,10 @@ def at(typing: Context, stack: types.Type, t: types.Type) -> Definition:
     kind = stack.copy(ndim=stack.ndim - 1)
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, args: list[Value]) -> Value:
-        whole = context.make_array(stack)(context, builder, args[0])
-        part = context.make_array(kind)(context, builder)
-        (dates, *shape), (_, *strides) = (
-            cgutils.unpack_tuple(builder, v) for v in (whole.shape, whole.strides)
-        )
+        dates, *shape = array_shape(builder, args[0])
         offset = builder.select(builder.icmp_signed(">", dates, dates.type(1)), args[1], dates.type(0))
         for length in shape:
             offset = builder.mul(offset, length)
-        populate_array(part, builder.gep(whole.data, [offset]), shape, strides, whole.itemsize, None)
-        return part._getvalue()
+        return array_at(context, builder, kind, builder.gep(array_data(builder, args[0]), [offset]), shape)
 
     return kind(stack, types.int64), emit

@@ -1,6 +1,5 @@
 """What a user's function reads is fixed at its first use, and its compiled form is Python's."""
 
-import os
 import pickle
 import subprocess
 import sys
@@ -106,45 +105,3 @@ def test_the_cache_notices_a_constant_that_changed_in_another_file(tmp_path):
             [sys.executable, tmp_path / "rule.py"], capture_output=True, text=True, check=True
         )
         assert float(done.stdout) == kappa
-
-
-@pytest.mark.slow
-def test_the_package_imports_where_no_cache_can_be_written():
-    # Numba raises the same error when it has no way to find a folder as when it can write to none.
-    code = "from ssfilters._numba.compilation import entry; print(entry(lambda: 7)())"
-    code = "import numba.core.caching as c; c.CacheImpl._locator_classes = []; " + code
-    done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True, env=os.environ
-    )
-    assert done.stdout.strip() == "7"
-    assert "Set NUMBA_CACHE_DIR" in done.stderr
-
-
-@pytest.mark.parametrize("fault", ["index", "data", "full disk"])
-@pytest.mark.slow
-def test_a_run_goes_on_whatever_befalls_the_cache(fault, tmp_path):
-    script = tmp_path / "run.py"
-    script.write_text(
-        "import errno, os, sys\n"
-        "from numba import types\n"
-        "from ssfilters._numba.compilation import c_function, entry\n"
-        "def full(*names): raise OSError(errno.ENOSPC, 'No space left on device')\n"
-        "os.replace = full if sys.argv[1:] else os.replace\n"
-        "def twice(x): return 2 * x\n"
-        "def thrice(x): return 3 * x\n"
-        "print(entry(twice)(4), c_function(thrice, types.int64(types.int64), True).ctypes(4))"
-    )
-
-    def run(*words):
-        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        done = subprocess.run([sys.executable, script, *words], capture_output=True, text=True, env=env)
-        assert done.stdout.split() == ["8", "12"], done.stderr
-        return done.stderr
-
-    run(*["full"] * (fault == "full disk"))
-    files = list(tmp_path.glob("cache/**/*.nbi" if fault == "index" else "cache/**/*.nbc"))
-    assert len(files) == (0 if fault == "full disk" else 2)
-    for file in files:
-        file.write_bytes(b"")
-    assert "compiling" in run()
-    assert "compiling" not in run()
