@@ -175,7 +175,7 @@ class AutoResults:
         Returns
         -------
         Forecast
-            Its point forecasts are medians, or for counts means.
+            Its point forecasts are means.
         """
         return (self._blend or self._combination).forecast(
             steps, self._future(steps, exog), self._name, given, self.data
