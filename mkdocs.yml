@@ -37,57 +37,62 @@ plugins:
 
 nav:
   - Overview: index.md
-  - Questions:
-      - Can I trust my intervals?: vignettes/robust.md
+  - Get started:
+      - Choose a filter: filters.md
+      - Coming from other libraries: migration.md
+  - Write a model:
+      - Equations: equations.md
+      - Matrices, functions or statsmodels: models.md
+  - Fit and check:
+      - Fit a model: fitting.md
+      - Use the results: results.md
+      - Bayesian inference: bayes.md
+      - Particle filters: particles.md
+      - Error bounds: bounds.md
+  - Outliers, breaks and counts:
+      - Outliers and level shifts: robust.md
+      - Stochastic volatility: volatility.md
+      - Regime switching: regimes.md
+      - Counts and skewed data: counts.md
+  - Forecast:
+      - Forecast a series: forecasting.md
+      - Intervals, scenarios and effects: intervals.md
+      - Backtests: backtests.md
+      - Many series: many.md
+  - Run online:
+      - Updates and alarms: online.md
+      - Sensor fusion and tracking: sensors.md
+      - Data assimilation: largescale.md
+  - Work from the shell:
+      - The command line: command.md
+      - Reading files: files.md
+  - Worked examples:
       - Is my model too simple?: vignettes/first_fit.md
       - How large is the output gap?: vignettes/output_gap.md
-      - Are we in a recession?: vignettes/recessions.md
+      - Would a better filter help?: vignettes/nonlinear.md
       - What should Q and R be?: vignettes/tracker.md
-      - From logs to a live tracker: vignettes/sensors.md
-      - How do I follow a target that turns?: vignettes/manoeuvres.md
-      - Does the best gain drift?: vignettes/drifting_gain.md
-      - Trend inflation: vignettes/trend_inflation.md
-      - Did a coefficient change?: vignettes/breaks.md
-      - Did the law save lives?: vignettes/counts.md
       - How sure can I be?: vignettes/posterior.md
       - Can short series learn from each other?: vignettes/pooling.md
-      - Would a better filter help?: vignettes/nonlinear.md
-      - How do I filter a simulator?: vignettes/simulator.md
+      - Can I trust my intervals?: vignettes/robust.md
+      - Did a coefficient change?: vignettes/breaks.md
+      - Does the best gain drift?: vignettes/drifting_gain.md
+      - Trend inflation: vignettes/trend_inflation.md
+      - Are we in a recession?: vignettes/recessions.md
+      - Did the law save lives?: vignettes/counts.md
       - What will tomorrow's load be?: vignettes/load.md
       - Can I forecast a spreadsheet?: vignettes/many_series.md
       - How do I keep forecasts running?: vignettes/nights.md
-  - Guide:
-      - Which filter: filters.md
-      - Outliers, shifts and volatility: robust.md
-      - Stochastic volatility: volatility.md
-      - Regimes: regimes.md
-      - Counts and proportions: counts.md
-      - Particles, and how exact a filter is: particles.md
-      - Sensors and live tracking: sensors.md
-      - Coming from other libraries: migration.md
-      - Write a model as its equations: equations.md
-      - Other models: models.md
-      - Fitting: fitting.md
-      - Results: results.md
-      - Intervals, scenarios and effects: intervals.md
-      - Posteriors: bayes.md
-      - Forecasting: forecasting.md
-      - Long series, by a bank of filters: bank.md
-      - Backtests, updates and many series: workflow.md
-      - Keep many series running: fleet.md
-      - Odd readings and alarms: alarms.md
-      - Large states: largescale.md
-      - Error bounds: bounds.md
+      - From logs to a live tracker: vignettes/sensors.md
+      - How do I follow a target that turns?: vignettes/manoeuvres.md
+      - How do I filter a simulator?: vignettes/simulator.md
   - Reference:
-      - The command: command.md
-      - Reading files: files.md
-      - Limits and file formats: limits.md
       - "API: filters and results": api/filters.md
       - "API: models": api/models.md
       - "API: functions": api/functions.md
       - "API: large states and testbeds": api/largescale.md
-      - Measurements: benchmarks.md
-      - Accuracy by feature: accuracy.md
+      - Limits and file formats: limits.md
+      - Speed: benchmarks.md
+      - Accuracy: accuracy.md
   - The papers:
       - Scaled and stable gains: papers/stable_gain.md
       - The adaptive gain: papers/adaptive_gain.md
