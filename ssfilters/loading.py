@@ -6,6 +6,7 @@ from typing import Any
 
 from ssfilters.core.online import Online, Packed, restored
 from ssfilters.evaluation import nightly
+from ssfilters.features import import_all
 from ssfilters.io.saved import read_saved
 
 
@@ -38,6 +39,7 @@ def load(path: str | os.PathLike[str], model: object = None) -> Any:
     100
     """
     saved = read_saved(path)
+    import_all()
     forms = [nightly.FILE_FORMAT, *(cls.__file_format__ for cls in Online.__known__)]
     if not (versions := [form.version for form in forms if form.kind == saved.kind]):
         raise ValueError(f"{path} holds a saved {saved.kind}, not a saved online filter.")

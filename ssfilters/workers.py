@@ -25,6 +25,7 @@ import cloudpickle
 import joblib
 from joblib.externals import loky
 
+from ssfilters.features import import_all
 from ssfilters.notices import hiding, notify
 
 Item = TypeVar("Item")
@@ -48,6 +49,7 @@ def worker_count(asked: int | None, tasks: int) -> int:
 def _import(modules: Sequence[str]) -> None:
     # The calling process has already shown, or hidden, what an import has to say.
     with hiding(Warning):
+        import_all()
         for name in modules:
             importlib.import_module(name)
 

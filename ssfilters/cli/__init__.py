@@ -6,7 +6,6 @@ import sys
 import unicodedata
 import warnings
 
-from statsmodels.tools.sm_exceptions import MissingDataError
 from typer import TyperException
 
 from ssfilters.cli.commands import app
@@ -33,6 +32,14 @@ def _show_warning(message: Warning | str, *place: object, **options: object) -> 
     print(f"ssfilters: {message}", file=sys.stderr)
 
 
+def _is_of_input(error: Exception) -> bool:
+    if isinstance(error, ValueError | OSError | NotImplementedError | MemoryError):
+        return True
+    from statsmodels.tools.sm_exceptions import MissingDataError
+
+    return isinstance(error, MissingDataError)
+
+
 def main() -> None:
     """Run the command. An error in the input is one line, and a non-zero exit."""
     warnings.showwarning = _show_warning
@@ -45,5 +52,7 @@ def main() -> None:
         sys.exit(app(sys.argv[1:] or ["--help"], standalone_mode=False) or 0)
     except TyperException as error:
         sys.exit(f"ssfilters: error: {error.format_message()}")
-    except (ValueError, OSError, NotImplementedError, MemoryError, MissingDataError) as error:
+    except Exception as error:
+        if not _is_of_input(error):
+            raise
         sys.exit(f"ssfilters: error: {' '.join(str(error).split())}")

@@ -1,37 +1,16 @@
-"""The subcommands and their flags."""
+"""The subcommands and their flags. Each imports what it needs when it runs, so that --help is quick."""
 
-import contextlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
-import pandas as pd
 from typer import Argument, Context, Option, Typer
 
-from ssfilters.bayes.diagnosis import diagnose
-from ssfilters.cli import files
-from ssfilters.cli.choices import chosen_filter
-from ssfilters.cli.equations import read_model
-from ssfilters.cli.files import check_targets, finish, numbers
-from ssfilters.cli.inputs import Table, reads_table
-from ssfilters.cli.nights import update_fleet
-from ssfilters.cli.preview import preview
-from ssfilters.cli.updates import fit_notes, sized_of, take_rows
-from ssfilters.core.online import Online
-from ssfilters.equations.model import Equations
-from ssfilters.estimation.criteria import CRITERIA
-from ssfilters.evaluation import comparison
-from ssfilters.evaluation.many import fit_many
-from ssfilters.evaluation.nightly import Fleet
-from ssfilters.evaluation.panels import SizeColumn, split_regressors
-from ssfilters.forecasting import choice
+from ssfilters.cli import flags
+from ssfilters.cli.flags import reads_table
 from ssfilters.io import datasets
-from ssfilters.io.dates import date_text
-from ssfilters.io.saved import locked
-from ssfilters.loading import load
-from ssfilters.models.named import named_model
-from ssfilters.named import named_filter
-from ssfilters.report import render_report
+
+if TYPE_CHECKING:
+    from ssfilters.cli.inputs import Table
 
 app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _USUAL_STEPS = 8
@@ -47,86 +26,56 @@ def _about() -> None:
     """State-space filters that stay accurate when the model is wrong."""
 
 
-def _future(regressors: pd.DataFrame, last: object, steps: int) -> pd.DataFrame | None:
-    """Return the regressors of the rows after the last observation."""
-    if not (steps and regressors.shape[1]):
-        return None
-    later = regressors[regressors.index > last].iloc[:steps]
-    if len(later.dropna()) < steps:
-        raise ValueError(
-            f"A forecast needs future regressors. Add {steps} row(s) after {date_text(last)} with them, and "
-            "no value of the series. Or pass --forecast 0."
-        )
-    return later
-
-
-def _checked(
-    series: pd.Series, regressors: pd.DataFrame, steps: int, save: Path | None
-) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
-    """Return any regressors of the sample and of the forecast."""
-    if save and isinstance(series.index, pd.DatetimeIndex) and series.index.freq is None:
-        raise ValueError("--save needs evenly spaced dates, by which update can count the steps to new rows.")
-    return split_regressors(regressors, series, steps) if regressors.shape[1] else (None, None)
-
-
-def _save(online: Online | Fleet, path: Path, notes: dict[str, object]) -> None:
-    online.notes.update(notes)
-    with locked(path):
-        online.save(path)
-
-
-def _dask_client(scheduler: str | None) -> Any:
-    if not scheduler:
-        return contextlib.nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError("--scheduler needs Dask. Install the package with its dask extra.") from None
-    return Client(scheduler)
-
-
-def _periods(text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(f"--period takes numbers, such as 12 or 24,168, not {text!r}.") from None
-
-
 @app.command()
 @reads_table
 def fit(
     context: Context,
-    table: Table,
-    column: files.Column = None,
-    model: files.Model = "level",
+    table: "Table",
+    column: flags.Column = None,
+    model: flags.Model = "level",
     equations: Annotated[
         Path | None, Option(help="A file of equations, in place of --model, --column and --exog.")
     ] = None,
-    filter_name: files.FilterName = "scaled",
+    filter_name: flags.FilterName = "scaled",
     settings: Annotated[
         list[str] | None,
         Option("--set", help="An argument of the filter, such as kappa=1.2. Repeat it for more."),
     ] = None,
-    criterion: Annotated[str, Option(help=", ".join(CRITERIA) + ".")] = "likelihood",
-    horizon: files.Horizon = None,
-    exog: files.Exog = None,
+    criterion: Annotated[str, Option(help=f"{flags.CRITERIA}.")] = "likelihood",
+    horizon: flags.Horizon = None,
+    exog: flags.Exog = None,
     exposure: _Exposure = None,
     trials: _Trials = None,
-    steps: files.Steps = 0,
-    alpha: files.Alpha = 0.05,
-    estimation_error: files.EstimationError = True,
-    log: files.Log = False,
+    steps: flags.Steps = 0,
+    alpha: flags.Alpha = 0.05,
+    estimation_error: flags.EstimationError = True,
+    log: flags.Log = False,
     bayes: Annotated[bool, Option("--bayes", help="Sample the posterior too, and forecast from it.")] = False,
     seed: Annotated[int, Option(min=0, help="The seed for --bayes.")] = 0,
-    as_json: files.Json = False,
-    output: files.Output = None,
-    report: files.Report = None,
-    save: files.Save = None,
+    as_json: flags.Json = False,
+    output: flags.Output = None,
+    report: flags.Report = None,
+    save: flags.Save = None,
 ) -> None:
     """Fit a filter to a series, and print its summary and forecast.
 
     With --equations the filter is by default kalman.
     """
+    import numpy as np
+    import pandas as pd
+
+    from ssfilters.bayes.diagnosis import diagnose
+    from ssfilters.cli.choices import chosen_filter
+    from ssfilters.cli.equations import read_model
+    from ssfilters.cli.files import check_targets, finish, numbers
+    from ssfilters.cli.steps import checked_regressors, save_state
+    from ssfilters.cli.updates import fit_notes
+    from ssfilters.equations.model import Equations
+    from ssfilters.evaluation.panels import SizeColumn
+    from ssfilters.io.dates import date_text
+    from ssfilters.models.named import named_model
+    from ssfilters.report import render_report
+
     check_targets(table.source, output, report, save)
     # Equations hold exactly under Kalman's gain alone.
     origin = context.get_parameter_source("filter_name")
@@ -149,7 +98,7 @@ def fit(
     series = observed.iloc[:, 0]
     steps = steps or _USUAL_STEPS * bool(output or (report and not regressors.shape[1]))
     # Equations judge a regressor's gaps themselves.
-    known, future = _checked(series * np.nan if equations else series, regressors, steps, save)
+    known, future = checked_regressors(series * np.nan if equations else series, regressors, steps, save)
     (known, sizes), (future, later) = sized.split(known), sized.split(future)
     # The triggers watch coefficients, which must then be states.
     in_state = filter_name.lower() in ("score", "suboptimal")
@@ -200,7 +149,7 @@ def fit(
             frame = filter_.posterior_forecast(samples, steps, alpha=alpha, seed=seed, exog=future, **later)
     if save:
         notes = fit_notes(table, series, regressors, log) | {"sized": sized, "equations": bool(equations)}
-        _save(results.online(), save, notes)
+        save_state(results.online(), save, notes)
     if report:
         shown = series.rename(f"log {series.name}") if log else series
         report.write_text(render_report(results, shown, frame, alpha), encoding="utf-8")
@@ -210,28 +159,34 @@ def fit(
 @app.command()
 @reads_table
 def auto(
-    table: Table,
-    column: files.Column = None,
-    period: files.Period = None,
-    horizon: files.Horizon = None,
-    exog: files.Exog = None,
-    holidays: files.Holidays = None,
-    steps: files.Steps = _USUAL_STEPS,
-    alpha: files.Alpha = 0.05,
-    as_json: files.Json = False,
-    output: files.Output = None,
-    report: files.Report = None,
-    save: files.Save = None,
+    table: "Table",
+    column: flags.Column = None,
+    period: flags.Period = None,
+    horizon: flags.Horizon = None,
+    exog: flags.Exog = None,
+    holidays: flags.Holidays = None,
+    steps: flags.Steps = _USUAL_STEPS,
+    alpha: flags.Alpha = 0.05,
+    as_json: flags.Json = False,
+    output: flags.Output = None,
+    report: flags.Report = None,
+    save: flags.Save = None,
 ) -> None:
     """Forecast a series with no choices to make, and say what was chosen."""
+    from ssfilters.cli.files import check_targets, finish, numbers
+    from ssfilters.cli.steps import checked_regressors, parse_periods, save_state
+    from ssfilters.cli.updates import fit_notes
+    from ssfilters.forecasting import choice
+    from ssfilters.report import render_report
+
     check_targets(table.source, output, report, save)
     regressors = table.regressors(exog or [])
     series = table.series(column, besides=regressors)
-    known, future = _checked(series, regressors, steps, save)
-    results = choice.auto(series, _periods(period), horizon=horizon, exog=known, holidays=holidays)
+    known, future = checked_regressors(series, regressors, steps, save)
+    results = choice.auto(series, parse_periods(period), horizon=horizon, exog=known, holidays=holidays)
     frame = results.get_forecast(steps, future).summary_frame(alpha=alpha) if steps else None
     if save:
-        _save(results.online(), save, fit_notes(table, series, regressors, False))
+        save_state(results.online(), save, fit_notes(table, series, regressors, False))
     if report:
         report.write_text(render_report(results, series, frame, alpha), encoding="utf-8")
     facts = {name: getattr(results, name) for name in ("log_share", "period", "periods", "reasons")}
@@ -242,9 +197,9 @@ def auto(
 @app.command()
 @reads_table
 def compare(
-    table: Table,
-    column: files.Column = None,
-    model: files.Model = "level",
+    table: "Table",
+    column: flags.Column = None,
+    model: flags.Model = "level",
     filters: Annotated[
         list[str] | None,
         Option("--filter", help="A filter, or auto, to set against Kalman's. Repeat it for more."),
@@ -254,11 +209,18 @@ def compare(
     ] = None,
     horizon: Annotated[int, Option(min=1, help="How far each forecast reaches.")] = 1,
     refit: Annotated[int, Option(min=0, help="Fit anew at every so many origins.")] = 0,
-    estimation_error: files.EstimationError = True,
-    log: files.Log = False,
-    as_json: files.Json = False,
+    estimation_error: flags.EstimationError = True,
+    log: flags.Log = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Backtest filters against the Kalman filter."""
+    import pandas as pd
+
+    from ssfilters.evaluation import comparison
+    from ssfilters.forecasting import choice
+    from ssfilters.models.named import named_model
+    from ssfilters.named import named_filter
+
     series = table.series(column, log)
     built, first = named_model(model, series), None
     if start is not None:
@@ -276,14 +238,14 @@ def compare(
 @reads_table
 def update(
     state: Annotated[Path, Argument(help="A file written by --save. It is replaced.")],
-    table: Table,
+    table: "Table",
     filter_name: Annotated[
         str | None, Option("--filter", help="module:Class, if the rule is your own.")
     ] = None,
-    steps: files.Steps = _USUAL_STEPS,
-    as_json: files.Json = False,
-    alpha: files.Alpha = 0.05,
-    output: files.Output = None,
+    steps: flags.Steps = _USUAL_STEPS,
+    as_json: flags.Json = False,
+    alpha: flags.Alpha = 0.05,
+    output: flags.Output = None,
     force: Annotated[
         bool, Option("--force", help="Take rows with another name, another spacing, or after a long gap.")
     ] = False,
@@ -299,6 +261,16 @@ def update(
 
     A file without dates must hold all rows.
     """
+    from ssfilters.cli.files import check_targets, finish
+    from ssfilters.cli.nights import update_fleet
+    from ssfilters.cli.steps import dask_client, future_regressors
+    from ssfilters.cli.updates import sized_of, take_rows
+    from ssfilters.evaluation.nightly import Fleet
+    from ssfilters.io.dates import date_text
+    from ssfilters.io.saved import locked
+    from ssfilters.loading import load
+    from ssfilters.named import named_filter
+
     check_targets(table.source, output)
     check_targets(str(state), output)
     if filter_name:
@@ -307,12 +279,12 @@ def update(
         raise ValueError(f"There is no state file {state}. Write one with fit --save.")
     with locked(state):
         if isinstance(online := load(state), Fleet):
-            with _dask_client(scheduler) as client:
+            with dask_client(scheduler) as client:
                 return update_fleet(online, state, table, refit, force, client, steps, alpha, as_json, output)
         if refit or scheduler:
             raise ValueError("--refit and --scheduler need a file that many --save wrote.")
         new, regressors = take_rows(online, table, force)
-        future, sizes = sized_of(online).split(_future(regressors, online.last_date, steps))
+        future, sizes = sized_of(online).split(future_regressors(regressors, online.last_date, steps))
         frame = online.get_forecast(steps, future, alpha, **sizes) if steps else None
         online.save(state)
     text = f"{new.count()} new observations were taken, up to {date_text(online.last_date)}."
@@ -327,18 +299,18 @@ def update(
 @app.command()
 @reads_table
 def many(
-    table: Table,
+    table: "Table",
     model: Annotated[str, Option(help="As for fit, or auto.")] = "level",
-    filter_name: files.FilterName = "scaled",
-    steps: files.Steps = _USUAL_STEPS,
-    exog: files.Exog = None,
+    filter_name: flags.FilterName = "scaled",
+    steps: flags.Steps = _USUAL_STEPS,
+    exog: flags.Exog = None,
     exposure: _Exposure = None,
     trials: _Trials = None,
-    alpha: files.Alpha = 0.05,
-    estimation_error: files.EstimationError = True,
-    horizon: files.Horizon = None,
-    period: files.Period = None,
-    holidays: files.Holidays = None,
+    alpha: flags.Alpha = 0.05,
+    estimation_error: flags.EstimationError = True,
+    horizon: flags.Horizon = None,
+    period: flags.Period = None,
+    holidays: flags.Holidays = None,
     backtest: Annotated[int, Option(min=0, help="Score so many forecasts of the end of each series.")] = 0,
     pooled: Annotated[bool, Option("--pooled", help="Share κ and Q among the series.")] = False,
     workers: Annotated[
@@ -346,11 +318,17 @@ def many(
     ] = None,
     scheduler: _Scheduler = None,
     save: Annotated[Path | None, Option(help="Save all the filters in this file, for update.")] = None,
-    output: files.Output = None,
+    output: flags.Output = None,
 ) -> None:
     """Fit every series in a file."""
+    from ssfilters.cli import files
+    from ssfilters.cli.files import check_targets
+    from ssfilters.cli.steps import dask_client, parse_periods, save_state
+    from ssfilters.evaluation.many import fit_many
+    from ssfilters.evaluation.panels import SizeColumn
+
     check_targets(table.source, output, save)
-    given = {"period": _periods(period), "holidays": holidays, "horizon": horizon}
+    given = {"period": parse_periods(period), "holidays": holidays, "horizon": horizon}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if model != "auto" and (period or holidays):
         raise ValueError("--period and --holidays need --model auto.")
@@ -360,7 +338,7 @@ def many(
     sized = SizeColumn.of(exposure, trials, filter_name)
     options |= {sized.name: table.regressors(list(sized.columns)).columns[0]} if sized.name else {}
     options |= {"forecast": steps, "workers": workers, "pooled": pooled, "online": save is not None}
-    with _dask_client(scheduler) as client:
+    with dask_client(scheduler) as client:
         found = fit_many(table.all_series(), model, filter_name, client=client, **options)
     found.errors.update({name: str(fault.error) for name, fault in table.faults.items()})
     if not len(found.table):
@@ -368,14 +346,16 @@ def many(
     if output and steps:
         files.write_csv(found.forecasts, output)
     if save:
-        _save(found.online(), save, {"missing": sorted(table.missing), "real": sorted(table.real)})
+        save_state(found.online(), save, {"missing": sorted(table.missing), "real": sorted(table.real)})
     print(found.summary())
 
 
 @app.command()
 @reads_table
-def read(table: Table, column: files.Column = None, as_json: files.Json = False) -> None:
+def read(table: "Table", column: flags.Column = None, as_json: flags.Json = False) -> None:
     """Show how a file is read: its series, its first rows, and all that is left out."""
+    from ssfilters.cli.preview import preview
+
     preview(table, column, as_json)
 
 

@@ -1,57 +1,15 @@
-"""The command's output, and the flags that several subcommands share."""
+"""The command's output."""
 
 import itertools
 import json
 import math
-import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Annotated
 
 import pandas as pd
-from typer import BadParameter, Option
 
 from ssfilters.io.dates import date_text
-from ssfilters.models.named import FORMS
-from ssfilters.named import COUNT_FILTERS, FILTERS
 
-
-def _ending(form: str, pattern: str) -> Callable[[Path | None], Path | None]:
-    """Return the check that a file's name has no ending, or one that fits the format."""
-
-    def check(path: Path | None) -> Path | None:
-        if path and re.match(r"\.[a-z]", path.suffix.lower()) and not re.search(pattern, path.name.lower()):
-            raise BadParameter(f"It writes {form}, not {path.suffix}. Name the file so.")
-        return path
-
-    return check
-
-
-_AS_CSV = _ending(".csv", r"\.(csv|txt|dat)(\.(gz|bz2|xz|zip))?$")
-_AS_HTML = _ending(".html", r"\.html?$")
-Column = Annotated[str | None, Option(help="The column to use, if there are several.")]
-Model = Annotated[str, Option(help=f"{FORMS}.")]
-FilterName = Annotated[
-    str,
-    Option("--filter", help=", ".join(FILTERS | COUNT_FILTERS) + ", conditional (for fit), or module:Class."),
-]
-Steps = Annotated[int, Option("--forecast", min=0, max=100_000, help="How many steps to forecast.")]
-Log = Annotated[bool, Option("--log", help="Fit and forecast the series' logarithm.")]
-EstimationError = Annotated[bool, Option(help="Whether the intervals include the estimates' error.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Output = Annotated[Path | None, Option(help="Write the forecast to this CSV file.", callback=_AS_CSV)]
-Report = Annotated[Path | None, Option(help="Write a report to this HTML file.", callback=_AS_HTML)]
-Save = Annotated[Path | None, Option(help="Write the filter's state to this file, for update.")]
-Exog = Annotated[list[str] | None, Option(help="A column to regress on. Repeat it for more.")]
-Alpha = Annotated[float, Option(min=1e-6, max=0.999, help="The share that the intervals leave out.")]
-Horizon = Annotated[int | None, Option(min=1, help="Fit for the forecasts up to so many steps ahead.")]
-Period = Annotated[
-    str | None,
-    Option(help="The seasons' lengths, such as 12 or 24,168. By default they come from the dates."),
-]
-Holidays = Annotated[
-    str | None, Option(help="A country or region whose holidays count, such as US or AU-VIC.")
-]
 _FORECAST = ["mean", "se", "lower", "upper"]
 
 

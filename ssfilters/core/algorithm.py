@@ -13,6 +13,7 @@ from ssfilters.core.distribution import NORMAL, Predictive
 from ssfilters.core.model import Dynamics
 from ssfilters.core.stage import Rule, algorithm_of, family_of
 from ssfilters.core.state import FilterState
+from ssfilters.features import import_all
 from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.step import INPUTS
 from ssfilters.kernels.workspace import Workspace
@@ -131,6 +132,9 @@ class Algorithm(abc.ABC):
     def of(rules: Sequence[Rule]) -> type["Algorithm"]:
         """Return the one that runs these rules."""
         if (name := algorithm_of(rules)) not in Algorithm.known:
+            # A pickled rule has only its algorithm's name.
+            import_all()
+        if name not in Algorithm.known:
             raise ValueError(f"The filter uses the algorithm {name!r}. Import the module defining it.")
         if not Algorithm.known[name].runs_stages:
             others = [rule for rule in rules if algorithm_of([rule]) != name]

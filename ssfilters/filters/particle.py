@@ -26,7 +26,6 @@ from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.workspace import System
 from ssfilters.notices import hiding, notify
 from ssfilters.options import choose
-from ssfilters.particles import observation  # noqa: F401 (it enrols itself for the algorithm)
 from ssfilters.particles.algorithm import ParticlePass, particle_stage
 from ssfilters.particles.cloud import COLLAPSE, MOST, check_particles, own_reports, reseeded, too_few
 from ssfilters.particles.kernels.cloud import BLURRED, SIZE

@@ -2,8 +2,10 @@
 
 import tomllib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["describe", "load", "names"]
 
@@ -36,7 +38,7 @@ def _provenance(name: str) -> dict[str, str]:
     return tomllib.loads((_folder() / f"{name}.toml").read_text(encoding="utf-8"))
 
 
-def load(name: str) -> pd.Series | pd.DataFrame:
+def load(name: str) -> "pd.Series | pd.DataFrame":
     """Return a dataset with its dates.
 
     Parameters
@@ -55,6 +57,8 @@ def load(name: str) -> pd.Series | pd.DataFrame:
     >>> len(ssf.datasets.load("nile"))
     100
     """
+    import pandas as pd
+
     frequency = _provenance(name)["frequency"]
     # Python's own parser gives each number back exactly.
     frame = pd.read_csv(_folder() / f"{name}.csv", index_col="date", dtype=object).astype(float)

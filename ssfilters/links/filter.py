@@ -18,7 +18,6 @@ from ssfilters.inference.fit import Fit, FitSettings
 from ssfilters.io.dates import DataNotice
 from ssfilters.kernels.step import DIFFUSE_VARIANCE
 from ssfilters.kernels.workspace import System
-from ssfilters.links import particles  # noqa: F401 (it enrols the observations of the families)
 from ssfilters.links.family import LinkFamily
 from ssfilters.links.model import SignalModel
 from ssfilters.links.results import LinkResults

@@ -21,7 +21,6 @@ from ssfilters.models.start import first_moments
 from ssfilters.options import choose
 from ssfilters.sensors import (
     arguments,
-    reports,  # noqa: F401 (it enrols itself for the logs' schedule)
     start,
 )
 from ssfilters.sensors.dynamics import Equations, SensorDynamics

@@ -17,10 +17,6 @@ from ssfilters.inference.fit import Fit, FitSettings
 from ssfilters.io.dates import on_grid
 from ssfilters.kernels.workspace import System
 from ssfilters.options import choose
-from ssfilters.switching import (
-    exact,  # noqa: F401 (it enrols itself)
-    observation,  # noqa: F401 (it enrols itself for the mixture)
-)
 from ssfilters.switching.chain import Transitions
 from ssfilters.switching.engine import RegimeProblem
 from ssfilters.switching.fitting import RegimePosterior, fit_regimes

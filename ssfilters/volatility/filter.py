@@ -16,7 +16,7 @@ from ssfilters.filters.particle import CloudFilter
 from ssfilters.fitting.parameters import Prior
 from ssfilters.kernels.workspace import System
 from ssfilters.particles.cloud import check_particles
-from ssfilters.volatility import bands, observation  # noqa: F401 (the last enrols itself for the algorithm)
+from ssfilters.volatility import bands
 from ssfilters.volatility.posterior import VolatilityPosterior, dated_draws
 from ssfilters.volatility.results import VolatilityResults
 from ssfilters.volatility.shocks import ByShock, Shocks
