@@ -38,6 +38,7 @@ from ssfilters.fitting.parameters import Parameter, Prior
 from ssfilters.inference import continuation, posterior, posterior_bands
 from ssfilters.inference.fit import Fit, FitSettings, estimate
 from ssfilters.io.dates import DataNotice
+from ssfilters.io.progress import Counter
 from ssfilters.kernels.workspace import Fault, System
 from ssfilters.notices import notify
 from ssfilters.options import choose
@@ -734,7 +735,8 @@ class Filter(MLEModel):
             ),
         )
         start = None if start_params is None else problem.complete(start_params, transformed, includes_fixed)
-        fit = self._estimate(start, settings, cov_type, estimate_scale, callback)
+        with Counter("Fitting", "passes"):
+            fit = self._estimate(start, settings, cov_type, estimate_scale, callback)
         if fit.failure:
             notify(ConvergenceWarning(fit.failure))
         for note in Reports.of(fit).notes():

@@ -22,6 +22,7 @@ from ssfilters.gaussian.derivatives import MatrixDerivatives
 from ssfilters.gaussian.diffuse import DiffuseStart, diffuse_start
 from ssfilters.gaussian.shortcuts import is_diagonal, is_wide
 from ssfilters.gaussian.trends import CommonTrends
+from ssfilters.io.progress import tick
 from ssfilters.kernels.affine import AffineLikelihood, affine_loglike
 from ssfilters.kernels.fast_loop import Tape
 from ssfilters.kernels.fast_pass import AffineMap, FastPass, Updates, WeightedUpdate
@@ -237,6 +238,7 @@ class Engine(threading.local):
         """Fill the workspace's system, and return it."""
         values, self.params = params[: self.count], params
         self._loads += 1
+        tick()
         if self._loads == 3 and self.model.analytic:
             self.differentiate(params)
         polynomial = self._polynomial
