@@ -12,13 +12,13 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import llvmlite
 import numba
-from numba.core import caching, compiler, config, serialize, sigutils
+from numba.core import caching, compiler, compiler_lock, config, serialize, sigutils
 from numba.misc.appdirs import AppDirs
 
 from ssfilters._numba.pipeline import target_context
@@ -27,6 +27,8 @@ _PACKAGE = Path(__file__).parents[1]
 _PATTERNS = ("_numba/*.py", "kernels/*.py", "*/kernels/*.py", "*/kernels.py")
 _FILES = sorted(path for pattern in _PATTERNS for path in _PACKAGE.glob(pattern))
 SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:8]
+# The most seconds to wait for another process's compilation.
+_PATIENCE = 60
 
 
 def _is_writable(folder: Path) -> bool:
@@ -67,6 +69,11 @@ def _text(file: str) -> bytes | None:
 class Cache(caching.NullCache):
     """One function's code. A damaged file or a full disk costs a compilation, and never the run."""
 
+    # Whether to wait for code that another process is compiling. If not, `claimed` raises filelock's Timeout.
+    waits: ClassVar[bool] = True
+    # The last reason why code could not be saved.
+    failure: ClassVar[OSError | None] = None
+
     def __init__(self, function: Callable[..., Any]) -> None:
         # The file is read now, as it may be edited while this process runs.
         self._function, self._text = function, _text(function.__code__.co_filename)
@@ -79,6 +86,23 @@ class Cache(caching.NullCache):
         options = target_context().codegen().magic_tuple(), config.USING_SVML, config.BOUNDSCHECK, config.OPT
         key = hashlib.sha256(repr((code, [str(kind) for kind in arguments], versions, options)).encode())
         return f"{function.__name__.strip('<>')}-{key.hexdigest()[:20]}.nbc"
+
+    @contextlib.contextmanager
+    def claimed(self, signature: object) -> Iterator[None]:
+        """Let one process at a time compile this code, so that the others find it on disk."""
+        name, (places, writable) = self._name(signature), _folders()
+        # With Numba's lock taken first, no process that holds a file waits for another.
+        with compiler_lock.global_compiler_lock, contextlib.ExitStack() as stack:
+            if writable and not any(os.path.exists(place / name) for place in places):
+                import filelock
+
+                try:
+                    stack.enter_context(filelock.FileLock(writable / f"{name}.lock", _PATIENCE * self.waits))
+                # The other process may be stopped, or the file system may have no locks.
+                except (OSError, NotImplementedError):
+                    if not self.waits:
+                        raise
+            yield
 
     def load_overload(self, signature: object, _: object) -> Any:
         name, context = self._name(signature), target_context()
@@ -101,9 +125,10 @@ class Cache(caching.NullCache):
             return
         saved = serialize.dumps((tuple(result.signature.args), result._reduce()))
         partial = place / uuid.uuid4().hex
-        with contextlib.suppress(OSError):
-            try:
-                partial.write_bytes(hashlib.sha256(saved).digest() + saved)
-                os.replace(partial, place / self._name(signature))
-            finally:
-                partial.unlink(missing_ok=True)
+        try:
+            partial.write_bytes(hashlib.sha256(saved).digest() + saved)
+            os.replace(partial, place / self._name(signature))
+        except OSError as error:
+            Cache.failure = error
+            with contextlib.suppress(OSError):
+                partial.unlink()

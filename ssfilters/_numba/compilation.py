@@ -1,5 +1,6 @@
 """The decorators that compile the package's functions, and the notice that it is compiling."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable
@@ -9,14 +10,18 @@ import numba
 from numba import extending, types
 from numba.core import ccallback, event, registry
 
+from ssfilters._numba import helper
 from ssfilters._numba.cache import SOURCES, Cache, folder
 from ssfilters._numba.pipeline import CompactCompiler, Compiler
+from ssfilters._numba.signatures import argument_types
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
 # Kernels allocate nothing, so they run without reference counts, which would cost more than their arithmetic.
 _OPTIONS = {**ARITHMETIC, "_nrt": False}
+# The functions that Python calls, of the modules imported so far.
+ENTRIES: list[Callable[..., Any]] = []
 
 
 class _Kernel(registry.CPUDispatcher):
@@ -39,6 +44,12 @@ class _Entry(registry.CPUDispatcher):
     def _numba_type_(self) -> types.Type:
         return self.twin._numba_type_
 
+    def compile(self, signature: Any) -> Any:
+        if signature in self.overloads:
+            return self.overloads[signature].entry_point
+        with self._cache.claimed(signature):
+            return super().compile(signature)
+
 
 def _kernel(function: Function, compiler: type[Compiler], **options: object) -> Function:
     # Numba would let it inherit `forceinline` from whichever caller came first.
@@ -53,6 +64,7 @@ def _entry(function: Function, compiler: type[Compiler], **options: object) -> F
         function, {}, {**options, "nopython": True, "nogil": True, "no_cfunc_wrapper": True}, compiler
     )
     compiled.twin, compiled._cache = cast(_Kernel, twin), Cache(function)
+    ENTRIES.append(compiled)
     return cast(Function, compiled)
 
 
@@ -62,7 +74,8 @@ def c_function(function: Callable[..., Any], signature: Any, cache: bool) -> Any
     compiled: Any = ccallback.CFunc(function, kinds, {}, dict(ARITHMETIC), CompactCompiler)
     if cache:
         compiled._cache = Cache(function)
-    compiled.compile()
+    with compiled._cache.claimed(signature) if cache else contextlib.nullcontext():
+        compiled.compile()
     return compiled
 
 
@@ -107,6 +120,11 @@ def entry(function: Function) -> Function:
     return _entry(function, CompactCompiler, **_OPTIONS)
 
 
+def compile_as_annotated(function: Any) -> None:
+    """Compile an entry for the types that its annotations name."""
+    function.compile(argument_types(function.py_func))
+
+
 def resolved(function: Function, *examples: object) -> Function:
     """Return an entry's code for arguments of these types.
 
@@ -132,19 +150,26 @@ _NO_CACHE = "No folder for the result can be written, so every run will. Set NUM
 
 
 class _Notice(event.Listener):
-    """Says once in a process why the first call is slow."""
+    """Says once in a process why the first call is slow, and gets help with it."""
 
     given = False
 
     def on_start(self, started: event.Event) -> None:
-        name = started.data["dispatcher"].py_func.__qualname__
-        if not self.given and name.endswith(SOURCES):
-            self.given = True
+        function = started.data["dispatcher"].py_func
+        if not self.given and function.__qualname__.endswith(SOURCES):
+            _Notice.given = True
             later = "Later runs reuse the result." if folder() else _NO_CACHE
             print(f"ssfilters: compiling for this machine. {later}", file=sys.stderr)
+            if folder() and function.__module__.startswith("ssfilters.kernels."):
+                helper.start()
 
     def on_end(self, ended: event.Event) -> None:
         """Numba requires this method."""
+
+
+def be_quiet() -> None:
+    """Give no notice and start no helper, in a process that is there to compile."""
+    _Notice.given = True
 
 
 event.register("numba:compile", _Notice())

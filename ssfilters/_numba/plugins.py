@@ -12,6 +12,7 @@ from numba import types
 
 from ssfilters._numba.compilation import c_function, stamped
 from ssfilters._numba.records import Record, RecordType
+from ssfilters._numba.signatures import argument_types
 from ssfilters._numba.snapshots import Snapshot
 from ssfilters.notices import hiding
 
@@ -61,15 +62,15 @@ def compile_callback(
 
 
 @cache
-def _c_function(function: Callable[..., int], signature: Any) -> Any:
-    return c_function(stamped(function), signature, cache=True)
+def _c_function(function: Callable[..., int]) -> Any:
+    kinds = [types.CPointer(k.dtype) if isinstance(k, types.Array) else k for k in argument_types(function)]
+    return c_function(stamped(function), types.int64(*kinds), cache=True)
 
 
-def c_address(function: Callable[..., int], sizes: int, vectors: int, record: type[Record]) -> int:
-    """Compile a function for C to call, with so many sizes, so many pointers to doubles, and a record."""
-    kinds = [types.int64] * sizes + [types.CPointer(types.float64)] * vectors + [record._numba_type_]
+def c_address(function: Callable[..., int]) -> int:
+    """Compile a function for C to call, which gives it a pointer for each array."""
     with _COMPILING:
-        return int(_c_function(function, types.int64(*kinds)).address)
+        return int(_c_function(function).address)
 
 
 class Plugin:

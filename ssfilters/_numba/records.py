@@ -10,7 +10,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn, cast, dataclass_transform, get_args, get_type_hints
 
-import numba
 import numpy as np
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
@@ -22,6 +21,7 @@ from numba.core.typing import Context, Signature, templates
 
 from ssfilters._numba.compilation import Function
 from ssfilters._numba.lowering import array_at, array_data, array_shape
+from ssfilters._numba.signatures import array_type
 
 _WORD = ir.IntType(64)
 # What an instruction's definition returns: its signature, and the function that emits its code.
@@ -70,9 +70,8 @@ class Record:
                 continue
             dtype, ndim, kind = None, 0, types.int64
             if get_args(hint):
-                array, ndim = get_args(hint)
-                dtype = np.dtype(_element_type(array))
-                kind = types.Array(numba.from_dtype(dtype), ndim, "C")
+                kind = array_type(hint)
+                dtype, ndim = np.dtype(kind.dtype.name), kind.ndim
             elif issubclass(hint, Record):
                 kind = hint._numba_type_
             fields.append((name, kind, place))
@@ -95,12 +94,6 @@ class Record:
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A record holds addresses, so it cannot be copied or pickled. Build another.")
-
-
-def _element_type(array: object) -> type[np.generic]:
-    """Return the scalar type of an `NDArray[...]`, which NumPy's releases spell in two ways."""
-    last = get_args(array)[-1]
-    return cast(type[np.generic], (get_args(last) or (last,))[0])
 
 
 class _RecordModel(extending.models.PrimitiveModel):

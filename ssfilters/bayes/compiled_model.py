@@ -38,8 +38,8 @@ class CompiledPosterior(CompiledModel):
 
     def _make_sampler(self, settings: Any, init_mean: Any, cores: int, *options: Any) -> Any:
         chain, size, sizes = self._chain, self.n_dim, dict[str, int]()
-        density = _lib.LogpFunc(c_address(chain_density, 1, 3, NutsChain), chain.address, self)
-        keep = _lib.ExpandFunc(size, size, c_address(keep_draw, 2, 2, NutsChain), chain.address, self)
+        density = _lib.LogpFunc(c_address(chain_density), chain.address, self)
+        keep = _lib.ExpandFunc(size, size, c_address(keep_draw), chain.address, self)
         variables = _lib.PyVariable.new_variables(["point"], ["float64"], [(size,)], sizes, {})
         model = _lib.PyMcModel(density, keep, variables, size, sizes, {}, self._initial_point, None)
         return _lib.PySampler.from_pymc(settings, cores, model, *options)

@@ -359,6 +359,21 @@ def read(table: "Table", column: flags.Column = None, as_json: flags.Json = Fals
     preview(table, column, as_json)
 
 
+@app.command("compile")
+def compile_code(
+    workers: Annotated[int | None, Option(min=1, help="Processes. By default one for each core.")] = None,
+) -> None:
+    """Compile all the filters now, as for an image or a Dask worker.
+
+    The result serves any machine of the same processor family. NUMBA_CACHE_DIR moves it.
+    """
+    from ssfilters._numba.pipeline import target_context
+    from ssfilters.precompile import compile_all
+
+    folder, family = compile_all(workers), target_context().codegen().magic_tuple()[1]
+    print(f"The code for {family} processors is in {folder}")
+
+
 @app.command("datasets")
 def list_datasets() -> None:
     """List the series that ship with the package."""

@@ -120,7 +120,9 @@ class LocalLevel:
 
         Kalman's filter has every steady gain up to 1, so κ stays 1 unless the data ask for more than that.
         """
-        rows, maxima = np.ascontiguousarray(rows), np.zeros((len(rows), NODES + LANES * nodes, level.FIGURES))
+        # Read-only rows, as pandas gives, would compile the search again.
+        rows = np.require(rows, requirements=["C", "W"])
+        maxima = np.zeros((len(rows), NODES + LANES * nodes, level.FIGURES))
         counts, length = np.zeros(len(rows), np.int64), max(_SHARE // max(rows.shape[1], 1), 1)
 
         def fit_share(first: int) -> None:

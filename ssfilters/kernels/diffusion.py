@@ -9,7 +9,7 @@ import numpy as np
 from ssfilters._numba.compilation import entry, inlined, kernel
 from ssfilters._numba.plugins import plugin
 from ssfilters._numba.records import Record, call
-from ssfilters.arrays import Array, Matrix, Vector
+from ssfilters.arrays import Array, Matrix, Stack, Vector
 from ssfilters.kernels.nonlinear import Evaluation
 from ssfilters.kernels.step import INPUTS, LENGTH, TIME, Step
 from ssfilters.kernels.workspace import DATE, Fault, Workspace, report
@@ -100,7 +100,7 @@ def _interpolate(paths: Paths, time: float, spacing: float) -> bool:
 
 
 @entry
-def advance_paths(paths: Paths, first: int, shocks: Array) -> None:
+def advance_paths(paths: Paths, first: int, shocks: Stack) -> None:
     """Take an Euler step for each pair of rows of standard normal shocks, and sum the increments."""
     functions, states = paths.functions, paths.states
     drifts, shown = functions.drifts.values, functions.observations.values

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree, distance
 
 from ssfilters._numba.compilation import vectorized
-from ssfilters.arrays import Array, as_floats
+from ssfilters.arrays import Array, Vector, as_floats
 from ssfilters.largescale.layout import Period
 from ssfilters.largescale.simulator import Breakdown
 
@@ -20,7 +20,7 @@ _MOST_PAIRS, _SITES_AT_ONCE = 50_000_000, 2048
 
 
 @vectorized
-def _gaspari_cohn(distances: Array, support: float) -> Array:
+def _gaspari_cohn(distances: Vector, support: float) -> Array:
     out = np.zeros(distances.size)
     for i in range(distances.size):
         z = 2 * distances[i] / support

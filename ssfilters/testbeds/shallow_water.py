@@ -4,12 +4,14 @@ The grid is Arakawa's C, in a closed basin. A state is the layers' thickness ano
 their eastward and northward velocities in metres a second, each as layer × row × column.
 """
 
+from typing import Annotated
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ssfilters._numba.compilation import vectorized
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Matrix, Vector
 
 LAYERS, SPACING, TIME_STEP, GRAVITY = 4, 15e3, 1500.0, 9.81
 DEPTHS = np.array([300.0, 300.0, 400.0, 500.0])
@@ -25,7 +27,7 @@ def coriolis(rows: int) -> Array:
 
 
 @vectorized
-def _thicken(h: Array, u: Array, v: Array, depth: float, out: Array) -> None:
+def _thicken(h: Matrix, u: Matrix, v: Matrix, depth: float, out: Matrix) -> None:
     rows, columns = h.shape
     courant, mix = TIME_STEP / SPACING, _DIFFUSIVITY * TIME_STEP / SPACING**2
     for j in range(1, rows - 1):
@@ -49,7 +51,7 @@ def _thicken(h: Array, u: Array, v: Array, depth: float, out: Array) -> None:
 
 @vectorized
 def _accelerate(
-    own: Array, other: Array, pressure: Array, turning: Array, push: Array, eastward: bool, out: Array
+    own: Matrix, other: Matrix, pressure: Matrix, turning: Vector, push: Vector, eastward: bool, out: Matrix
 ) -> None:
     """Step one velocity. `other` is averaged onto its faces, which lie east or north of each cell."""
     rows, columns = own.shape
@@ -68,7 +70,7 @@ def _accelerate(
 
 
 @vectorized
-def integrate(state: Array, turning: Array, wind: Array, steps: int) -> Array:
+def integrate(state: Annotated[Array, 4], turning: Vector, wind: Vector, steps: int) -> Array:
     """Return the state (3 × layer × row × column) after so many forward-backward steps."""
     now, later = state.copy(), state.copy()
     pressure, calm, back = np.empty(state.shape[2:]), np.zeros_like(wind), -turning
