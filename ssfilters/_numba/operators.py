@@ -3,6 +3,7 @@
 Numba tries all of an operator's definitions anew at every use, several times in typing and again in lowering.
 """
 
+import contextlib
 import copy
 import functools
 import math
@@ -60,6 +61,13 @@ class _TypingContext(typing.Context):
 
     def load_additional_registries(self) -> None:
         """Numba's own context, whose definitions these are, has loaded them."""
+
+    def resolve_function_type(self, function: object, args: Any, kws: Any) -> Signature | None:
+        kind = self.resolve_value_type(function) if id(function) in _REMEMBERED else function
+        if isinstance(kind, _Remembering):
+            with contextlib.suppress(errors.TypingError):
+                return kind.get_call_type(self, args, kws)
+        return super().resolve_function_type(function, args, kws)
 
     def resolve_value_type(self, value: object) -> types.Type:
         if id(value) not in _REMEMBERED or type(usual := self._lookup_global(value)) is not types.Function:
