@@ -30,6 +30,13 @@ from ssfilters._numba.processor import FamilyCodegen
 class _Library(codegen.JITCodeLibrary):
     """The code of a function that Python or C calls, with that of all its callees."""
 
+    def _optimize_final_module(self) -> None:
+        # Numba runs a rough pass before this one, after which the kernels were about 3% slower.
+        passes = self._codegen._module_pass_manager()
+        # Numba 0.61 gives no builder with them.
+        passes, *builder = passes if isinstance(passes, tuple) else [passes]
+        passes.run(self._final_module, *builder)
+
     def _finalize_final_module(self) -> None:
         super()._finalize_final_module()
         # Numba leaves a callee's environment to the callee's own machine code, which is not in this engine.
