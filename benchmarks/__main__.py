@@ -13,6 +13,7 @@ SUITES = [
     *(
         "engine",
         "gradient",
+        "corners",
         "limits",
         "startup",
         "unscented",

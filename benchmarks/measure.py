@@ -57,7 +57,7 @@ def race(*functions, seconds=1.0, rounds=3):
 @contextlib.contextmanager
 def released():
     """Yield a folder with the last release's package, from which a process imports it."""
-    command = ["git", "archive", RELEASE, "ssfilters"]
+    command = ["git", "archive", RELEASE, "ssfilters", "datasets"]
     archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")

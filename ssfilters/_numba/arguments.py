@@ -12,7 +12,6 @@ from numba import extending, literal_unroll, types
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 
-from ssfilters._numba.duals import DualType
 from ssfilters._numba.records import Definition, instruction
 from ssfilters.arrays import Array
 
@@ -67,15 +66,11 @@ def _store_result_compiled(result: Any, out: Any) -> Any:
     def nested(result: Any, out: Any) -> bool:
         return store_result(np.asarray(result).ravel(), out)
 
-    if isinstance(result, types.Number | DualType):
+    if isinstance(result, types.Number):
         return number
     if isinstance(result, types.Tuple):
         return mixed
-    return (
-        sequence
-        if getattr(result, "ndim", 1) == 1 and isinstance(result.dtype, types.Number | DualType)
-        else nested
-    )
+    return sequence if getattr(result, "ndim", 1) == 1 and isinstance(result.dtype, types.Number) else nested
 
 
 extending.overload(operator.getitem, prefer_literal=True)(_by_name)

@@ -24,7 +24,7 @@ from numba.misc.appdirs import AppDirs
 from ssfilters._numba.pipeline import target_context
 
 _PACKAGE = Path(__file__).parents[1]
-_PATTERNS = ("_numba/*.py", "kernels/*.py", "*/kernels/*.py", "*/kernels.py")
+_PATTERNS = ("_numba/**/*.py", "kernels/*.py", "*/kernels/*.py", "*/kernels.py")
 _FILES = sorted(path for pattern in _PATTERNS for path in _PACKAGE.glob(pattern))
 SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:8]
 # The most seconds to wait for another process's compilation.
@@ -66,6 +66,40 @@ def _text(file: str) -> bytes | None:
         return None
 
 
+def file_name(title: str, *sources: object) -> str:
+    """Return the name for code that is made of these, by this compiler and for this processor."""
+    versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
+    options = target_context().codegen().magic_tuple(), config.USING_SVML, config.BOUNDSCHECK, config.OPT
+    return f"{title}-{hashlib.sha256(repr((*sources, versions, options)).encode()).hexdigest()[:20]}.nbc"
+
+
+def read(name: str, rebuild: Callable[[Any], Any]) -> Any:
+    """Return what `rebuild` makes of a file's contents, or None if there is no sound file."""
+    for place in _folders()[0]:
+        # Unpickling a damaged file can raise almost anything.
+        with contextlib.suppress(Exception):
+            saved = (place / name).read_bytes()
+            if hashlib.sha256(saved[32:]).digest() == saved[:32] and (
+                found := rebuild(pickle.loads(saved[32:]))
+            ):
+                return found
+    return None
+
+
+def write(name: str, contents: object) -> None:
+    """Keep something in a file, if one can be written."""
+    if (place := folder()) is None:
+        return
+    saved, partial = serialize.dumps(contents), place / uuid.uuid4().hex
+    try:
+        partial.write_bytes(hashlib.sha256(saved).digest() + saved)
+        os.replace(partial, place / name)
+    except OSError as error:
+        Cache.failure = error
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
 class Cache(caching.NullCache):
     """One function's code. A damaged file or a full disk costs a compilation, and never the run."""
 
@@ -82,10 +116,7 @@ class Cache(caching.NullCache):
         function, arguments = self._function, sigutils.normalize_signature(signature)[0]
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
         code = self._text, function.__qualname__, function.__code__.co_firstlineno, serialize.dumps(cells)
-        versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
-        options = target_context().codegen().magic_tuple(), config.USING_SVML, config.BOUNDSCHECK, config.OPT
-        key = hashlib.sha256(repr((code, [str(kind) for kind in arguments], versions, options)).encode())
-        return f"{function.__name__.strip('<>')}-{key.hexdigest()[:20]}.nbc"
+        return file_name(function.__name__.strip("<>"), code, [str(kind) for kind in arguments])
 
     @contextlib.contextmanager
     def claimed(self, signature: object) -> Iterator[None]:
@@ -105,30 +136,16 @@ class Cache(caching.NullCache):
             yield
 
     def load_overload(self, signature: object, _: object) -> Any:
-        name, context = self._name(signature), target_context()
-        context.refresh()
-        for place in _folders()[0]:
-            # Unpickling a damaged file can raise almost anything.
-            with contextlib.suppress(Exception):
-                saved = (place / name).read_bytes()
-                if hashlib.sha256(saved[32:]).digest() == saved[:32]:
-                    arguments, parts = pickle.loads(saved[32:])
-                    # Two records of one name may differ in their fields.
-                    if arguments == tuple(sigutils.normalize_signature(signature)[0]):
-                        return compiler.CompileResult._rebuild(context, *parts)
-        return None
+        (context := target_context()).refresh()
+
+        def rebuild(arguments: object, parts: Any) -> Any:
+            # Two records of one name may differ in their fields.
+            same = arguments == tuple(sigutils.normalize_signature(signature)[0])
+            return compiler.CompileResult._rebuild(context, *parts) if same else None
+
+        return read(self._name(signature), lambda saved: rebuild(*saved))
 
     def save_overload(self, signature: object, result: Any) -> None:
-        place = folder()
         # Dynamic globals are addresses in this process.
-        if place is None or self._text is None or result.lifted or result.library.has_dynamic_globals:
-            return
-        saved = serialize.dumps((tuple(result.signature.args), result._reduce()))
-        partial = place / uuid.uuid4().hex
-        try:
-            partial.write_bytes(hashlib.sha256(saved).digest() + saved)
-            os.replace(partial, place / self._name(signature))
-        except OSError as error:
-            Cache.failure = error
-            with contextlib.suppress(OSError):
-                partial.unlink()
+        if not (self._text is None or result.lifted or result.library.has_dynamic_globals):
+            write(self._name(signature), (tuple(result.signature.args), result._reduce()))

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 from numba import extending, types
@@ -22,6 +22,18 @@ ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS = {**ARITHMETIC, "_nrt": False}
 # The functions that Python calls, of the modules imported so far.
 ENTRIES: list[Callable[..., Any]] = []
+
+
+class Code(NamedTuple):
+    """Numba's library of some machine code, its name there, and whether it is kept on disk."""
+
+    library: Any
+    symbol: str
+    kept: bool
+
+
+# What lies at each address that compiled code may call. It is None for Python.
+CODE: dict[int, Code | None] = {}
 
 
 class _Kernel(registry.CPUDispatcher):
@@ -76,6 +88,7 @@ def c_function(function: Callable[..., Any], signature: Any, cache: bool) -> Any
         compiled._cache = Cache(function)
     with compiled._cache.claimed(signature) if cache else contextlib.nullcontext():
         compiled.compile()
+    CODE[compiled.address] = Code(compiled._library, compiled.native_name, cache)
     return compiled
 
 
@@ -137,7 +150,9 @@ def resolved(function: Function, *examples: object) -> Function:
 def _address(function: Any, kinds: tuple[object, ...]) -> int:
     function.compile(kinds)
     result = function.overloads[kinds]
-    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    address = int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    CODE[address] = Code(result.library, result.fndesc.llvm_func_name, True)
+    return address
 
 
 def address_of(function: Callable[..., Any], *examples: object) -> int:

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numba
 from numba import types
 
-from ssfilters._numba.compilation import c_function, stamped
-from ssfilters._numba.records import Record, RecordType
+from ssfilters._numba.compilation import CODE, c_function, stamped
+from ssfilters._numba.records import Record
 from ssfilters._numba.signatures import argument_types
 from ssfilters._numba.snapshots import Snapshot
 from ssfilters.notices import hiding
@@ -20,8 +20,6 @@ Argument = TypeVar("Argument", bound=Record)
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 _COMPILING = threading.RLock()
-# By a callback's address, what `compile_callback` made it of, or None if it runs as Python.
-SOURCES: dict[int, tuple[Callable[..., None], RecordType, bool] | None] = {}
 
 
 class Callback(NamedTuple):
@@ -46,18 +44,14 @@ def python_callback(function: Callable[[], None], failed: Callable[[BaseExceptio
             failed(error)
 
     pointer = _CALLBACK(callback)
-    SOURCES[address := int(ctypes.cast(pointer, ctypes.c_void_p).value or 0)] = None
+    CODE[address := int(ctypes.cast(pointer, ctypes.c_void_p).value or 0)] = None
     return Callback(address, pointer)
 
 
-def compile_callback(
-    function: Callable[[Argument], None], record: type[Record] | RecordType, cache: bool
-) -> Callback:
+def compile_callback(function: Callable[[Argument], None], record: type[Record], cache: bool) -> Callback:
     """Compile a function of one record, and perhaps keep it on disk."""
-    kind: Any = record if isinstance(record, RecordType) else record._numba_type_
     with _COMPILING, hiding(numba.NumbaWarning):
-        compiled = c_function(function, types.void(kind), cache)
-    SOURCES[int(compiled.address)] = function, kind, cache
+        compiled = c_function(function, types.void(record._numba_type_), cache)
     return Callback(int(compiled.address), compiled)
 
 

@@ -7,6 +7,7 @@ the record holds, and functions compiled at different times can share it through
 
 import ctypes
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn, cast, dataclass_transform, get_args, get_type_hints
 
@@ -91,9 +92,14 @@ class Record:
                 raise TypeError(f"{name} must be a C-contiguous {dtype} array with {ndim} axes.")
         self._table = np.array(words, dtype=np.int64)
         self.address: int = _address(self._table)
+        RECORDS[self.address] = self
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A record holds addresses, so it cannot be copied or pickled. Build another.")
+
+
+# By the address at which another may hold it.
+RECORDS = weakref.WeakValueDictionary[int, Record]()
 
 
 class _RecordModel(extending.models.PrimitiveModel):
@@ -200,3 +206,15 @@ def at(typing: Context, stack: types.Type, t: types.Type) -> Definition:
         return array_at(context, builder, kind, builder.gep(array_data(builder, args[0]), [offset]), shape)
 
     return kind(stack, types.int64), emit
+
+
+@instruction
+def flat(typing: Context, matrix: types.Type) -> Definition | None:
+    """Return a contiguous matrix as a vector."""
+    kind = matrix.copy(ndim=1)
+
+    def emit(context: BaseContext, builder: IRBuilder, signature: Signature, args: list[Value]) -> Value:
+        size = builder.mul(*array_shape(builder, args[0]), flags=["nsw"])
+        return array_at(context, builder, kind, array_data(builder, args[0]), [size])
+
+    return (kind(matrix), emit) if matrix.layout == "C" else None

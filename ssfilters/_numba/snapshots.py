@@ -49,7 +49,6 @@ class Snapshot:
             self._hash.update(repr((value, id(value))).encode())
 
     def _wrapped(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        # Only compiled code calls it, and an array of dual numbers could not go back to Python.
         checked = numba.njit(boundscheck=True, no_cpython_wrapper=True, error_model=ARITHMETIC["error_model"])
         return checked(function) if self._compiled else function
 

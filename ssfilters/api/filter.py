@@ -31,7 +31,7 @@ from ssfilters.diagnostics.criteria import CriteriaTable
 from ssfilters.diagnostics.forecast import Forecast
 from ssfilters.estimation.checks import check_finite
 from ssfilters.estimation.criteria import CRITERIA, IdentificationError
-from ssfilters.estimation.information import Information, general_score
+from ssfilters.estimation.information import Information, loglike_and_score
 from ssfilters.estimation.problem import Problem
 from ssfilters.estimation.search import MAXITER
 from ssfilters.fitting.parameters import Parameter, Prior
@@ -115,8 +115,9 @@ class Filter(MLEModel):
     _must_be_first = _must_be_last = ""
     # Why the rule needs data that are a signal plus noise.
     _needs_additive = ""
-    # As `Declaration.weighted`.
+    # As `Declaration.weighted` and `closed`.
     _weighted: ClassVar[Any] = None
+    _closed = False
     _fixed_params: dict[str, float] | None
 
     def __init__(
@@ -170,6 +171,7 @@ class Filter(MLEModel):
             self._pinned,
             self._additive,
             self._weighted,
+            constant or self._closed,
         )
         self._problem = replace(problem, stages=Stages([*earlier, own]), fixed={})
         bind_model(self, problem.model, dict(problem.fixed))
@@ -464,7 +466,7 @@ class Filter(MLEModel):
     def score(
         self, params: Params, transformed: bool = True, includes_fixed: bool = False, **ignored: object
     ) -> Array:
-        """Return the gradient: exact for a constant scale on a linear model, and else differenced.
+        """Return the gradient: by a reverse pass, or by differences if the problem is small or has none.
 
         Parameters
         ----------
@@ -503,7 +505,7 @@ class Filter(MLEModel):
     def _with_score(self, values: Array, includes_fixed: bool) -> tuple[float, Array]:
         problem = self.__problem__()
         engine, free = problem.engine, problem.free | includes_fixed
-        both = engine.gradient(values) if engine.exact else general_score(engine, problem.space, values, free)
+        both = loglike_and_score(engine, problem.space, values, free)
         if both[0] == -math.inf:
             problem.check()
         return both

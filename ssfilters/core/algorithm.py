@@ -184,6 +184,24 @@ class Algorithm(abc.ABC):
     def run(self, start: int = 0, stop: int | None = None) -> float:
         """Return the log density of these dates past the `burn`, or −∞ with the cause in `work.fault`."""
 
+    def run_paths(self, states: Array, shocks: Array, out: Array) -> None:
+        """Draw a path with each block of `shocks`, up to any fault.
+
+        `out` gets the values, and any centres and squared scales that the history keeps. `states` has the
+        packed state to start from. If it has one for each path, each becomes the one that its path reaches.
+        """
+        for k, draws in enumerate(shocks):
+            self.restore(self._state.unpacked(states[k % len(states)]))
+            self.shocks[:] = draws
+            self.run()
+            if self.work.fault[0]:
+                return
+            if len(states) > 1:
+                states[k] = self._state.packed
+            out[0, k] = self.history.values
+            if len(self.history.forecasts):
+                out[1:, k] = self.history.forecasts, self.history.error_covs.diagonal(0, 1, 2)
+
     def smooth(self) -> Smoothed:
         """Return the moments given all the data, after a run that kept its covariances."""
         raise NotImplementedError("This filter's algorithm has no smoother.")
@@ -224,9 +242,9 @@ class Algorithm(abc.ABC):
         """That step as a history of one date, with at least its predictions and reports."""
         return self.history
 
-    def state(self) -> FilterState:
-        """Copy the state that the filter has reached."""
-        return self._state.copy()
+    def state(self, copy: bool = True) -> FilterState:
+        """Return the state that the filter has reached, or the very arrays that hold it."""
+        return self._state.copy() if copy else self._state
 
     def restore(self, state: FilterState) -> None:
         """Go back to a copied state."""

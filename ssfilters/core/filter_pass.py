@@ -4,13 +4,13 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from ssfilters._numba.compilation import resolved
-from ssfilters._numba.lanes import aligned_zeros
+from ssfilters._numba.compilation import address_of, resolved
+from ssfilters._numba.lanes import aligned_zeros, padded
 from ssfilters._numba.plugins import Callback, Plugin, python_callback
-from ssfilters._numba.records import Record
 from ssfilters.arrays import Array
 from ssfilters.core.algorithm import Algorithm, Detail, Update, first_memory
 from ssfilters.core.constant_gain import is_mean_filter, run_means
@@ -18,6 +18,7 @@ from ssfilters.core.model import Dynamics
 from ssfilters.core.stage import Rule, Stage, keeps_cov
 from ssfilters.core.state import FilterState
 from ssfilters.kernels.general_loop import History, LoopArguments, run_filter
+from ssfilters.kernels.paths import run_paths
 from ssfilters.kernels.projection import BoundedPass, project_filtered, project_predicted, projection
 from ssfilters.kernels.step import INPUTS, GainChange, LoopMemory, Observation, Step
 from ssfilters.kernels.workspace import Workspace
@@ -28,13 +29,13 @@ def _step_maker(m: int, p: int, inputs: int) -> Callable[..., Step]:
     vector, square, wide, series = (m,), (m, m), (m, p), (p,)
     shared = {
         "now": (INPUTS + inputs,),
-        "kalman_gain": wide,
+        **dict.fromkeys(["kalman_gain", "excess"], wide),
         **dict.fromkeys(["kalman_cov", "added_cov", "jump_cov", "last_noise"], square),
         **dict.fromkeys(["shift", "jump", "scale", "last_scale"], vector),
         **dict.fromkeys(["innovations", "variances", "shocks"], series),
         **dict.fromkeys(["density", "drawn", "has_added_cov", "failed"], (1,)),
         "noise_factors": (1 + p,),
-        "scratch": (p, m),
+        "scratch": (2, p, m),
     }
     own = {
         **dict.fromkeys(["state", "filtered_state", "scale"], vector),
@@ -136,14 +137,21 @@ class FilterPass(Algorithm, name=""):
             ones=ones,
             gain=gain,
             forecast=np.zeros(p),
-            mixing=np.zeros((p, p)),
+            noise=aligned_zeros(m, gain.size),
+            slopes=aligned_zeros(p, gain.size),
+            precision=aligned_zeros(p, padded(p)),
+            mixing=aligned_zeros(padded(p)),
         )
 
     @property
-    def addressed(self) -> list[Record]:
-        """The records that `arguments` holds by their address."""
-        others = self._attached.record if self._attached else None, self._bounded
-        return [*self._stage_steps, *filter(None, others)]
+    def calls(self) -> list[tuple[Any, ...]]:
+        """The entries that follow `begin`, with their arguments. The last is the loop, less its two dates."""
+        return [(run_filter, self.arguments)]
+
+    @property
+    def reversible(self) -> bool:
+        """Whether `run` is that loop."""
+        return not (self._means_alone or self.random)
 
     @property
     def parts(self) -> list["FilterPass"]:
@@ -197,10 +205,23 @@ class FilterPass(Algorithm, name=""):
         if self._means_alone and stop > start:
             return run_means(self.arguments, start, stop)
         loglike = run_filter(self.arguments, start, stop)
-        if self.errors and not isinstance(self.errors[0], Exception):
-            # An interrupt inside a user's function must not pass for a bad trial point.
-            raise self.errors.pop()
+        self._pass_on_interrupt()
         return loglike
+
+    def _pass_on_interrupt(self) -> None:
+        """One inside a user's function must not pass for a bad trial point."""
+        if self.errors and not isinstance(self.errors[0], Exception):
+            raise self.errors.pop()
+
+    def run_paths(self, states: Array, shocks: Array, out: Array) -> None:
+        """Do so in compiled code, if `run` is the general loop."""
+        if type(self) is not FilterPass or self._means_alone:
+            return super().run_paths(states, shocks, out)
+        loop = address_of(run_filter, self.arguments, 0, 0)
+        run_paths(
+            self.arguments, loop, states, np.ascontiguousarray(shocks), out[0], out[1 % len(out)], out[-1]
+        )
+        return self._pass_on_interrupt()
 
     def stepper(self) -> Callable[[], float]:
         """Return the compiled loop itself."""

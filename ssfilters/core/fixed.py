@@ -1,6 +1,6 @@
 """A filter at fixed parameters, as plain arrays: it runs on any data from any state."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -218,35 +218,30 @@ class FixedFilter:
             opened.shocks[:] = shocks
         return Run(run_checked(opened, labels), opened.history, opened.state())
 
-    def histories(
+    def simulated(
         self,
         shocks: Array,
         labels: Labels,
         detail: Detail,
         anchors: Array | None = None,
-        states: list[FilterState] | None = None,
-    ) -> Iterator[History]:
-        """Yield the run on each (dates × series) block of standardised innovations. The next overwrites it.
+        states: Array | None = None,
+    ) -> Array:
+        """Return the `out` of `Algorithm.run_paths`, for (dates × series) blocks of standardised innovations.
 
         A diffuse value has no distribution. It is taken from `anchors`, or else it is the prediction.
-        With `states`, each run starts from its own, which is replaced by the one that it reaches.
         """
-        blank = np.full(shocks.shape[1:], np.nan)
-        opened = self.open(blank if anchors is None else anchors, detail, labels, draws=True)
-        for k, draws in enumerate(shocks):
-            opened.restore(states[k] if states else self.start)
-            opened.shocks[:] = draws
-            run_checked(opened, labels)
-            if states:
-                states[k] = opened.state()
-            yield opened.history
+        opened = self.open(
+            np.full(shocks.shape[1:], np.nan) if anchors is None else anchors, detail, labels, draws=True
+        )
+        out = np.empty((3 if detail >= Detail.MEANS else 1, *shocks.shape))
+        opened.run_paths(self.start.packed[None] if states is None else states, shocks, out)
+        if opened.work.fault[0]:
+            raise explain_fault(opened.work, labels, opened.errors)
+        return out
 
     def paths(self, shocks: Array, labels: Labels, anchors: Array | None = None) -> Array:
         """Return the values of those runs."""
-        paths = np.empty_like(shocks)
-        for k, history in enumerate(self.histories(shocks, labels, Detail.INNOVATIONS, anchors)):
-            paths[k] = history.values
-        return paths
+        return np.asarray(self.simulated(shocks, labels, Detail.INNOVATIONS, anchors)[0])
 
 
 def run_checked(opened: Algorithm, labels: Labels, start: int = 0, stop: int | None = None) -> float:

@@ -183,6 +183,8 @@ class Declaration:
     additive: bool = True
     # Returns a weighted update for the fast loop, if one can run the stages.
     weighted: Callable[[Model, Stages], WeightedUpdate | None] | None = None
+    # Whether its code has the right derivatives on its parameters' bounds too.
+    closed: bool = False
 
     @cached_property
     def estimated(self) -> Mask:

@@ -29,6 +29,16 @@ class FilterState(NamedTuple):
         """Views of the predicted mean and covariance."""
         return Moments.of(self.flat, len(self.transition))
 
+    @property
+    def packed(self) -> Array:
+        """All its numbers, as one vector."""
+        return np.concatenate(self, axis=None)
+
+    def unpacked(self, packed: Array) -> Self:
+        """Return views of such a vector, in this state's shapes."""
+        parts = np.split(packed, np.cumsum([part.size for part in self[:-1]]))
+        return type(self)(*(part.reshape(own.shape) for part, own in zip(parts, self, strict=True)))
+
     def copy(self) -> Self:
         """Return a state that shares no memory with this one."""
         return type(self)(*(array.copy() for array in self))

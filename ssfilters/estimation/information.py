@@ -8,7 +8,7 @@ from ssfilters.arrays import Array, Mask
 from ssfilters.estimation.search import likelihood_objective, natural_scales
 from ssfilters.fitting.differences import STEP, jacobian
 from ssfilters.fitting.parameters import Space
-from ssfilters.gaussian import tangents
+from ssfilters.gaussian import reverse
 from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.update import counted_values
 from ssfilters.theory.covariances import generalized_inverse
@@ -18,7 +18,7 @@ class Information:
     """Derivatives at one point. Rows and columns outside `free` are zero."""
 
     def __init__(self, engine: Engine, space: Space, params: Array, free: Mask) -> None:
-        self.engine, self.params = engine, params
+        self.engine, self.params, self._space = engine, params, space
         self.scales = natural_scales(likelihood_objective(engine, space), params, free)
         self._limits = space.lower, space.upper
 
@@ -41,13 +41,28 @@ class Information:
 
     def hessian(self) -> Array:
         """Return the log-likelihood's second derivatives."""
+        engine, space, free = self.engine, self._space, self.scales > 0
+        exact = reverse.serves(engine, space)
 
         def gradient(params: Array) -> Array:
-            if self.engine.exact:
-                return self.engine.gradient(params)[1] * (self.scales > 0)
-            return jacobian(self.engine.loglike, params, 1e-2 * self.scales, *self._limits)
+            score = (
+                reverse.gradient(engine, space, params, free)[1] * free
+                if exact
+                else np.where(free, np.nan, 0.0)
+            )
+            steps = 1e-2 * self.scales * np.isnan(score)
+            return (
+                np.where(steps > 0, jacobian(engine.loglike, params, steps, *self._limits), score)
+                if steps.any()
+                else score
+            )
 
-        second = self.differentiate(gradient, STEP if self.engine.exact else 1e-2)
+        second = self.differentiate(
+            gradient,
+            STEP
+            if exact and np.isfinite(reverse.gradient(engine, space, self.params, free)[1]).all()
+            else 1e-2,
+        )
         return 0.5 * (second + second.T)
 
     def curvature(self, function: Callable[[Array], float]) -> Array:
@@ -90,12 +105,12 @@ def invert_information(information: Array, free: Mask) -> tuple[Array, Mask]:
     return inverse, undetermined
 
 
-def general_score(engine: Engine, space: Space, params: Array, free: Mask) -> tuple[float, Array]:
-    """Return the general loop's log-likelihood and gradient, by duals or else by differences."""
-    if tangents.pays(engine, space):
-        loglike, score = tangents.dual_gradient(engine, space, params, free)
+def loglike_and_score(engine: Engine, space: Space, params: Array, free: Mask) -> tuple[float, Array]:
+    """Return the log-likelihood and its gradient, by a reverse pass or else by differences."""
+    if reverse.serves(engine, space):
+        loglike, score = reverse.gradient(engine, space, params, free)
     else:
         loglike, score = engine.loglike(params), np.where(free, np.nan, 0.0)
-    if np.isfinite(loglike) and (unknown := ~np.isfinite(score)).any():
+    if np.isfinite(loglike) and (unknown := np.isnan(score) & free).any():
         score[unknown] = Information(engine, space, params, unknown).score()[unknown]
     return loglike, score

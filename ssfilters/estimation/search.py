@@ -20,7 +20,7 @@ from ssfilters.fitting import ridge
 from ssfilters.fitting.differences import measure_scales, moved
 from ssfilters.fitting.optimizer import Objective, Optimum, minimize
 from ssfilters.fitting.parameters import Space
-from ssfilters.gaussian import tangents
+from ssfilters.gaussian import reverse
 from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.level import BEST, KAPPA, LOGLIKE, RIVAL
 from ssfilters.kernels.minimizer import NEGLIGIBLE
@@ -87,18 +87,12 @@ def likelihood_objective(engine: Engine, space: Space) -> Objective:
     def value(params: Array) -> float:
         return -engine.loglike(params)
 
-    def gradient(params: Array) -> tuple[float, Array]:
-        loglike, score = engine.gradient(params)
+    def gradient(params: Array, free: Mask) -> tuple[float, Array]:
+        loglike, score = reverse.gradient(engine, space, params, free)
         return -loglike, -score
 
-    def by_duals(params: Array, free: Mask) -> tuple[float, Array]:
-        loglike, score = tangents.dual_gradient(engine, space, params, free)
-        return -loglike, -score
-
-    if tangents.pays(engine, space):
-        return Objective(space, value, partial=by_duals)
     compiled = partial(engine.compiled_search, space)
-    return Objective(space, value, gradient if engine.exact else None, compiled=compiled)
+    return Objective(space, value, gradient if reverse.serves(engine, space) else None, compiled=compiled)
 
 
 def natural_scales(objective: Objective, params: Array, free: Mask) -> Array:
@@ -266,6 +260,10 @@ class Search:
         ends = [self.descend(start, precision=ROUGH) for start in others]
         if precision == ROUGH:
             return min([first, *ends], key=lambda found: found.value)
+        return self._polished(first, ends)
+
+    def _polished(self, first: Optimum, ends: Iterable[Optimum]) -> Optimum:
+        """Run on those rough ends that may beat the first minimum or rival it, and return the best."""
         best, seen, polished = first, [first.value], 0
         self._minima.append(first)
         for end in sorted(ends, key=lambda found: found.value):
@@ -288,7 +286,10 @@ class Search:
         params, places = best.params, np.flatnonzero(self.variances)
         if places.size > _CORNERS and self.objective.gradient is not None:
             # One gradient spares a likelihood for each: with all halved, it pulls least on the nearest.
-            pull = abs(self.objective.gradient(np.where(self.variances, params / 2, params))[1] * params)
+            pull = abs(
+                self.objective.gradient(np.where(self.variances, params / 2, params), self.variances)[1]
+                * params
+            )
             places = places[np.argsort(pull[places])[:_CORNERS]]
         limit = best.value + _BESIDE * len(self.engine.endog)
         return any(self.objective.value(moved(params, j, -params[j])) < limit for j in places.tolist())
@@ -323,17 +324,19 @@ class Search:
             best = found
         return best
 
+    def _parted(self, best: Optimum, other: Optimum) -> bool:
+        """Say whether the likelihood has a valley between the two."""
+        between = (best.params + share * (other.params - best.params) for share in (0.5, 0.8, 0.95))
+        return any(self.objective.value(params) > other.value + _SAME for params in between)
+
     def rivals(self, best: Optimum) -> tuple[Rival, ...]:
         """Return the other maxima of the likelihood that are nearly as high, with a valley in between."""
         kept = [best]
         if self.criterion is None:
             for found in sorted(self._minima, key=lambda found: found.value):
-                if found.converged and kept[-1].value + _SAME < found.value < best.value + _NEAR:
-                    between = (
-                        best.params + share * (found.params - best.params) for share in (0.5, 0.8, 0.95)
-                    )
-                    if any(self.objective.value(params) > found.value + _SAME for params in between):
-                        kept.append(found)
+                near = kept[-1].value + _SAME < found.value < best.value + _NEAR
+                if found.converged and near and self._parted(best, found):
+                    kept.append(found)
         return tuple(Rival(found.params, found.value - best.value) for found in kept[1:])
 
     def from_model_starts(self, start: Array, several: bool) -> Optimum:
@@ -406,8 +409,29 @@ class Search:
             # Likelihoods are costly, so only the best rough end is run on, or else the Kalman fit.
             ends = [baseline, *(self.descend(start, precision=ROUGH) for start in [*starts, *others])]
             return self.descend(min(ends, key=lambda end: end.value).params, precision=precision)
+        if (
+            starts
+            and any(self.plan.idle)
+            and not (self.engine.exact or self.plan.grids)
+            and precision < ROUGH
+        ):
+            return self._free_costly_gain(baseline, starts[0], others)
         first = self.descend(baseline.params, precision=precision)
         return self._best(first, [*starts, *others, *self._scan(baseline.params)], precision)
+
+    def _free_costly_gain(self, baseline: Optimum, first: Array, others: Sequence[Array]) -> Optimum:
+        """Do so where the Kalman fit leaves some parameters without effect, and so is a slow start.
+
+        Each further start takes the model's parameters from the best end so far.
+        """
+        ends = [self.descend(start, precision=ROUGH) for start in [first, baseline.params, *others]]
+        for values in self.plan.all_starts[1:]:
+            lead = self.off_zero(min(ends, key=lambda end: end.value).params)
+            ends.append(self.descend(self.rescaled(self.with_gain(lead, values)), precision=ROUGH))
+        best = self.descend(min(ends, key=lambda end: end.value).params)
+        return self._polished(
+            best, [end for end in ends if end.value < best.value + _NEAR and self._parted(best, end)]
+        )
 
     def unsettled(self, params: Array) -> Mask:
         """Say which free scales are so near 2 that the covariance cannot settle within the sample.

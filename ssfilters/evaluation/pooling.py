@@ -9,7 +9,7 @@ import numpy as np
 
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
-from ssfilters.arrays import Array
+from ssfilters.arrays import Array, Mask
 from ssfilters.estimation.checks import check_fittable
 from ssfilters.estimation.problem import Problem
 from ssfilters.estimation.search import ROUGH, Search
@@ -93,7 +93,7 @@ def fit_pooled(filters: dict[Hashable, Filter], shared: Sequence[str] | None) ->
         starts = {name: s.off_zero(np.where(common, params, alone[name])) for name, s in searches.items()}
         return {name: s.descend(starts[name] * ~zeroed, s.free & ~zeroed) for name, s in searches.items()}
 
-    def gradient(params: Array) -> tuple[float, Array]:
+    def gradient(params: Array, _: Mask) -> tuple[float, Array]:
         fits = profiled(params)
         if not math.isfinite(value := sum(fit.value for fit in fits.values())):
             return math.inf, params

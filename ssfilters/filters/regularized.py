@@ -24,7 +24,7 @@ def regularized_gain(step: Step) -> None:
         for j in range(p):
             inverse[i, j] = step.innovation_cov[i, j] + (step.settings[0] if i == j else 0.0)
     invert_in_place(inverse, step.observed, step.memory)
-    cross = step.loop.scratch.reshape(step.gain.shape)
+    cross = step.loop.excess
     multiply_into(step.gain, step.innovation_cov, cross)
     multiply_into(cross, inverse, step.gain)
     for i in range(p):

@@ -36,14 +36,12 @@ class Objective:
 
     space: Space
     value: Callable[[Array], float]
-    # The value with its exact gradient. Without it, the criterion is differenced.
-    gradient: Callable[[Array], tuple[float, Array]] | None = None
+    # The value with its exact derivatives in at least these parameters. Any that are NaN are differenced.
+    gradient: Callable[[Array, Mask], tuple[float, Array]] | None = None
     # A criterion with kinks or jumps may have no gradient at its minimum.
     smooth: bool = True
     # Called with the parameters after each iteration.
     callback: Callable[[Array], object] | None = None
-    # Without `gradient`, the value with those free derivatives that are known exactly, and else NaN.
-    partial: Callable[[Array, Mask], tuple[float, Array]] | None = None
     # Given any parameters, returns this thread's search that needs no Python, if the criterion has one.
     compiled: Callable[[Array], CompiledSearch | None] = lambda params: None
 
@@ -173,11 +171,8 @@ class _Preconditioner:
         objective = self._objective
         try:
             working, params = self._unfold(point)
-            if objective.partial is None:
-                assert objective.gradient is not None
-                value, gradient = objective.gradient(params)
-            else:
-                value, gradient = objective.partial(params, self.free)
+            assert objective.gradient is not None
+            value, gradient = objective.gradient(params, self.free)
             if not math.isfinite(value):
                 return math.inf, point
             gradient[self._held] = 0.0
@@ -190,13 +185,13 @@ class _Preconditioner:
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """Return the criterion and its gradient at x."""
         point, objective = self._point(x), self._objective
-        if objective.gradient is None and objective.partial is None:
+        if objective.gradient is None:
             value, gradient = self._value(point), np.where(self.free, np.nan, 0.0)
         else:
             value, gradient = self._exactly(point)
         if not math.isfinite(value):
             return math.inf, x
-        if objective.gradient is None and (unknown := np.isnan(gradient) & self.free).any():
+        if (unknown := np.isnan(gradient) & self.free).any():
             steps = STEP * self.scales * unknown
             gradient = np.where(
                 unknown, jacobian(self._value, point, steps, self._lower, self._upper), gradient
@@ -274,7 +269,7 @@ def _settle_zeros(objective: Objective, params: Array, value: float, free: Mask)
 def _lift_zero(objective: Objective, params: Array, value: float, zeros: Mask, sizes: Array) -> Array | None:
     """Return a better point with one variance off zero, if there is one."""
     if objective.gradient is not None and zeros.any():
-        zeros = zeros & (objective.gradient(params)[1] < 0)
+        zeros = zeros & ~(objective.gradient(params, zeros)[1] >= 0)
     for j in np.flatnonzero(zeros).tolist():
         step, best, lifted = 10.0 * sizes[j], value - NEGLIGIBLE, None
         for _ in range(40):

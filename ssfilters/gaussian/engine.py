@@ -92,8 +92,8 @@ class Engine(threading.local):
         self.start, self._known, self._loads = DiffuseStart(np.zeros(0)), known, 0
         self.trends: CommonTrends | None = None
         self._errors: list[BaseException] = []
-        # This thread's `tangents.Tangents`, or False once it is known that there can be none.
-        self.tangents: object = None
+        # What `reverse` has made of each pass, or None if it has no reverse.
+        self.reverses: dict[Algorithm, object] = {}
         self._searches: dict[bytes, CompiledSearch | None] = {}
 
     @classmethod
@@ -148,6 +148,11 @@ class Engine(threading.local):
         return known if known is not None and known.polynomial and not self.scaled else None
 
     @property
+    def parts(self) -> Sequence["Engine"]:
+        """The engines whose systems the loop reads."""
+        return [self]
+
+    @property
     def skipped(self) -> int:
         """The count of first dates whose innovations say nothing of the filter's tuning."""
         return max(self.burn, self.start.vague_dates)
@@ -166,7 +171,7 @@ class Engine(threading.local):
         fresh = values.shape != self.shape
         if fresh:
             self.shape, self.work = values.shape, allocate_workspace(values.shape)
-            self._passes: dict[Detail, Algorithm] = {}
+            self._passes: dict[tuple[object, ...], Algorithm] = {}
             self._watched = -1
             self._is_covariance: Array | None = None
         if self.resume:
@@ -288,12 +293,12 @@ class Engine(threading.local):
         rules = self.stages.rules(params[self.own], self.work.system)
         # A new pass reads the workspace's clock, so the start comes first.
         self.begin(params)
-        dynamics, opened = self.model.dynamics(params[: self.count]), self._passes.get(detail)
-        if opened is None or opened.layout != layout(rules):
+        dynamics, key = self.model.dynamics(params[: self.count]), (detail, *layout(rules))
+        if (opened := self._passes.get(key)) is None:
             opened = Algorithm.of(rules)(
                 self.work, rules, self.endog, dynamics=dynamics, detail=detail, burn=self.burn
             )
-            self._passes[detail] = opened
+            self._passes[key] = opened
         else:
             opened.load(rules, dynamics)
         return opened, rules
@@ -390,18 +395,6 @@ class Engine(threading.local):
             gradient[self.own] = setting_adjoints @ self._setting_jacobian(params)
         return loglike + self.start.offset, gradient
 
-    def general_pass(self, params: Array, only: Algorithm | None = None) -> Algorithm | None:
-        """Return the general loop at its first date, or None if the parameters do not suit the `only` one."""
-        system = self.load(params)
-        if only is None:
-            only, rules = self._open(params, Detail.NOTHING)
-        elif only.layout == layout(rules := self.stages.rules(params[self.own], system)):
-            only.load(rules, self.model.dynamics(params[: self.count]))
-        else:
-            return None
-        only.restore(self._first_state(rules))
-        return only
-
     def _setting_jacobian(self, params: Array) -> Array:
         weighted = self._weighted
         return weighted.matrix if weighted else self.stages.scale_jacobian(params[self.own], self.work.states)
@@ -409,7 +402,11 @@ class Engine(threading.local):
     def affine(self, params: Array, free: Mask) -> AffineLikelihood | None:
         """Return the free parameters' likelihood as one compiled record, if the system is affine."""
         stages, weighted = self.stages, self._weighted
-        if not (self.exact and self.model.analytic and stages.linear_scales) or self.scaled or self.resume:
+        if (
+            not (self.exact and self.model.analytic and (weighted or stages.linear_scales))
+            or self.scaled
+            or self.resume
+        ):
             return None
         self.load(params)
         known = self.differentiate(params)

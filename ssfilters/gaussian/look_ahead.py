@@ -25,19 +25,11 @@ def _path_blocks(fixed: FixedFilter, steps: int, labels: Labels) -> Iterator[Arr
     """Yield the paths' values, and the centres and squared scales that they were drawn with."""
     rng, series = np.random.default_rng(0), fixed.shape.series
     length = max(_BLOCK // (3 * PATHS * series), 1)
-    states = [fixed.start] * PATHS if steps > length else None
+    states = np.tile(fixed.start.packed, (PATHS, 1)) if steps > length else None
     for first in range(0, steps, length):
         half = fixed.family.draw(rng, (min(length, steps - first), PATHS // 2, series)).swapaxes(0, 1)
-        part, block = fixed.window(first, first + length, fixed.start), np.empty((3, PATHS, *half.shape[1:]))
-        for k, run in enumerate(
-            part.histories(np.concatenate([half, -half]), labels, Detail.MEANS, None, states)
-        ):
-            block[0, k], block[1, k], block[2, k] = (
-                run.values,
-                run.forecasts,
-                run.error_covs.diagonal(0, 1, 2),
-            )
-        yield block
+        part = fixed.window(first, first + length, fixed.start)
+        yield part.simulated(np.concatenate([half, -half]), labels, Detail.MEANS, None, states)
 
 
 def _marginal_draws(blocks: Callable[[], Iterator[Array]], family: Family, series: int) -> Iterator[Array]:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,12 +19,12 @@ from ssfilters.bayes.priors import ModeAndScales, Priors, quantiles, unbundle
 from ssfilters.bayes.record import record_of
 from ssfilters.core.distribution import NORMAL
 from ssfilters.diagnostics.forecast import Forecast
-from ssfilters.estimation.information import general_score
+from ssfilters.estimation.information import loglike_and_score
 from ssfilters.estimation.problem import Problem
 from ssfilters.estimation.search import Search, natural_scales
 from ssfilters.estimation.sizes import plausible_sizes
 from ssfilters.fitting.parameters import Prior
-from ssfilters.gaussian import tangents
+from ssfilters.gaussian import reverse
 from ssfilters.gaussian.observation import Observation
 from ssfilters.gaussian.smoothing import draw_paths
 from ssfilters.inference.approximation import Correction
@@ -83,13 +84,10 @@ class Posterior:
     def likelihood(self) -> Likelihood:
         """Return the likelihood on memory of its own, for one chain."""
         engine, known = self.problem.engine.with_data(self.problem.data.endog), self.priors.known
-        if tangents.pays(engine, self.problem.space):
-            return Likelihood(
-                engine.loglike, lambda at: general_score(engine, self.problem.space, at, known.free)
-            )
-        if not engine.exact:
+        if not reverse.serves(engine, space := self.problem.space):
             return Likelihood(engine.loglike)
-        return Likelihood(engine.loglike, engine.gradient, engine.affine(known.mode, known.free))
+        gradient = partial(loglike_and_score, engine, space, free=known.free)
+        return Likelihood(engine.loglike, gradient, engine.affine(known.mode, known.free))
 
     def loglikes(self, points: Array) -> Array:
         """Return the log-likelihood of each row, or nothing if it has Monte Carlo noise."""
@@ -155,17 +153,24 @@ class Posterior:
             )
             return {}
         points = params.reshape(-1, params.shape[-1])
-        kinds, innovations, variances, densities = engine.traces(points)
-        # No parameter moves a gap's term or a diffuse date's, and ArviZ cannot fit a tail to equal weights.
-        densities[:, np.ptp(densities, axis=0) < _TIED] += _TIED * np.linspace(-1, 1, len(points))[:, None]
         if engine.fast_loop:
+            kinds, innovations, variances, densities = engine.traces(points)
             shocks = np.sqrt(variances) * NORMAL.draw(rng, variances.shape)
             draws = endog + np.where(kinds == REGULAR, shocks - innovations, 0.0)
         else:
-            labels = self.problem.data.labels
-            draws = np.array(
-                [Observation.of(engine.fixed(at), labels).redrawn(engine.history(at), rng) for at in points]
-            )
+            densities, draws = np.zeros((len(points), len(endog))), np.zeros((len(points), *endog.shape))
+            for k, at in enumerate(points):
+                observation, history = (
+                    Observation.of(engine.fixed(at), self.problem.data.labels),
+                    engine.history(at),
+                )
+                densities[k], draws[k] = (
+                    -np.inf if engine.failed else history.densities,
+                    observation.redrawn(history, rng),
+                )
+            densities[:, 0] += engine.start.offset
+        # No parameter moves a gap's term or a diffuse date's, and ArviZ cannot fit a tail to equal weights.
+        densities[:, np.ptp(densities, axis=0) < _TIED] += _TIED * np.linspace(-1, 1, len(points))[:, None]
         return {
             "log_likelihood": {"y": ((*_DRAW, "date"), densities.reshape(*lead, -1))},
             "posterior_predictive": self.by_series(

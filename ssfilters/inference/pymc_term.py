@@ -13,7 +13,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 
 from ssfilters.arrays import Array, Mask
-from ssfilters.estimation.information import general_score
+from ssfilters.estimation.information import loglike_and_score
 from ssfilters.estimation.problem import Problem
 from ssfilters.inference.posterior import is_noisy
 from ssfilters.kernels.workspace import Fault
@@ -40,9 +40,7 @@ class FilterLikelihood(Op):
             working, (low, high) = space.to_working(params), space.working_bounds
             inside = (low <= working) & (working <= high)
         if inside[self.given].all():
-            loglike, score = (
-                engine.gradient(params) if engine.exact else general_score(engine, space, params, free)
-            )
+            loglike, score = loglike_and_score(engine, space, params, free)
             if loglike > -math.inf:
                 return loglike, np.where(free, score, 0.0)
             if engine.work.fault[0] in _MISTAKES:

@@ -7,7 +7,8 @@ change the gain, updates with it, and predicts the next state. Stages may widen 
 import math
 
 from ssfilters._numba.compilation import entry, inlined, kernel
-from ssfilters._numba.records import Record, at, call
+from ssfilters._numba.lanes import LANES, fma, frozen, load, store
+from ssfilters._numba.records import Record, at, call, flat
 from ssfilters.arrays import Flags, IntegerTable, Matrix, Stack, Vector
 from ssfilters.kernels.fast_loop import slot
 from ssfilters.kernels.predict import (
@@ -20,8 +21,9 @@ from ssfilters.kernels.predict import (
     predict_observation_cov,
     predict_observation_mean,
 )
-from ssfilters.kernels.products import add_scaled, assign, symmetrize
+from ssfilters.kernels.products import add_scaled, assign, clear, symmetrize
 from ssfilters.kernels.step import LENGTH, TIME, Step, add_direct_changes, joseph_update
+from ssfilters.kernels.unpadded import add_into, copy_corner, copy_vector, copy_whole
 from ssfilters.kernels.update import (
     DIFFUSE,
     MISSING,
@@ -110,27 +112,16 @@ class LoopArguments(Record):
     ones: Vector
     gain: Vector
     forecast: Vector
-    # Row i makes series i's own innovation out of the joint ones.
-    mixing: Matrix
-
-
-@kernel
-def copy_corner(source: Matrix, target: Matrix) -> None:
-    """Copy the corner that the two have in common."""
-    columns = min(source.shape[1], target.shape[1])
-    for i in range(min(source.shape[0], target.shape[0])):
-        for j in range(columns):
-            target[i, j] = source[i, j]
+    # R Q R' before any stage's factor.
+    noise: Matrix
+    # These are padded. Row i is the joint mean's slope in series i's innovation, and the precision's row.
+    # The vector makes one series' own innovation out of the joint ones.
+    slopes: Matrix
+    precision: Matrix
+    mixing: Vector
 
 
 @inlined
-def copy_vector(source: Vector, target: Vector) -> None:
-    """Copy the entries that the two have in common."""
-    for i in range(min(source.size, target.size)):
-        target[i] = source[i]
-
-
-@kernel
 def _open_step(run: LoopArguments) -> None:
     """Show the step the prediction, before any series is seen."""
     work, step = run.work, run.step
@@ -140,10 +131,12 @@ def _open_step(run: LoopArguments) -> None:
     for i in range(p):
         run.forecast[i] = work.mean[m + i]
         for j in range(m):
-            step.cross_cov[j, i], step.gain[j, i] = work.cov[m + i, j], 0.0
-        for j in range(p):
-            step.innovation_cov[i, j] = work.cov[m + min(i, j), m + max(i, j)]
-            step.precision[i, j], run.mixing[i, j] = 0.0, 1.0 if i == j else 0.0
+            step.cross_cov[j, i] = work.cov[m + i, j]
+        for j in range(i, p):
+            step.innovation_cov[i, j] = step.innovation_cov[j, i] = work.cov[m + i, m + j]
+    clear(flat(run.slopes))
+    clear(flat(run.precision))
+    clear(run.mixing)
     copy_vector(run.ones, step.scale)
     for i in range(run.reports.size):
         run.reports[i] = 0.0
@@ -188,18 +181,17 @@ def _pseudo_observation(run: LoopArguments, t: int, i: int) -> float:
 @inlined
 def _collect_gain(run: LoopArguments, i: int, weight: float) -> None:
     """Add series i's update to the joint gain, and `weight` times its square to the precision."""
-    step, gain, mixing = run.step, run.gain, run.mixing
-    m, p = step.gain.shape
+    row, mixing = run.work.states + i, run.mixing
     for k in range(i + 1):
-        for j in range(m):
-            step.gain[j, k] += gain[j] * mixing[i, k]
-        for j in range(i + 1):
-            step.precision[j, k] += weight * mixing[i, j] * mixing[i, k]
-        for j in range(i + 1, p):
-            mixing[j, k] -= gain[m + j] * mixing[i, k]
+        mixing[k] = 1.0 if k == i else -run.slopes[k, row]
+        add_scaled(run.slopes[k], mixing[k], run.gain)
+    for k in range(i + 1):
+        for lane in range(0, i + 1, LANES):
+            line = fma(weight * mixing[k], load(mixing, lane), load(run.precision, (k, lane)))
+            store(run.precision, (k, lane), line)
 
 
-@kernel
+@inlined
 def _kalman_update(run: LoopArguments, t: int) -> tuple[float, bool]:
     """Do the Kalman update, from which the stages start.
 
@@ -232,7 +224,12 @@ def _kalman_update(run: LoopArguments, t: int) -> tuple[float, bool]:
         condition_cov(work, i, run.gain)
         _collect_gain(run, i, 1.0 / variance if kind == REGULAR else 0.0)
         density += log_density(kind, innovation, variance)
-    if work.states > 1:
+    for i in range(work.series):
+        for j in range(work.states):
+            step.gain[j, i] = run.slopes[i, j]
+    copy_corner(run.precision, step.precision)
+    # What stages leave is not exactly symmetric anyway, and the prediction makes it so.
+    if work.states > 1 and not run.stages.shape[0]:
         symmetrize(work.cov, work.states, work.right)
     copy_vector(work.mean, step.filtered_state)
     copy_corner(work.cov, step.filtered_cov)
@@ -241,16 +238,17 @@ def _kalman_update(run: LoopArguments, t: int) -> tuple[float, bool]:
     return step.loop.density[0] if run.observe else density, resolving
 
 
-@kernel
+@inlined
 def _drop_rounding(cov: Matrix) -> None:
-    """Zero the row and column of a variance that cancellation has taken to zero or below."""
+    """Zero the row and column of a variance that cancellation has taken to zero or below. Slopes remain."""
     for i in range(cov.shape[0]):
         if cov[i, i] <= 0.0:
             for j in range(cov.shape[0]):
-                cov[i, j], cov[j, i] = 0.0, 0.0
+                cov[i, j] -= frozen(cov[i, j])
+                cov[j, i] -= frozen(cov[j, i])
 
 
-@kernel
+@inlined
 def record_date(run: LoopArguments, t: int, density: float) -> None:
     """Copy the step's figures into the history."""
     step, history = run.step, run.history
@@ -279,8 +277,11 @@ def scale_noises(work: Workspace, factors: Vector) -> None:
     """Put the widening stages' factors on this date's H, as D H D with D their roots."""
     load_obs_noise(work, int(work.counters[DATE]))
     for i in range(work.series):
-        for j in range(work.series):
-            work.obs_noise[i, j] *= math.sqrt(factors[1 + i] * factors[1 + j])
+        work.obs_noise[i, i] *= factors[1 + i]
+        for j in range(i):
+            if work.obs_noise[i, j] != 0.0:
+                work.obs_noise[i, j] *= math.sqrt(factors[1 + i] * factors[1 + j])
+                work.obs_noise[j, i] = work.obs_noise[i, j]
 
 
 @inlined
@@ -341,8 +342,7 @@ def _note_direct_changes(step: Step) -> None:
     loop.has_added_cov[0] = 1.0
     for i in range(step.state.size):
         loop.shift[i] -= step.filtered_state[i]
-        for j in range(step.state.size):
-            loop.added_cov[i, j] -= step.filtered_cov[i, j]
+    add_into(flat(loop.added_cov), -1.0, flat(step.filtered_cov))
 
 
 @kernel
@@ -353,7 +353,7 @@ def _has_negative_variance(step: Step) -> bool:
     return least < -_ROUNDING * total
 
 
-@kernel
+@inlined
 def _change_gain(run: LoopArguments, t: int) -> None:
     """Run the stages' corrections in order. A factor on the gain is one on any earlier shift too."""
     step, loop = run.step, run.step.loop
@@ -375,12 +375,12 @@ def _change_gain(run: LoopArguments, t: int) -> None:
             _note_direct_changes(step)
 
 
-@kernel
+@inlined
 def _apply_stages(run: LoopArguments, t: int) -> None:
     """Score, change the gain, and update with the gain that the last stage leaves."""
     step, loop = run.step, run.step.loop
-    copy_corner(step.gain, loop.kalman_gain)
-    copy_corner(step.filtered_cov, loop.kalman_cov)
+    copy_whole(step.gain, loop.kalman_gain)
+    copy_whole(step.filtered_cov, loop.kalman_cov)
     for i in range(step.state.size):
         loop.shift[i], loop.scale[i] = 0.0, 1.0
     loop.has_added_cov[0] = 0.0
@@ -432,16 +432,17 @@ def widen(run: LoopArguments) -> bool:
 
 @inlined
 def predict(run: LoopArguments, t: int, same_matrices: bool, widened: bool) -> None:
-    """Move the filtered state of date t to the next date."""
+    """Move the filtered state of date t to the next date. With `same_matrices`, the last call's serve."""
     work, step, loop, m = run.work, run.step, run.step.loop, run.work.states
     if widened:
-        load_noise(work, t)
-        copy_corner(work.noise, loop.last_noise)
-        for i in range(m):
-            assign(work.noise[i], loop.noise_factors[0], work.noise[i])
+        if not same_matrices:
+            load_noise(work, t)
+            assign(flat(run.noise), 1.0, flat(work.noise))
+        copy_corner(run.noise, loop.last_noise)
+        assign(flat(work.noise[:m]), loop.noise_factors[0], flat(run.noise))
     copy_vector(step.filtered_state, work.mean)
     copy_corner(step.filtered_cov, work.cov)
-    copy_corner(step.filtered_cov, step.previous_cov)
+    copy_whole(step.filtered_cov, step.previous_cov)
     if run.predict_state:
         call(run.predict_state, run.model)
     else:

@@ -15,6 +15,7 @@ from ssfilters.kernels.products import (
     row_dot,
     sandwich,
 )
+from ssfilters.kernels.unpadded import copy_whole
 from ssfilters.kernels.workspace import UNRESOLVED, Workspace
 
 # A diffuse direction counts as resolved once it has shrunk to this share of its largest size.
@@ -46,10 +47,7 @@ def load_noise(work: Workspace, t: int) -> None:
 @kernel
 def load_obs_noise(work: Workspace, t: int) -> None:
     """obs_noise ← H."""
-    obs_cov = at(work.system.obs_cov, t)
-    for i in range(work.series):
-        for j in range(work.series):
-            work.obs_noise[i, j] = obs_cov[i, j]
+    copy_whole(at(work.system.obs_cov, t), work.obs_noise)
 
 
 @inlined

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import cast
 
-from ssfilters._numba.compilation import kernel
+from ssfilters._numba.compilation import inlined, kernel
+from ssfilters._numba.lanes import LANES, fma, load, store, zeros
 from ssfilters._numba.plugins import Plugin
-from ssfilters._numba.records import Record
-from ssfilters.arrays import Integers, Matrix, Vector
+from ssfilters._numba.records import Record, flat
+from ssfilters.arrays import Integers, Matrix, Stack, Vector
+from ssfilters.kernels.unpadded import add_into, copy_whole, inner, scale_into
 
 # Places in `LoopMemory.now`.
 TIME, LENGTH, INPUTS = 0, 1, 2
@@ -62,7 +64,9 @@ class LoopMemory(Record):
     drawn: Vector
     shocks: Vector
     observation: Observation
-    scratch: Matrix
+    # Space for a matrix like the gain, and for two like its transpose.
+    excess: Matrix
+    scratch: Stack
     # Set to 1 by a rule that raised an error.
     failed: Vector
 
@@ -171,20 +175,43 @@ def gain_change(function: Callable[[Step], None]) -> GainChange:
     return GainChange(function, Step)
 
 
-@kernel
+@inlined
+def _add_product(first: Matrix, second: Matrix, out: Matrix, fresh: bool) -> None:
+    """out ← first·second, added to what it holds unless `fresh`."""
+    whole = out.shape[1] & -LANES
+    for i in range(out.shape[0]):
+        for lane in range(0, whole, LANES):
+            line = zeros() if fresh else load(out, (i, lane))
+            for k in range(second.shape[0]):
+                line = fma(first[i, k], load(second, (k, lane)), line)
+            store(out, (i, lane), line)
+        for j in range(whole, out.shape[1]):
+            found = 0.0 if fresh else out[i, j]
+            for k in range(second.shape[0]):
+                found += first[i, k] * second[k, j]
+            out[i, j] = found
+
+
+@inlined
 def _add_gain_error(step: Step, sign: float) -> None:
     """filtered_cov ← filtered_cov ± (G − K) F (G − K)', which is what a gain G costs over Kalman's."""
-    (m, p), gain, kalman, excess = step.gain.shape, step.gain, step.loop.kalman_gain, step.loop.scratch
-    for k in range(p):
-        for i in range(m):
-            excess[k, i] = gain[i, k] - kalman[i, k]
+    (m, p), excess, columns, weighted = (
+        step.gain.shape,
+        step.loop.excess,
+        step.loop.scratch[0],
+        step.loop.scratch[1],
+    )
     for i in range(m):
         for k in range(p):
-            weight = 0.0
-            for n in range(p):
-                weight += sign * excess[n, i] * step.innovation_cov[n, k]
-            for j in range(m):
-                step.filtered_cov[i, j] += weight * excess[k, j]
+            excess[i, k] = step.gain[i, k] - step.loop.kalman_gain[i, k]
+            columns[k, i] = sign * excess[i, k]
+    if m >= p:
+        _add_product(step.innovation_cov, columns, weighted, True)
+    else:
+        for i in range(m):
+            for k in range(p):
+                weighted[k, i] = sign * inner(excess[i], step.innovation_cov[k])
+    _add_product(excess, weighted, step.filtered_cov, False)
 
 
 @kernel
@@ -196,20 +223,18 @@ def joseph_update(step: Step) -> None:
         for k in range(p):
             step.gain[i, k] *= step.observed[k]
             step.filtered_state[i] += step.gain[i, k] * step.innovation[k]
-        for j in range(m):
-            step.filtered_cov[i, j] = step.loop.kalman_cov[i, j]
+    copy_whole(step.loop.kalman_cov, step.filtered_cov)
     _add_gain_error(step, 1.0)
 
 
-@kernel
+@inlined
 def add_direct_changes(step: Step) -> None:
     """Add to the filtered moments what the stages so far have done to them, apart from their gain."""
     loop, m = step.loop, step.state.size
     for i in range(m):
         step.filtered_state[i] += loop.shift[i]
-        if loop.has_added_cov[0]:
-            for j in range(m):
-                step.filtered_cov[i, j] += loop.added_cov[i, j]
+    if loop.has_added_cov[0]:
+        add_into(flat(step.filtered_cov), 1.0, flat(loop.added_cov))
 
 
 @kernel
@@ -296,30 +321,25 @@ def invert_in_place(matrix: Matrix, used: Vector, sizes: Vector) -> None:
         sizes[i] = abs(matrix[i, i])
     for k in range(size):
         inverse = 1.0 / matrix[k, k] if matrix[k, k] > 1e-11 * sizes[k] else 0.0
-        matrix[k, k] = 1.0
-        for j in range(size):
-            matrix[k, j] *= inverse
         for i in range(size):
+            weight = -inverse * matrix[i, k]
             if i != k:
-                weight, matrix[i, k] = matrix[i, k], 0.0
-                for j in range(size):
-                    matrix[i, j] -= weight * matrix[k, j]
+                if inverse:
+                    add_into(matrix[i], weight, matrix[k])
+                matrix[i, k] = weight
+        scale_into(matrix[k], inverse, matrix[k])
+        matrix[k, k] = inverse
 
 
 @kernel
 def multiply_into(first: Matrix, second: Matrix, out: Matrix) -> None:
     """out ← first·second, for small dense matrices."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            total = 0.0
-            for k in range(second.shape[0]):
-                total += first[i, k] * second[k, j]
-            out[i, j] = total
+    _add_product(first, second, out, True)
 
 
-@kernel
+@inlined
 def total(vector: Vector) -> float:
-    """Return the sum. NumPy's does not take dual numbers."""
+    """Return the sum. NumPy's takes longer to compile."""
     found = 0.0
     for i in range(vector.size):
         found += vector[i]

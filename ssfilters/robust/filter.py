@@ -415,7 +415,7 @@ class Robust(Filter):
     _results_class = RobustResults
     # An earlier release's pickle has none.
     _estimated: Sequence[int] = ()
-    _weighted = staticmethod(robust_settings)
+    _weighted, _closed = staticmethod(robust_settings), True
     _needs_additive = "a filter has one predictive distribution. For heavier tails, free a dispersion"
 
     def __init__(

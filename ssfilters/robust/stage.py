@@ -24,11 +24,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ssfilters._numba.compilation import allocating, kernel
+from ssfilters._numba.compilation import allocating, inlined, kernel
+from ssfilters._numba.lanes import LANES
 from ssfilters._numba.plugins import plugin
-from ssfilters.arrays import Integers, Matrix, Vector
+from ssfilters._numba.records import flat
+from ssfilters.arrays import Integers, Matrix, Stack, Vector
 from ssfilters.core.stage import Stage
+from ssfilters.kernels.products import add_scaled, assign, clear
 from ssfilters.kernels.step import Step, gain_change, invert_in_place, joseph_update, multiply_into, total
+from ssfilters.kernels.unpadded import add_into, copy_vector, copy_whole, inner, scale_into
 from ssfilters.robust.family import StudentT
 from ssfilters.robust.kernels.student import student_constant, student_surprise
 from ssfilters.robust.kernels.weights import LARGEST_LOG, MOST_FREEDOM, UNSEEN, shared_odds, signed_discount
@@ -45,13 +49,7 @@ _TRUSTED = 5.0
 PREDICTED_SHARE = 0.01
 
 
-@kernel
-def _log_density(tail: float, count: int, distance: float, log_determinant: float) -> float:
-    """Return that of `count` jointly Student-t values, whose whitened squares sum to `distance`."""
-    return student_constant(tail, count) - 0.5 * (log_determinant + student_surprise(tail, count, distance))
-
-
-@kernel
+@inlined
 def _setting(step: Step, place: int, group: int) -> float:
     """Return a group's threshold, shift or volatility."""
     first = GROUPS + step.observed.size
@@ -60,7 +58,7 @@ def _setting(step: Step, place: int, group: int) -> float:
     return float(step.settings[first + (place - THRESHOLD) * int(step.settings[GROUP_COUNT]) + group])
 
 
-@kernel
+@inlined
 def _judge(step: Step, group: int, count: int, distance: float, shift: float) -> tuple[float, float]:
     """Note a group's score for the volatility. Returns 1 − w, and the factor on x x' before λ has moved."""
     settings, groups = step.settings, int(step.settings[GROUP_COUNT])
@@ -72,38 +70,50 @@ def _judge(step: Step, group: int, count: int, distance: float, shift: float) ->
     return discount, shift * (1.0 - shift) * math.exp(-change)
 
 
-@allocating
+@inlined
+def _along(cov: Matrix, row: Vector, out: Vector) -> float:
+    """out ← C z, and return z'C z."""
+    for i in range(row.size):
+        out[i] = 0.0
+    for i in range(row.size):
+        if row[i] != 0.0:
+            add_into(out, row[i], cov[i])
+    return inner(row, out)
+
+
+@kernel
 def _shown(step: Step, cov: Matrix, rows: Integers, cross: Matrix, shown: Matrix) -> bool:
-    """cross ← C Z' and shown ← Z C Z' over these series. Returns whether C shows in any of them."""
+    """cross ← Z C and shown ← Z C Z' over these series. Returns whether C shows in any of them."""
     seen = False
     for a in range(rows.size):
-        for i in range(cov.shape[0]):
-            cross[i, a] = 0.0
-            for j in range(cov.shape[0]):
-                cross[i, a] += cov[i, j] * step.design[rows[a], j]
-        for b in range(rows.size):
-            shown[b, a] = 0.0
-            for i in range(cov.shape[0]):
-                shown[b, a] += step.design[rows[b], i] * cross[i, a]
+        shown[a, a] = _along(cov, step.design[rows[a]], cross[a])
+        for b in range(a):
+            shown[a, b] = shown[b, a] = inner(step.design[rows[b]], cross[a])
         seen |= shown[a, a] > UNSEEN * step.innovation_cov[rows[a], rows[a]]
     return seen
 
 
-@kernel
+@inlined
 def _slope_changes(step: Step, group: int) -> bool:
     place = GROUPS + step.observed.size + (PERSISTENCE - THRESHOLD) * int(step.settings[GROUP_COUNT]) + group
     return bool(place < step.settings.size and step.settings[place] > 0.0)
 
 
-@allocating
-def _plausible_shock(step: Step, rows: Integers, shift: float, errors: Vector, out: Vector) -> None:
+@kernel
+def _times(matrix: Matrix, vector: Vector, out: Vector) -> None:
+    for i in range(out.size):
+        out[i] = inner(matrix[i], vector)
+
+
+@kernel
+def _plausible_shock(
+    step: Step, rows: Integers, shift: float, errors: Vector, room: Stack, out: Vector
+) -> None:
     """out ← P Z'(A + shift·(F − A))⁻¹ v with A = Z P Z', shortened to within `_TRUSTED` deviations.
 
     That is Kalman's correction for the covariance P/shift. So shift·x is never more than Kalman's own.
     """
-    real, m, k = step.state.dtype, out.size, rows.size
-    shown, inverse, solved = np.zeros((k, k), real), np.empty((k, k), real), np.empty(k, real)
-    used = np.empty(k, real)
+    m, k, shown, inverse, used, solved = out.size, rows.size, room[0], room[1], room[2, 0], room[3, 0]
     for a in range(k):
         used[a] = 1.0
         for b in range(k):
@@ -111,88 +121,90 @@ def _plausible_shock(step: Step, rows: Integers, shift: float, errors: Vector, o
                 shown[a, b] += step.design[rows[a], i] * step.cross_cov[i, rows[b]]
             inverse[a, b] = (1.0 - shift) * shown[a, b] + shift * step.innovation_cov[rows[a], rows[b]]
     invert_in_place(inverse, used, solved)
-    multiply_into(inverse, errors.reshape(k, 1), solved.reshape(k, 1))
-    square = 0.0
-    for a in range(k):
-        for b in range(k):
-            square += solved[a] * shown[a, b] * solved[b]
+    _times(inverse, errors, solved)
+    _times(shown, solved, used)
+    shortening = 1.0 / math.sqrt(1.0 + inner(solved, used) / _TRUSTED**2)
     for i in range(m):
         out[i] = 0.0
         for a in range(k):
-            out[i] += step.cross_cov[i, rows[a]] * solved[a] / math.sqrt(1.0 + square / _TRUSTED**2)
+            out[i] += step.cross_cov[i, rows[a]] * solved[a] * shortening
+
+
+@kernel
+def _later_shown(
+    step: Step, rows: Integers, cross: Matrix, shown: Matrix, cov: Matrix, moved: Matrix
+) -> None:
+    """Do as `_shown` for the latest earlier shock that shows, or else for P."""
+    copy_whole(step.loop.last_noise, cov)
+    for _ in range(1, cov.shape[0]):
+        for i in range(cov.shape[0]):
+            _times(step.transition, cov[i], moved[i])
+        multiply_into(step.transition, moved, cov)
+        if _shown(step, cov, rows, cross, shown):
+            return
+    _shown(step, step.cov, rows, cross, shown)
 
 
 @allocating
-def _shock(step: Step, group: int, rows: Integers, precision: Matrix, errors: Vector, out: Vector) -> None:
-    """out ← S Z'(Z S Z')⁺ v. Where no shock can give v, it is the nearest in the metric of F⁻¹.
-
-    If the last shock does not show in these series, S is that of the latest one that does, or else P.
-    """
-    if _slope_changes(step, group):
-        _plausible_shock(step, rows, _setting(step, SHIFT, group), errors, out)
-        return
-    real = step.state.dtype
+def _joint_shock(
+    step: Step, group: int, rows: Integers, precision: Matrix, errors: Vector, out: Vector
+) -> None:
+    """out ← S Z'(Z S Z')⁺ v. Where no shock can give v, it is the nearest in the metric of F⁻¹."""
     m, k = out.size, rows.size
-    cross, shown, moved = np.empty((m, k), real), np.empty((k, k), real), np.empty((m, m), real)
-    cov, lag = step.loop.last_noise.copy(), 0
-    while lag < m and not _shown(step, cov, rows, cross, shown):
-        for i in range(m):
-            for j in range(m):
-                moved[j, i] = 0.0
-                for n in range(m):
-                    moved[j, i] += step.transition[i, n] * cov[n, j]
-        multiply_into(step.transition, moved, cov)
-        lag += 1
-    if lag == m:
-        _shown(step, step.cov, rows, cross, shown)
-    inverse, used, sizes, target = shown.copy(), np.empty(k, real), np.empty(k, real), errors.copy()
+    room, states = np.zeros((6, k, k)), np.zeros((3, max(m, k), m))
+    if _slope_changes(step, group):
+        _plausible_shock(step, rows, _setting(step, SHIFT, group), errors, room, out)
+        return
+    cross, shown, inverse, weighted = states[0], room[0], room[1], room[2]
+    used, solved, target = room[3, 0], room[4, 0], room[5, 0]
+    if not _shown(step, step.loop.last_noise, rows, cross, shown):
+        _later_shown(step, rows, cross, shown, states[1][:m], states[2][:m])
+    copy_whole(shown, inverse)
+    copy_vector(errors, target)
     for a in range(k):
         used[a] = shown[a, a] > UNSEEN * step.innovation_cov[rows[a], rows[a]]
-    invert_in_place(inverse, used, sizes)
+    invert_in_place(inverse, used, solved)
     for a in range(k):
         used[a] = inverse[a, a] > 0.0
     if total(used) < k:
         # Least squares on the columns of Z S Z' that are independent.
-        weighted = np.empty((k, k), real)
-        multiply_into(shown, precision, weighted)
-        multiply_into(weighted, shown, inverse)
-        multiply_into(weighted, errors.reshape(k, 1), target.reshape(k, 1))
-        invert_in_place(inverse, used, sizes)
-    multiply_into(inverse, target.reshape(k, 1), sizes.reshape(k, 1))
-    multiply_into(cross, sizes.reshape(k, 1), out.reshape(m, 1))
+        for a in range(k):
+            if used[a]:
+                _times(precision, shown[a], weighted[a])
+                _times(shown, weighted[a], inverse[a])
+        _times(weighted, errors, target)
+        invert_in_place(inverse, used, solved)
+    _times(inverse, target, solved)
+    scale_into(out, solved[0], cross[0])
+    for a in range(1, k):
+        add_into(out, solved[a], cross[a])
 
 
-@kernel
-def _scalar_shock(step: Step, series: int, error: float, out: Vector) -> bool:
-    """`_shock` for one series in which the last shock shows. Returns whether it does.
+@inlined
+def _scalar_shock(step: Step, group: int, series: int, error: float, out: Vector) -> bool:
+    """`_joint_shock` for one series with a steady slope, if the last shock shows. Returns whether it served.
 
     It allocates nothing, which makes a forecast 1.5 times as fast.
     """
-    shown = 0.0
-    for i in range(out.size):
-        out[i] = 0.0
-        for j in range(out.size):
-            out[i] += step.loop.last_noise[i, j] * step.design[series, j]
-        shown += step.design[series, i] * out[i]
-    for i in range(out.size):
-        out[i] *= error / shown
-    return bool(shown > UNSEEN * step.innovation_cov[series, series])
+    shown = _along(step.loop.last_noise, step.design[series], out)
+    scale_into(out, error / shown, out)
+    return bool(shown > UNSEEN * step.innovation_cov[series, series] and not _slope_changes(step, group))
 
 
-@allocating
-def _members(step: Step, group: int) -> Integers:
-    """Return the observed series of a group."""
-    rows, count = np.empty(step.observed.size, np.int64), 0
+@inlined
+def _members(step: Step, group: int, rows: Integers) -> int:
+    """List the observed series of a group, and return their count."""
+    count = 0
     for i in range(rows.size):
         if step.observed[i] and step.settings[GROUPS + i] == group:
             rows[count], count = i, count + 1
-    return rows[:count]
+    return count
 
 
 @allocating
 def _score_jointly(step: Step, group: int, share: float, shift: Vector) -> None:
     """Score the only group observed, whose innovations the Kalman update has already whitened."""
-    loop, count, last, distance, log_determinant = step.loop, 0, 0, 0.0, 0.0
+    loop, tail, count, last, distance, log_determinant = step.loop, step.settings[TAIL], 0, 0, 0.0, 0.0
     for i in range(step.observed.size):
         if step.observed[i]:
             count, last = count + 1, i
@@ -200,146 +212,142 @@ def _score_jointly(step: Step, group: int, share: float, shift: Vector) -> None:
             log_determinant += math.log(loop.variances[i])
     if not count:
         return
-    loop.density[0] = _log_density(step.settings[TAIL], count, distance, log_determinant)
+    loop.density[0] = student_constant(tail, count) - 0.5 * (
+        log_determinant + student_surprise(tail, count, distance)
+    )
     discount, widening = _judge(step, group, count, distance, share)
     if discount * share == 0.0:
         return
-    scalar = count == 1 and not _slope_changes(step, group)
-    if not (scalar and _scalar_shock(step, last, discount * step.innovation[last], shift)):
-        real = step.state.dtype
-        rows = _members(step, group)
-        precision, errors = np.empty((count, count), real), np.empty(count, real)
+    if not (count == 1 and _scalar_shock(step, group, last, discount * step.innovation[last], shift)):
+        rows, table = np.empty(step.observed.size, np.int64), np.zeros((1, count + 1, count))[0]
+        _members(step, group, rows)
         for a in range(count):
-            errors[a] = discount * step.innovation[rows[a]]
+            table[count, a] = discount * step.innovation[rows[a]]
             for b in range(count):
-                precision[a, b] = step.precision[rows[a], rows[b]]
-        _shock(step, group, rows, precision, errors, shift)
+                table[a, b] = step.precision[rows[a], rows[b]]
+        _joint_shock(step, group, rows[:count], table[:count], table[count], shift)
     for i in range(shift.size):
-        for j in range(shift.size):
-            loop.jump_cov[i, j] = widening * shift[i] * shift[j]
-    for i in range(shift.size):
-        shift[i] *= share
+        scale_into(loop.jump_cov[i], widening * shift[i], shift)
+    scale_into(shift, share, shift)
 
 
-@allocating
+@inlined
 def _whiten(
-    step: Step, rows: Integers, mean: Vector, cov: Matrix, gain: Matrix, drawn: bool
-) -> tuple[Matrix, Matrix]:
-    """Factorise a group's covariance as L L', and whiten by it. If `drawn`, first set its innovations.
+    step: Step, rows: Integers, table: Matrix, mean: Vector, whitened: Matrix, inverse: Matrix
+) -> float:
+    """Factorise a group's covariance as L L', and return d. If values are drawn, first set its innovations.
 
-    Returns the joint vector's covariances with the whitened innovations, and a row for each of those: its
-    value, its derivatives in the date's innovations, and its row of L⁻¹.
+    `whitened` gets L⁻¹ times its rows of `table`, less those of the identity, and `inverse` gets L⁻¹.
     """
-    real = step.state.dtype
-    loop, (m, p), k = step.loop, step.gain.shape, rows.size
-    cross, whitened = np.zeros((k, m + p), real), np.zeros((k, 1 + p + k), real)
-    for a in range(k):
-        i, own = rows[a], whitened[a]
-        own[0], own[1 + p + a] = -mean[m + i], 1.0
-        for j in range(m + p):
-            cross[a, j] = cov[m + i, j]
-        for j in range(p):
-            own[1 + j] = (i == j) - gain[m + i, j]
+    loop, m, distance = step.loop, step.state.size, 0.0
+    for a in range(rows.size):
+        i, own, value = rows[a], whitened[a], -mean[m + rows[a]]
+        assign(own, 1.0, table[m + i])
+        clear(inverse[a])
+        own[mean.size + i], inverse[a, a] = own[mean.size + i] - 1.0, 1.0
         for b in range(a):
-            weight = cross[b, m + i]
-            for j in range(m + p):
-                cross[a, j] -= weight * cross[b, j]
-            for j in range(own.size):
-                own[j] -= weight * whitened[b, j]
-        root = math.sqrt(cross[a, m + i])
-        if drawn:
-            step.innovation[i] = root * loop.shocks[i] - own[0]
-        own[0] += step.innovation[i]
-        loop.innovations[i], loop.variances[i] = own[0], root * root
-        for j in range(m + p):
-            cross[a, j] /= root
-        for j in range(own.size):
-            own[j] /= root
-    return cross, whitened
+            weight = whitened[b, m + i]
+            add_scaled(own, -weight, whitened[b])
+            add_scaled(inverse[a], -weight, inverse[b])
+            value -= weight * loop.innovations[rows[b]] / math.sqrt(loop.variances[rows[b]])
+        loop.variances[i], root = own[m + i], math.sqrt(own[m + i])
+        if loop.drawn[0]:
+            step.innovation[i] = root * loop.shocks[i] - value
+        loop.innovations[i] = value + step.innovation[i]
+        distance += (loop.innovations[i] / root) ** 2
+        assign(own, 1.0 / root, own)
+        assign(inverse[a], 1.0 / root, inverse[a])
+    return distance
+
+
+@inlined
+def _take_group(
+    step: Step, group: int, rows: Integers, discount: float, widening: float, room: Stack
+) -> None:
+    """Update the joint moments and the gain, in the rows of the states and of the later groups."""
+    loop, (m, p), table, whitened = step.loop, step.gain.shape, room[0], room[1]
+    width = (m + p + LANES - 1) & -LANES
+    mean, shock, change = room[2, 0][:width], room[2, 1][:width], room[3, 0]
+    for i in range(p):
+        shock[m + i] = inner(step.design[i], shock)
+    add_scaled(mean, _setting(step, SHIFT, group), shock)
+    for a in range(rows.size):
+        value = loop.innovations[rows[a]] / math.sqrt(loop.variances[rows[a]])
+        add_scaled(mean, (1.0 - discount) * value, whitened[a])
+        assign(change, discount - 1.0, whitened[a])
+        assign(change[:width], 1.0 + discount, change)
+        for i in range(m + p):
+            if i < m or step.settings[GROUPS + i - m] > group:
+                add_scaled(table[i], whitened[a, i], change)
+                if a == 0:
+                    add_scaled(table[i][:width], widening * shock[i], shock)
 
 
 @allocating
-def _score_in_turn(step: Step, shift: Vector, excess: Matrix) -> None:
-    """Score and update group by group. `excess` gets the gain that results, less K times the weights."""
-    real = step.state.dtype
-    loop, (m, p) = step.loop, step.gain.shape
-    mean, cov, gain, shock = (
-        np.zeros(m + p, real),
-        np.empty((m + p, m + p), real),
-        np.zeros((m + p, p), real),
-        np.zeros(m + p, real),
-    )
-    for i in range(m + p):
-        for j in range(i + 1):
-            entry = (
-                step.cov[i, j]
-                if i < m
-                else step.cross_cov[j, i - m]
-                if j < m
-                else step.innovation_cov[i - m, j - m]
-            )
-            cov[i, j] = cov[j, i] = entry
-    loop.density[0] = 0.0
+def _score_in_turn(step: Step, shift: Vector, excess: Vector) -> None:
+    """Score and update group by group. `excess` gets the gain that results, less K times the weights.
+
+    A row of the table holds that of the joint vector's covariance, and then that of its gain, each padded.
+    """
+    loop, (m, p), tail = step.loop, step.gain.shape, step.settings[TAIL]
+    width, members = (m + p + LANES - 1) & -LANES, np.empty(p, np.int64)
+    room = np.zeros((5, m + p, width + (p + LANES - 1) & -LANES))
+    table, mean, shock, inverse = room[0], room[2, 0][:width], room[2, 1][:m], room[4]
+    for i in range(m):
+        copy_vector(step.cov[i], table[i])
+        for j in range(p):
+            table[i, m + j] = table[m + j, i] = step.cross_cov[i, j]
+    for j in range(p):
+        scale_into(table[m + j][m:], 1.0, step.innovation_cov[j])
+    loop.density[0], constant, size = 0.0, 0.0, 0
     for group in range(int(step.settings[GROUP_COUNT])):
-        rows = _members(step, group)
-        k = rows.size
+        k = _members(step, group, members)
         if not k:
             continue
-        cross, whitened = _whiten(step, rows, mean, cov, gain, loop.drawn[0] > 0.0)
-        distance, log_determinant, errors, precision = 0.0, 0.0, np.empty(k, real), np.zeros((k, k), real)
+        rows, constant, size = members[:k], constant if k == size else student_constant(tail, k), k
+        distance = _whiten(step, rows, table, mean, room[1], inverse)
+        loop.density[0] += constant - 0.5 * student_surprise(tail, k, distance)
         for a in range(k):
-            distance += whitened[a, 0] ** 2
-            log_determinant += math.log(loop.variances[rows[a]])
-        loop.density[0] += _log_density(step.settings[TAIL], k, distance, log_determinant)
+            loop.density[0] -= 0.5 * math.log(loop.variances[rows[a]])
         discount, widening = _judge(step, group, k, distance, _setting(step, SHIFT, group))
-        for a in range(k):
-            errors[a] = discount * (step.innovation[rows[a]] - mean[m + rows[a]])
-            for b in range(k):
-                for n in range(k):
-                    precision[a, b] += whitened[n, 1 + p + a] * whitened[n, 1 + p + b]
-        _shock(step, group, rows, precision, errors, shock[:m])
-        multiply_into(step.design, shock[:m].reshape(m, 1), shock[m:].reshape(p, 1))
-        for i in range(m + p):
-            mean[i] += _setting(step, SHIFT, group) * shock[i]
-            for j in range(m + p):
-                cov[i, j] += widening * shock[i] * shock[j]
+        if not (k == 1 and _scalar_shock(step, group, rows[0], discount * loop.innovations[rows[0]], shock)):
+            own = np.zeros((1, k + 1, k))[0]
             for a in range(k):
-                mean[i] += (1.0 - discount) * cross[a, i] * whitened[a, 0]
-                for j in range(p):
-                    gain[i, j] += (1.0 - discount) * cross[a, i] * whitened[a, 1 + j]
-                for j in range(m + p):
-                    cov[i, j] -= (1.0 - discount * discount) * cross[a, i] * cross[a, j]
+                own[k, a] = discount * (step.innovation[rows[a]] - mean[m + rows[a]])
+                for n in range(k):
+                    add_into(own[a], inverse[n, a], inverse[n])
+            _joint_shock(step, group, rows, own[:k], own[k], shock)
+        _take_group(step, group, rows, discount, widening, room)
     # What that update has beyond the one with its gain is added when the stage changes the gain.
     for i in range(m):
-        shift[i] = mean[i]
-        for j in range(p):
-            step.gain[i, j] = gain[i, j]
-            shift[i] -= gain[i, j] * step.innovation[j]
+        copy_vector(table[i][width:], step.gain[i])
+        shift[i] = mean[i] - inner(step.gain[i], step.innovation)
     joseph_update(step)
     for i in range(m):
-        for j in range(m):
-            loop.jump_cov[i, j] = cov[i, j] - step.filtered_cov[i, j]
+        scale_into(loop.jump_cov[i], 1.0, table[i])
         for j in range(p):
-            step.gain[i, j] = loop.kalman_gain[i, j]
-            excess[i, j] = gain[i, j] - _weight(step, j) * loop.kalman_gain[i, j]
+            excess[i * p + j] = table[i, width + j] - _weight(step, j) * loop.kalman_gain[i, j]
+    add_into(flat(loop.jump_cov), -1.0, flat(step.filtered_cov))
+    copy_whole(loop.kalman_gain, step.gain)
 
 
-@kernel
+@inlined
 def _weight(step: Step, series: int) -> float:
     return float(1.0 - step.report[1 + int(step.settings[GROUP_COUNT] + step.settings[GROUPS + series])])
 
 
-@kernel
+@inlined
 def _state_log_volatility(logs: Vector) -> float:
     if logs.size == 1:
         return float(logs[0])
     precision, squares = 0.0, 0.0
     for value in logs:
-        precision, squares = precision + math.exp(-value), squares + math.exp(-2.0 * value)
+        inverse = math.exp(-value)
+        precision, squares = precision + inverse, squares + inverse * inverse
     return math.log(precision / squares)
 
 
-@kernel
+@inlined
 def _open_date(step: Step) -> int:
     """Report the volatilities, clear the shift, and return where that lies in `memory`.
 
@@ -378,27 +386,19 @@ def robust_score(step: Step) -> None:
 
 
 @kernel
-def _shock_variance(step: Step, row: Vector) -> float:
-    """Return z S z'."""
-    variance = 0.0
-    for i in range(row.size):
-        for j in range(row.size):
-            variance += row[i] * step.loop.last_noise[i, j] * row[j]
-    return variance
-
-
-@kernel
 def _agreement(step: Step, moves: Vector) -> float:
     """Return E: how far the series are surprised as by one shock. `moves` is zero before and after."""
-    own, trace = 0.0, 0.0
+    own, trace, spare = 0.0, 0.0, step.loop.scratch[0, 0]
     for i in range(step.observed.size):
         if step.observed[i]:
-            spread, shown = math.sqrt(step.innovation_cov[i, i]), _shock_variance(step, step.design[i])
+            spread, shown = (
+                math.sqrt(step.innovation_cov[i, i]),
+                _along(step.loop.last_noise, step.design[i], spare),
+            )
             surprise = signed_discount(step.innovation[i] / spread, _setting(step, THRESHOLD, 0)) / spread
             own, trace = own + surprise * surprise * shown, trace + shown / (spread * spread)
-            for j in range(moves.size):
-                moves[j] += surprise * step.design[i, j]
-    joint = _shock_variance(step, moves)
+            add_into(moves, surprise, step.design[i])
+    joint = _along(step.loop.last_noise, moves, spare)
     for j in range(moves.size):
         moves[j] = 0.0
     return total(step.observed) * (joint - own) / trace if trace > UNSEEN else 0.0
@@ -414,9 +414,9 @@ def robust_score_shared(step: Step) -> None:
 
 @allocating
 def _score_groups(step: Step) -> None:
-    first, (m, p), group = _open_date(step), step.gain.shape, _only_group(step)
+    first, m, group = _open_date(step), step.state.size, _only_group(step)
     if group < 0:
-        _score_in_turn(step, step.memory[first : first + m], step.memory[first + m :].reshape(m, p))
+        _score_in_turn(step, step.memory[first : first + m], step.memory[first + m :])
         return
     for i in range(first + m, step.memory.size):
         step.memory[i] = 0.0
@@ -457,9 +457,10 @@ def robust_gain(step: Step) -> None:
     for i in range(m):
         step.scale[i] = weights / total(step.observed) if weights > 0.0 else 1.0
         loop.jump[i] = step.memory[2 * groups + i]
-        for j in range(m):
-            earlier = loop.added_cov[i, j] if loop.has_added_cov[0] else 0.0
-            loop.added_cov[i, j], loop.jump_cov[i, j] = earlier + loop.jump_cov[i, j], 0.0
+    if loop.has_added_cov[0]:
+        add_into(flat(loop.jump_cov), 1.0, flat(loop.added_cov))
+    copy_whole(loop.jump_cov, loop.added_cov)
+    flat(loop.jump_cov)[:] = 0.0
     loop.has_added_cov[0] = 1.0
 
 
@@ -475,11 +476,9 @@ def robust_volatility(step: Step) -> None:
         )
         logs[group], step.memory[groups + group] = min(max(moved, -LARGEST_LOG), LARGEST_LOG), 0.0
     for i in range(step.observed.size):
-        factors[1 + i] = math.exp(logs[int(step.settings[GROUPS + i])])
-    factors[0] = math.exp(_state_log_volatility(logs))
-    for i in range(step.state.size):
-        for j in range(step.state.size):
-            step.filtered_cov[i, j] *= factors[0] / before
+        factors[1 + i] = math.exp(logs[int(step.settings[GROUPS + i])]) if groups > 1 or not i else factors[1]
+    factors[0] = math.exp(_state_log_volatility(logs)) if groups > 1 else factors[1]
+    scale_into(flat(step.filtered_cov), factors[0] / before, flat(step.filtered_cov))
 
 
 def by_group(values: Mapping[str, float], kind: str, names: Sequence[str]) -> list[float]:
@@ -510,9 +509,9 @@ def robust_stage(
     the dates are sensors' readings. `changing` are the groups whose slope can vanish, and
     `estimated` is `StudentT`'s.
     """
-    own = np.array([by_group(values, kind, names) for kind in BY_GROUP])
-    shared = {**values, **dict(zip(BY_GROUP, own[:, 0], strict=True))}
-    extra = [] if set(BY_GROUP) <= set(values) and not changing else own.ravel().tolist()
+    own = [by_group(values, kind, names) for kind in BY_GROUP]
+    shared = {**values, **{kind: row[0] for kind, row in zip(BY_GROUP, own, strict=True)}}
+    extra = [] if set(BY_GROUP) <= set(values) and not changing else [value for row in own for value in row]
     extra += [group in changing for group in range(len(names))] if changing else []
     count, suffixes = len(names), [f".{name}" * (len(names) > 1) for name in names]
     reports = [
@@ -525,7 +524,7 @@ def robust_stage(
         settings=np.array([*(shared[name] for name in PARAMETERS), count, *groups, *extra], dtype=float),
         memory=np.zeros(2 * count + states + states * len(groups) * (count > 1)),
         reports=tuple(reports),
-        feeds_back=bool(values["tail"] or np.isfinite(own[0]).any() or own[2].any()),
+        feeds_back=bool(values["tail"] or min(own[0]) < math.inf or any(own[2])),
         widen=robust_volatility,
         score=robust_score_reading if logs else robust_score_in_turn if count > 1 else score,
         family=StudentT(values["tail"], tuple(groups), tuple(estimated)),

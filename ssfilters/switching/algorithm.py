@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,11 @@ class Regimes(FilterPass, name=ALGORITHM):
     def parts(self) -> list[FilterPass]:
         """The regimes' passes."""
         return self._regimes
+
+    @property
+    def calls(self) -> list[tuple[Any, ...]]:
+        """The mixture's start and loop."""
+        return [(begin_regimes, self.switch), (run_regimes, self.switch)]
 
     @property
     def replacements(self) -> tuple[int, int, int]:

@@ -28,12 +28,17 @@ class RegimeEngine(Engine):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.tangents, self._chain_fault = False, ""
+        self._chain_fault = ""
         self.regimes = [part.engine.with_data(self.endog) for part in self.model.regimes]
         self.steps = self.model.steps
         self._dynamics = ChainSteps(periods=np.zeros(self.endog.shape[1]), steps=self.steps, linearizes=False)
         self._unstarted: list[Engine] = []
-        self._opened: dict[Detail, Regimes] = {}
+        self._opened: dict[tuple[object, ...], Regimes] = {}
+
+    @property
+    def parts(self) -> list[Engine]:
+        """The regimes' engines."""
+        return self.regimes
 
     def load(self, params: Array) -> System:
         """Fill each regime's system."""
@@ -58,13 +63,13 @@ class RegimeEngine(Engine):
             general_loop(engine.started(params[places], regime_detail(detail))) for engine, places in pairs
         ]
         values = layout.chain.values(own)
-        if (opened := self._opened.get(detail)) is None or opened.parts != passes:
+        if (opened := self._opened.get((detail, *passes))) is None:
             rules = [switching_stage(layout.chain, model.interacting, model.turns, passes)]
             opened = Regimes(
                 self.work, rules, self.endog, dynamics=self._dynamics, detail=detail, burn=self.burn
             )
             opened.adopt(lambda detail, draws: passes)
-            self._opened[detail] = opened
+            self._opened[detail, *passes] = opened
         self._chain_fault, self._errors = layout.chain.fault(own, values), opened.errors
         self._unstarted = [engine for engine in self.regimes if engine.failed]
         if self._chain_fault or self._unstarted:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import ssfilters as ssf
 from benchmarks.experiments import careful_gradient
-from ssfilters.gaussian import tangents
+from ssfilters.gaussian import reverse
 
 Y = np.sin(np.arange(40) / 4) + np.random.default_rng(0).normal(0, 0.3, 40)
 
@@ -47,12 +47,12 @@ def test_a_parameter_in_the_state_can_have_bounds():
 
 
 @pytest.mark.slow
-def test_dual_numbers_pass_through_the_projection(monkeypatch):
-    monkeypatch.setattr(tangents, "LEAST_WORK", 0)
+def test_the_reverse_pass_goes_through_the_projection(monkeypatch):
+    monkeypatch.setattr(reverse, "LEAST_WORK", 0)
     kalman = ssf.Kalman(tank(obs_cov=ssf.Estimate(), state_cov=ssf.Estimate()).dual("loss"))
     point = np.array([0.1, 0.05])
     problem = kalman.__problem__()
-    score = tangents.dual_gradient(problem.engine, problem.space, point, problem.free)[1]
+    score = reverse.gradient(problem.engine, problem.space, point, problem.free)[1]
     assert_allclose(score, careful_gradient(kalman.loglike, point), rtol=1e-6)
 
 

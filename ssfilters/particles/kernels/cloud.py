@@ -12,18 +12,11 @@ from ssfilters._numba.compilation import entry, inlined, kernel, simd
 from ssfilters._numba.records import Record, at, call
 from ssfilters.arrays import Indices, Integers, Matrix, Vector
 from ssfilters.kernels.elementary import exp
-from ssfilters.kernels.general_loop import (
-    LoopArguments,
-    copy_corner,
-    copy_vector,
-    open_date,
-    record_date,
-    restart,
-    update,
-)
+from ssfilters.kernels.general_loop import LoopArguments, open_date, record_date, restart, update
 from ssfilters.kernels.predict import has_steady_state
 from ssfilters.kernels.step import LENGTH
 from ssfilters.kernels.streams import Stream, random_bits, uniform
+from ssfilters.kernels.unpadded import copy_corner, copy_vector
 from ssfilters.kernels.workspace import CLOCK, Fault, report
 from ssfilters.particles.kernels.rows import affine, average, covariance, fill, normalize
 

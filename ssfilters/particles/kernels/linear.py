@@ -9,11 +9,11 @@ import math
 from ssfilters._numba.compilation import kernel, simd
 from ssfilters._numba.records import call
 from ssfilters.arrays import Vector
-from ssfilters.kernels.general_loop import copy_corner
 from ssfilters.kernels.predict import predict_observation_cov
 from ssfilters.kernels.products import symmetrize
 from ssfilters.kernels.step import DIFFUSE_VARIANCE
 from ssfilters.kernels.streams import fill_normal, uniform
+from ssfilters.kernels.unpadded import copy_corner
 from ssfilters.kernels.update import (
     DIFFUSE,
     LOG_TWO_PI,

@@ -5,11 +5,11 @@ import math
 from ssfilters._numba.compilation import kernel
 from ssfilters._numba.plugins import plugin
 from ssfilters._numba.records import at
-from ssfilters.kernels.general_loop import copy_corner
 from ssfilters.kernels.nonlinear import factorize
 from ssfilters.kernels.predict import predict_cov, predict_observation_cov, predict_observation_mean
 from ssfilters.kernels.products import compress, symmetrize
 from ssfilters.kernels.step import LENGTH
+from ssfilters.kernels.unpadded import copy_corner
 from ssfilters.kernels.workspace import DATE
 from ssfilters.particles.kernels.cloud import (
     BLURRED,

@@ -9,10 +9,11 @@ from ssfilters._numba.compilation import entry, kernel, simd
 from ssfilters._numba.records import Record, at, call, sibling
 from ssfilters.arrays import Integers, IntegerTable, Matrix, Vector
 from ssfilters.kernels.elementary import softplus
-from ssfilters.kernels.general_loop import copy_corner, open_date
+from ssfilters.kernels.general_loop import open_date
 from ssfilters.kernels.nonlinear import Evaluation, factorize
 from ssfilters.kernels.step import TIME, Step, invert_in_place
 from ssfilters.kernels.streams import fill_normal
+from ssfilters.kernels.unpadded import copy_corner
 from ssfilters.kernels.workspace import DATE, Fault, Workspace, report
 from ssfilters.particles.kernels.cloud import BLURRED, Cloud
 from ssfilters.particles.kernels.rows import add, affine, covariance, fill, pool, rescale, unwrap

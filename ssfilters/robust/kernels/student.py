@@ -26,7 +26,14 @@ def student_constant(tail: float, count: int) -> float:
 @inlined
 def student_surprise(tail: float, count: int, distance: float) -> float:
     """Return (ν + k) log(1 + d/ν)."""
-    return (1.0 / tail + count) * math.log1p(tail * distance) if tail > 0.0 else distance
+    x = tail * distance
+    if x < _NEARLY_NORMAL:
+        return (
+            (1.0 + tail * count)
+            * distance
+            * (1.0 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6)))))
+        )
+    return (1.0 / tail + count) * math.log1p(x)
 
 
 @kernel

@@ -3,10 +3,11 @@
 The loop's covariances leave out the volatility e^λ, so its Kalman update stands. With u = 1 − w, each
 series' gain k, innovation v and variance F, and x = u c s the rest of the innovation as a shock,
 
-    a ← a⁺ − u Σ k v + shift·x          P ← P⁺ + u² Σ F k k' + shift (1 − shift) e^(−λ) x x'
+    a ← a⁺ − g Σ k v + shift·x          P ← P⁺ + g² Σ F k k' + shift (1 − shift) e^(−λ) x x'
 
-The direction s is the same at all dates, as the matrices are, and as there is one series or one shock. With
-e the innovations that s would cause, c = (Σ e v/F) / (Σ e²/F). Several series' agreement moves `shift`.
+Under a scale κ on the gain, g = 1 − κ w. The direction s is the same at all dates, as the matrices are, and
+as there is one series or one shock. With e the innovations that s would cause, c = (Σ e v/F) / (Σ e²/F).
+Several series' agreement moves `shift`.
 
 This repeats the stage for its exact gradient. Without it, a fit takes 14 to 45 times as long.
 """
@@ -39,15 +40,16 @@ LARGEST_LOG = 200.0
 # The most that agreement among series adds to the log odds of a shift. So a small `shift` still counts.
 _STRONGEST = 5.0
 # Places in `Weights.settings`. In `Weights.adjoints`, that of the next date's λ follows them.
-TAIL, THRESHOLD, SHIFT, VOLATILITY, PERSISTENCE, LOG_VOLATILITY = range(6)
+TAIL, THRESHOLD, SHIFT, VOLATILITY, PERSISTENCE, SCALE, LOG_VOLATILITY = range(7)
 
 
 class Weights(Record):
     """The stage's settings, and its memory. All rows of the states are padded."""
 
     settings: Vector
-    # λ before each date, and after the last.
+    # λ before each date and after the last, and e^(−λ).
     logs: Vector
+    inverses: Vector
     # By the count of series that are observed: the density's constant, and its derivative in the tail.
     constants: Matrix
     # s = Tⁿ S T'ⁿ z, for the first lag n at which the shocks show. The rows are z, T'z, …, S T'ⁿz, …, s.
@@ -70,6 +72,7 @@ def allocate_weights(work: Workspace, dates: int, settings: Array, adjoints: Arr
     return Weights(
         settings=settings,
         logs=np.zeros(dates + 1),
+        inverses=np.ones(dates + 1),
         constants=np.zeros((work.series + 1, 2)),
         chain=rows[1:],
         lag=np.zeros(1, np.int64),
@@ -142,8 +145,7 @@ def _distance(run: FastLoop, weights: Weights, t: int) -> tuple[int, float, floa
     for i in range(run.work.series):
         if tape.kinds[row, i] == REGULAR:
             count, squares = count + 1, squares + tape.innovations[row, i] ** 2 / tape.variances[row, i]
-    inverse_volatility = math.exp(-weights.logs[t])
-    return count, squares * inverse_volatility, inverse_volatility
+    return count, squares * weights.inverses[t], weights.inverses[t]
 
 
 @inlined
@@ -183,7 +185,7 @@ def shared_odds(agreement: float) -> float:
 def _agreement(run: FastLoop, weights: Weights, t: int, here: np.uint64) -> tuple[float, float, float]:
     """Fill in `marginals`, whose last rows are l and c. Returns E, Σ l c, and k/Σ l²."""
     work, tape, row, own = run.work, run.tape, slot(run.tape.kinds, t), weights.marginals
-    root, count, total, squares, size = math.exp(-0.5 * weights.logs[t]), 0, 0.0, 0.0, 0.0
+    root, count, total, squares, size = math.sqrt(weights.inverses[t]), 0, 0.0, 0.0, 0.0
     for i in range(work.series):
         own[0, i], own[1, i] = 0.0, 0.0
     for i in range(work.series):
@@ -220,6 +222,7 @@ def weigh(run: FastLoop, weights: Weights, t: int, here: np.uint64) -> float:
     score = (freedom + count) * distance / ((freedom + distance) * count) - 1.0 if judged else 0.0
     moved = settings[PERSISTENCE] * log + settings[VOLATILITY] * score
     weights.logs[t + 1] = moved = min(max(moved, -LARGEST_LOG), LARGEST_LOG)
+    weights.inverses[t + 1] = math.exp(-moved)
     if not judged:
         return float(density)
     ratio = min(distance / (count * settings[THRESHOLD] ** 2), 1e100) ** 2
@@ -228,15 +231,16 @@ def weigh(run: FastLoop, weights: Weights, t: int, here: np.uint64) -> float:
     if count > 1:
         odds = shared_odds(_agreement(run, weights, t, here)[0])
         shift *= odds / (1.0 - shift + shift * odds)
-    widening = shift * (1.0 - shift) * math.exp(-moved) * size * size
+    widening = shift * (1.0 - shift) * weights.inverses[t + 1] * size * size
+    lost = 1.0 - settings[SCALE] + settings[SCALE] * discount
     add_scaled(work.mean, shift * size, direction)
     for j in range(work.states):
         if direction[j] != 0.0:
             add_scaled(work.cov[j], widening * direction[j], direction)
     for i in range(work.series):
         if tape.kinds[row, i] == REGULAR:
-            gain, weight = tape.gains[here, i], discount * discount * tape.variances[row, i]
-            add_scaled(work.mean, -discount * tape.innovations[row, i], gain)
+            gain, weight = tape.gains[here, i], lost * lost * tape.variances[row, i]
+            add_scaled(work.mean, -lost * tape.innovations[row, i], gain)
             for j in range(work.states):
                 add_scaled(work.cov[j], weight * gain[j], gain)
     return float(density)
@@ -250,18 +254,18 @@ def _quadratic(cov: Matrix, vector: Vector, out: Vector, size: int) -> float:
 
 
 @inlined
-def _reverse_gains(run: FastLoop, adjoints: Adjoints, t: int, here: np.uint64, discount: float) -> float:
-    """Reverse the terms in k, and return what they add to ū."""
+def _reverse_gains(run: FastLoop, adjoints: Adjoints, t: int, here: np.uint64, lost: float) -> float:
+    """Reverse the terms in k, and return the adjoint of g."""
     tape, row, spread, total = run.tape, slot(run.tape.kinds, t), adjoints.row, 0.0
     for i in range(run.work.series):
         if tape.kinds[row, i] == REGULAR:
             gain, innovation, variance = tape.gains[here, i], tape.innovations[row, i], tape.variances[row, i]
             along, square = dot(adjoints.mean, gain), _quadratic(adjoints.cov, gain, spread, run.work.states)
-            total += 2.0 * discount * variance * square - innovation * along
-            add_scaled(adjoints.gains[i], -discount * innovation, adjoints.mean)
-            add_scaled(adjoints.gains[i], 2.0 * discount * discount * variance, spread)
-            adjoints.innovations[i] -= discount * along
-            adjoints.variances[i] += discount * discount * square
+            total += 2.0 * lost * variance * square - innovation * along
+            add_scaled(adjoints.gains[i], -lost * innovation, adjoints.mean)
+            add_scaled(adjoints.gains[i], 2.0 * lost * lost * variance, spread)
+            adjoints.innovations[i] -= lost * along
+            adjoints.variances[i] += lost * lost * square
     return total
 
 
@@ -346,7 +350,7 @@ def _reverse_update(
     odds = shared_odds(agreement) if count > 1 else 1.0
     rest = 1.0 / (1.0 - prior + prior * odds) if count > 1 else 1.0
     shift = prior * odds * rest
-    (share, inverse), inverse_volatility = _shock(run, weights, t, here), math.exp(-weights.logs[t + 1])
+    (share, inverse), inverse_volatility = _shock(run, weights, t, here), weights.inverses[t + 1]
     size, widening = discount * share, shift * (1.0 - shift) * inverse_volatility
     along = dot(adjoints.mean, weights.direction)
     square = _quadratic(adjoints.cov, weights.direction, spread, run.work.states)
@@ -362,7 +366,10 @@ def _reverse_update(
     size_adjoint = shift * along + 2.0 * widening * size * square
     cross = size_adjoint * discount * inverse
     _reverse_shock(run, weights, adjoints, t, here, cross, -cross * share)
-    return float(size_adjoint * share + _reverse_gains(run, adjoints, t, here, discount)), log_adjoint
+    kappa = weights.settings[SCALE]
+    lost_adjoint = _reverse_gains(run, adjoints, t, here, 1.0 - kappa + kappa * discount)
+    own[SCALE] -= (1.0 - discount) * lost_adjoint
+    return float(size_adjoint * share + kappa * lost_adjoint), log_adjoint
 
 
 @entry

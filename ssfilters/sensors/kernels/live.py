@@ -10,18 +10,11 @@ from ssfilters._numba.compilation import entry, inlined, kernel
 from ssfilters._numba.records import Record, at, call, sibling
 from ssfilters.arrays import Integers, IntegerTable, Matrix, Stack, Vector
 from ssfilters.kernels.discretization import Discretization, discretize_step
-from ssfilters.kernels.general_loop import (
-    LoopArguments,
-    copy_corner,
-    copy_vector,
-    predict,
-    scale_noises,
-    update,
-    widen,
-)
+from ssfilters.kernels.general_loop import LoopArguments, predict, scale_noises, update, widen
 from ssfilters.kernels.predict import load_obs_noise
 from ssfilters.kernels.products import compress, exchange
 from ssfilters.kernels.step import INPUTS, LENGTH, TIME
+from ssfilters.kernels.unpadded import copy_corner, copy_vector
 from ssfilters.kernels.workspace import CLOCK, DATE, UNRESOLVED
 
 # Places in a reading. Its values, its sensor's block of H in each part, and the inputs follow.
@@ -140,7 +133,7 @@ def _move(ring: Ring, k: int, time: float) -> None:
     if ring.algorithm:
         call(ring.predict, ring.algorithm)
     else:
-        predict(run, 0, True, widen(run))
+        predict(run, 0, False, widen(run))
     work.counters[CLOCK] += 1
 
 

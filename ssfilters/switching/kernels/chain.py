@@ -5,8 +5,8 @@ import math
 from ssfilters._numba.compilation import entry, kernel
 from ssfilters._numba.records import Record
 from ssfilters.arrays import Matrix, Stack, Vector
-from ssfilters.kernels.general_loop import copy_corner
 from ssfilters.kernels.step import INPUTS, LENGTH, multiply_into
+from ssfilters.kernels.unpadded import copy_corner
 
 # What `Chain.values` are.
 PROBABILITIES, RATES, LOGITS = range(3)

@@ -9,8 +9,8 @@ import math
 from ssfilters._numba.compilation import entry, kernel
 from ssfilters._numba.records import Record
 from ssfilters.arrays import IntegerTable, Matrix, Stack, Vector
-from ssfilters.kernels.general_loop import copy_vector
 from ssfilters.kernels.step import multiply_into
+from ssfilters.kernels.unpadded import copy_vector
 from ssfilters.switching.kernels.chain import Chain, settle
 
 

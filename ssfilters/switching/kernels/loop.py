@@ -9,8 +9,6 @@ from ssfilters.arrays import Integers, Matrix, Stack, Vector
 from ssfilters.kernels.fast_loop import slot
 from ssfilters.kernels.general_loop import (
     LoopArguments,
-    copy_corner,
-    copy_vector,
     open_date,
     predict,
     record_date,
@@ -22,6 +20,7 @@ from ssfilters.kernels.general_loop import (
 from ssfilters.kernels.predict import has_steady_state, load_obs_noise
 from ssfilters.kernels.products import exchange
 from ssfilters.kernels.step import LENGTH
+from ssfilters.kernels.unpadded import copy_corner, copy_vector
 from ssfilters.kernels.update import REGULAR, SINGULAR
 from ssfilters.kernels.workspace import CLOCK, DATE, UNRESOLVED, Fault, report
 from ssfilters.switching.kernels.chain import LOGITS, settle

@@ -9,7 +9,7 @@ import math
 from ssfilters._numba.compilation import entry, inlined, kernel
 from ssfilters._numba.records import Record, at
 from ssfilters.arrays import Matrix, Vector
-from ssfilters.kernels.general_loop import copy_vector
+from ssfilters.kernels.unpadded import copy_vector
 from ssfilters.switching.kernels.chain import LOGITS, Chain, load_matrix
 
 

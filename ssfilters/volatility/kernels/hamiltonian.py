@@ -15,7 +15,7 @@ import math
 from ssfilters._numba.compilation import entry, inlined, kernel
 from ssfilters._numba.records import Record, at
 from ssfilters.arrays import Integers, Matrix, Stack, Vector
-from ssfilters.kernels.general_loop import copy_vector
+from ssfilters.kernels.unpadded import copy_vector
 from ssfilters.volatility.kernels.kalman import FAR, Conditional, differentiate, effective_gains, filter_given
 from ssfilters.volatility.kernels.roots import factor_date
 

@@ -9,7 +9,6 @@ import math
 from ssfilters._numba.compilation import entry, inlined, kernel
 from ssfilters._numba.records import Record, at
 from ssfilters.arrays import Flags, Matrix, Stack, Vector
-from ssfilters.kernels.general_loop import copy_vector
 from ssfilters.kernels.predict import (
     predict_cov,
     predict_mean,
@@ -28,6 +27,7 @@ from ssfilters.kernels.products import (
     symmetrize,
     transpose,
 )
+from ssfilters.kernels.unpadded import copy_vector
 from ssfilters.kernels.update import (
     DIFFUSE,
     MISSING,

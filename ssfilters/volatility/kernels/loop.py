@@ -13,9 +13,9 @@ from ssfilters._numba.compilation import inlined, kernel, simd
 from ssfilters._numba.plugins import plugin
 from ssfilters._numba.records import Record, at
 from ssfilters.arrays import Integers, Matrix, Vector
-from ssfilters.kernels.general_loop import copy_corner
 from ssfilters.kernels.predict import predict_cov, predict_observation_cov
 from ssfilters.kernels.streams import fill_normal, random_bits
+from ssfilters.kernels.unpadded import copy_corner
 from ssfilters.kernels.update import (
     DIFFUSE,
     LOG_TWO_PI,

@@ -1,0 +1,1 @@
+"""Reverse-mode derivatives of compiled code, made from its optimised LLVM instructions."""

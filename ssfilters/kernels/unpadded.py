@@ -1,0 +1,65 @@
+"""Arithmetic on arrays without padding, such as those that a gain rule sees, by vectors where they fit."""
+
+from ssfilters._numba.compilation import inlined
+from ssfilters._numba.lanes import LANES, fma, load, store, times, total, zeros
+from ssfilters._numba.records import flat
+from ssfilters.arrays import Matrix, Vector
+
+
+@inlined
+def copy_vector(source: Vector, target: Vector) -> None:
+    """Copy the entries that the two have in common."""
+    for i in range(min(source.size, target.size)):
+        target[i] = source[i]
+
+
+@inlined
+def scale_into(out: Vector, weight: float, source: Vector) -> None:
+    """out ← weight·source, over the entries that the two have in common. They may be the same."""
+    size = min(out.size, source.size)
+    if size < LANES:
+        for i in range(size):
+            out[i] = weight * source[i]
+        return
+    # The last vector may overlap the one before it.
+    last = times(weight, load(source, size - LANES))
+    for lane in range(0, size - LANES, LANES):
+        store(out, lane, times(weight, load(source, lane)))
+    store(out, size - LANES, last)
+
+
+@inlined
+def add_into(out: Vector, weight: float, source: Vector) -> None:
+    """out ← out + weight·source."""
+    whole = out.size & -LANES
+    for lane in range(0, whole, LANES):
+        store(out, lane, fma(weight, load(source, lane), load(out, lane)))
+    for i in range(whole, out.size):
+        out[i] += weight * source[i]
+
+
+@inlined
+def inner(first: Vector, second: Vector) -> float:
+    """Return the inner product."""
+    whole, found = first.size & -LANES, 0.0
+    if whole:
+        line = zeros()
+        for lane in range(0, whole, LANES):
+            line = fma(load(first, lane), load(second, lane), line)
+        found = total(line)
+    for i in range(whole, first.size):
+        found += first[i] * second[i]
+    return found
+
+
+@inlined
+def copy_whole(source: Matrix, target: Matrix) -> None:
+    """Copy a matrix to one of its shape."""
+    scale_into(flat(target), 1.0, flat(source))
+
+
+@inlined
+def copy_corner(source: Matrix, target: Matrix) -> None:
+    """Copy the corner that the two have in common."""
+    for i in range(min(source.shape[0], target.shape[0])):
+        scale_into(target[i], 1.0, source[i])
