@@ -5,12 +5,15 @@ As a program, this is the second process that `_numba/helper.py` starts.
 
 import contextlib
 import importlib
+import re
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from ssfilters._numba import cache, compilation, helper
 from ssfilters._numba.plugins import Plugin, c_address
+from ssfilters._numba.reverse.listing import NotDifferentiable
+from ssfilters._numba.reverse.machine import taped_address
 from ssfilters.features import import_all
 from ssfilters.io.progress import track
 
@@ -26,18 +29,24 @@ LIKELY = (
     "ssfilters.kernels.posterior.affine_posterior",
     "ssfilters.counts.family.observe_count",
 )
+# The entries that a reverse pass goes through, and the plug-ins that it never does.
+_LOOPS = ("begin", "run_filter", "begin_regimes", "run_regimes")
+_RANDOM = re.compile(r"\.(particles|volatility)\.|\.weigh_")
 
 
-def _compile(name: str) -> None:
+def _compile(name: str, reverses: bool = False) -> None:
     compilation.be_quiet()
     module, _, member = name.rpartition(".")
     piece = getattr(importlib.import_module(module), member)
     if isinstance(piece, Plugin):
-        _ = piece.callback
+        address = piece.callback.address
     elif piece in compilation.ENTRIES:
-        compilation.compile_as_annotated(piece)
+        address = compilation.compile_as_annotated(piece)
     else:
-        c_address(piece)
+        address = c_address(piece)
+    if reverses and (member in _LOOPS or isinstance(piece, Plugin)) and not _RANDOM.search(name):
+        with contextlib.suppress(NotDifferentiable):
+            taped_address(address)
 
 
 def pieces() -> list[str]:
@@ -66,7 +75,7 @@ def compile_all(workers: int | None = None) -> Path:
 
 
 def _compile_and_keep(name: str) -> None:
-    _compile(name)
+    _compile(name, reverses=True)
     if cache.Cache.failure:
         raise OSError(f"The compiled code could not be saved: {cache.Cache.failure}")
 
