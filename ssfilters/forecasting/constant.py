@@ -59,6 +59,11 @@ def _setup(form: Structure, dates: tuple[int, ...]) -> tuple[FirstCycle, Array]:
     return form.first_cycle(np.array(dates)), split_transition(form.transition(1.0, [0.0] * form.lags))[0]
 
 
+@functools.cache
+def _fit_address() -> int:
+    return address_of(horizon_fit, HorizonSearch, 0)
+
+
 class GainSearch:
     """Fits one structure to any series that has values at the dates which `seen` marks."""
 
@@ -131,9 +136,7 @@ class GainSearch:
                 return exact
             start = min((np.append(level, self.start[1:]) for level in _LEVELS), key=loss)
         space = Space(lower=0 * self._upper, upper=self._upper - _MARGIN, variance=self._upper < 0)
-        compiled = CompiledSearch(
-            address_of(horizon_fit, search, 0), search, search.numbers, search.gradient, space
-        )
+        compiled = CompiledSearch(_fit_address(), search, search.numbers, search.gradient, space)
         first = np.where(self._upper > 0, np.minimum(start, space.upper), self.start)
         return compiled.approach(first, np.sign(self._upper), _MAXITER, 1e-5, _TOLERANCE)
 

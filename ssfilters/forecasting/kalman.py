@@ -23,6 +23,8 @@ from ssfilters.fitting.parameters import Parameter, Space
 from ssfilters.forecasting.member import Member, Transform
 from ssfilters.forecasting.reuse import ByThread, room_for
 from ssfilters.gaussian.engine import Engine
+from ssfilters.kernels.fast_loop import Tape
+from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.step import constant_scale
 from ssfilters.kernels.update import REGULAR
 from ssfilters.kernels.workspace import Shape, System, split_system
@@ -108,13 +110,17 @@ def _template(trend: str, periods: tuple[float, ...]) -> _Template:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fit's four variances, its log-likelihood and its standardised innovations."""
+    """A fit's four variances. `trace` runs it over its data."""
 
     transform: Transform
     variances: Array
-    llf: float
-    surprises: Array
+    trace: Callable[[], Tape | History | None]
     build: Callable[[], Member]
+
+    @functools.cached_property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return float(trace.densities.sum()) if (trace := self.trace()) else -math.inf
 
     @functools.cached_property
     def member(self) -> Member:
@@ -134,9 +140,14 @@ class TrendSearch:
     def _take(self, y: Array) -> None:
         self._engine.endog[: len(y), 0], self._engine.endog[len(y) :] = y, np.nan
 
-    def _fitted(self, transform: Transform, engine: Engine, params: Array, **gain: float) -> Fitted:
-        variances, trace, form = np.zeros(START.size), engine.trace(params), self._template.form
-        variances[self._template.used], counted = params[: engine.count], trace.kinds == REGULAR
+    def _fitted(self, transform: Transform, engine: Engine, y: Array, params: Array, **gain: float) -> Fitted:
+        variances, form = np.zeros(START.size), self._template.form
+        variances[self._template.used] = params[: engine.count]
+
+        def trace() -> Tape | History | None:
+            self._take(y)
+            found = engine.trace(params)
+            return None if engine.failed else found
 
         def build() -> Member:
             figures = {"kappa": 1.0, "rate": 0.0, **gain}
@@ -146,10 +157,7 @@ class TrendSearch:
             fixed = replace(fixed, burn=form.start_dates) if self._template.vague else fixed
             return Member(self._trend, form.periods, form.parts, transform, fixed, figures)
 
-        llf = -math.inf if engine.failed else float(trace.densities.sum())
-        return Fitted(
-            transform, variances, llf, trace.innovations[counted] / np.sqrt(trace.variances[counted]), build
-        )
+        return Fitted(transform, variances, trace, build)
 
     def _first(self, start: Array) -> Array:
         return np.asarray(np.maximum(start, 0.02 * START * min(start.sum(), 1.0))[self._template.used])
@@ -160,16 +168,20 @@ class TrendSearch:
         scales = np.array([*[_SCALE] * self._engine.count, _KAPPA_SCALE * free_kappa])
         precision = _RIVAL_PRECISION if free_kappa else _PRECISION
         params = approach(self._objective, np.array([*self._first(start), 1.0]), scales, _MAXITER, precision)
-        return self._fitted(transform, self._engine, params, kappa=float(params[-1]))
+        return self._fitted(transform, self._engine, y, params, kappa=float(params[-1]))
 
     def adapt(self, y: Array, fitted: Fitted) -> Fitted:
         """Return the best adaptive gain among a few rates. The variances keep their ratios."""
-        self._take(y)
         engine, variances = self._with_stages(_ADAPTIVE), fitted.variances[self._template.used]
-        tries = [self._fitted(fitted.transform, engine, np.append(variances, rate)) for rate in _RATES]
+        tries = [self._fitted(fitted.transform, engine, y, np.append(variances, rate)) for rate in _RATES]
         rate, best = max(zip(_RATES, tries, strict=True), key=lambda tried: tried[1].llf)
-        params = np.append(np.mean(best.surprises**2) * variances, rate)
-        return self._fitted(fitted.transform, engine, params, rate=rate)
+        if (trace := best.trace()) is None:
+            return best
+        counted = trace.kinds == REGULAR
+        params = np.append(
+            np.mean(trace.innovations[counted] ** 2 / trace.variances[counted]) * variances, rate
+        )
+        return self._fitted(fitted.transform, engine, y, params, rate=rate)
 
 
 _SEARCHES = ByThread(TrendSearch)

@@ -1,6 +1,7 @@
 """The rounds of `auto`'s fit: without the gross errors, and again once a member has judged the sample."""
 
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +24,8 @@ _LEAST_WEIGHT = 0.005
 _OUTGROWN = 1.5
 
 
-class Chosen(NamedTuple):
+@dataclass(frozen=True)
+class Chosen:
     """The members that have weight, the best first. `remark` says why only one kind is kept."""
 
     sample: Sample
@@ -31,7 +33,7 @@ class Chosen(NamedTuple):
     weights: Array
     remark: str
 
-    @property
+    @functools.cached_property
     def centres(self) -> Array:
         """The combined forecasts by origin and step."""
         return np.tensordot(self.weights, [record.forecasts for record in self.records], 1)

@@ -59,7 +59,7 @@ class Selection:
         self._sample, self._periods, self._gain_rules = sample, periods, gain_rules
         self._seen = np.isfinite(sample.y)
         self._trend_search = functools.cache(trend_search)
-        self._searches = functools.cache(self._search)
+        self._searches, self._dates = functools.cache(self._search), functools.cache(self._fitted_dates)
         self._numbers: dict[tuple[Periods, bool], Array] = {}
         self._drifts: dict[tuple[bool, Periods], Fitted] = {}
         self.remark = ""
@@ -74,7 +74,7 @@ class Selection:
         """Return z with zeros at its gaps."""
         return np.where(np.isnan(z := self._z(transform)), 0.0, z)
 
-    def _dates(self, periods: Periods) -> slice:
+    def _fitted_dates(self, periods: Periods) -> slice:
         """Return the dates that parameters are fitted on."""
         dates = slice(-max(_FITTED_DATES, math.ceil(5 * max(periods, default=0))), None)
         return dates if self._seen[dates].mean() >= 0.5 else slice(None)
@@ -151,7 +151,7 @@ class Selection:
         if dates >= _DATES_TO_ADAPT and not search.periods:
             rivals.append(search.adapt(z, fit))
         best = max(rivals, key=lambda rival: rival.llf, default=fit)
-        return best if 2 * (best.llf - fit.llf) > math.log(dates) + _GAIN_MARGIN else fit
+        return best if rivals and 2 * (best.llf - fit.llf) > math.log(dates) + _GAIN_MARGIN else fit
 
     def _others(self, group: _Group) -> Iterator[Member]:
         """Yield all the members of a group whose leader has a covariance."""
