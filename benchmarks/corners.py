@@ -3,7 +3,7 @@
 The reference is the same ratio for the last release. A fit includes building the filter. The 20 series are
 simulated from one factor with Student-t noise. The nowcast has six monthly series and a quarterly one from
 FRED-MD, 1985 to 2019. The other rows take US inflation, and the backtest a simulated level with Student-t
-noise. The general loop is timed under `Regularized`, and under `Robust` on a scaled gain.
+noise. The general loop is timed under `Regularized`, alone and with `Robust` on top.
 """
 
 import json
@@ -79,7 +79,7 @@ def loop(_):
     times = []
     for build in WORKLOADS.values():
         model, params = build()
-        for filter_ in ssf.Regularized(model), ssf.Robust(ssf.GainScaled(model, 0.9)):
+        for filter_ in ssf.Regularized(model), ssf.Robust(ssf.Regularized(model)):
             point = np.r_[params, 0.9 * filter_.start_params[len(params) :] + 0.02]
             times += [*race(lambda: filter_.loglike(point), seconds=0.5)]
     return times

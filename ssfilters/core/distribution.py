@@ -167,7 +167,7 @@ class Predictive:
     paths: Callable[[], Iterator[Array]] | None = None
     # Whether the draws' shape changes slowly with the date, as a linear model's does.
     smooth: bool = False
-    _quantiles: dict[tuple[float, ...], Array] = field(default_factory=dict, repr=False, init=False)
+    _quantiles: dict[float, Array] = field(default_factory=dict, repr=False, init=False)
 
     @property
     def errors(self) -> Array:
@@ -181,17 +181,20 @@ class Predictive:
 
     def quantiles(self, probabilities: Sequence[float]) -> Array:
         """Return quantiles by probability, date and series."""
-        if (key := tuple(probabilities)) not in self._quantiles:
-            reach = self.family.quantile(np.array(key)) / math.sqrt(self.family.variance)
-            with np.errstate(invalid="ignore"):
-                found = self.means + np.nan_to_num(
-                    np.multiply.outer(reach, self.errors), False, 0, np.inf, -np.inf
-                )
-            if self.paths is not None and self.simulated is not None and self.simulated.any():
-                drawn = _drawn_quantiles(self.paths(), key, self.smooth)
-                found[:, self.simulated] = drawn[:, -int(self.simulated.sum()) :]
-            self._quantiles[key] = found
-        return self._quantiles[key]
+        if new := [probability for probability in probabilities if probability not in self._quantiles]:
+            self._quantiles.update(zip(new, self._find_quantiles(new), strict=True))
+        return np.array([self._quantiles[probability] for probability in probabilities])
+
+    def _find_quantiles(self, probabilities: Sequence[float]) -> Array:
+        reach = self.family.quantile(np.array(probabilities)) / math.sqrt(self.family.variance)
+        with np.errstate(invalid="ignore"):
+            found: Array = self.means + np.nan_to_num(
+                np.multiply.outer(reach, self.errors), False, 0, np.inf, -np.inf
+            )
+        if self.paths is not None and self.simulated is not None and self.simulated.any():
+            drawn = _drawn_quantiles(self.paths(), probabilities, self.smooth)
+            found[:, self.simulated] = drawn[:, -int(self.simulated.sum()) :]
+        return found
 
     def joined(self, dates: slice, earlier: "Predictive | None") -> "Predictive":
         """Return these dates, after any `earlier` ones, which are not simulated."""
@@ -289,8 +292,7 @@ class StudentPredictive(Predictive):
             )
         return super().joined(dates, earlier)
 
-    def quantiles(self, probabilities: Sequence[float]) -> Array:
-        """Return quantiles by probability, date and series."""
+    def _find_quantiles(self, probabilities: Sequence[float]) -> Array:
         reach = student_reach(self.freedom, np.reshape(probabilities, (-1, 1, 1)))
         return np.asarray(self.means + np.multiply(reach, self.errors, out=0 * reach, where=reach != 0))
 

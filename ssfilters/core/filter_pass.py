@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssfilters._numba.compilation import address_of, resolved
-from ssfilters._numba.lanes import aligned_zeros, padded
+from ssfilters._numba.lanes import aligned_zeros
 from ssfilters._numba.plugins import Callback, Plugin, python_callback
 from ssfilters.arrays import Array
 from ssfilters.core.algorithm import Algorithm, Detail, Update, first_memory
@@ -139,8 +139,7 @@ class FilterPass(Algorithm, name=""):
             forecast=np.zeros(p),
             noise=aligned_zeros(m, gain.size),
             slopes=aligned_zeros(p, gain.size),
-            precision=aligned_zeros(p, padded(p)),
-            mixing=aligned_zeros(padded(p)),
+            mixing=np.zeros(p),
         )
 
     @property

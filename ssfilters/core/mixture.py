@@ -82,25 +82,21 @@ class MixturePredictive(Predictive):
         own, other = (replace(part, components=_padded(part.components, count)) for part in (self, earlier))
         return Predictive.joined(own, dates, other)
 
-    def quantiles(self, probabilities: Sequence[float]) -> Array:
+    def _find_quantiles(self, probabilities: Sequence[float]) -> Array:
         """Return quantiles by probability, date and series."""
-        if (key := tuple(probabilities)) not in self._quantiles:
-            weights, centres, scales = np.moveaxis(
-                self.components.reshape(-1, *self.components.shape[2:]), 1, 0
-            )
-            levels = np.array(key)[:, None]
-            own = np.where(weights > 0, centres + scales * self.family.quantile(levels)[..., None], np.nan)
+        weights, centres, scales = np.moveaxis(self.components.reshape(-1, *self.components.shape[2:]), 1, 0)
+        levels = np.array(probabilities)[:, None]
+        own = np.where(weights > 0, centres + scales * self.family.quantile(levels)[..., None], np.nan)
 
-            def excess(z: Array, level: Array, row: Array) -> Array:
-                found = self.family.cdf((z[..., None] - centres[row]) / scales[row])
-                return np.asarray((weights[row] * found).sum(axis=-1) - level)
+        def excess(z: Array, level: Array, row: Array) -> Array:
+            found = self.family.cdf((z[..., None] - centres[row]) / scales[row])
+            return np.asarray((weights[row] * found).sum(axis=-1) - level)
 
-            # The mixture's quantile lies among those of its components.
-            bracket = np.nanmin(own, axis=2) - 1e-9, np.nanmax(own, axis=2) + 1e-9
-            rows, tolerances = np.arange(len(weights)), {"xatol": 1e-11}
-            found = elementwise.find_root(excess, bracket, args=(levels, rows), tolerances=tolerances).x
-            self._quantiles[key] = self.means + found.reshape(-1, *self.means.shape) * self.errors
-        return self._quantiles[key]
+        # The mixture's quantile lies among those of its components.
+        bracket = np.nanmin(own, axis=2) - 1e-9, np.nanmax(own, axis=2) + 1e-9
+        rows, tolerances = np.arange(len(weights)), {"xatol": 1e-11}
+        found = elementwise.find_root(excess, bracket, args=(levels, rows), tolerances=tolerances).x
+        return np.asarray(self.means + found.reshape(-1, *self.means.shape) * self.errors)
 
     def log_density(self, values: Array) -> Array:
         """Return each value's log density."""

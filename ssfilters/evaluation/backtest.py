@@ -27,6 +27,7 @@ from ssfilters.inference.fit import FitSettings
 from ssfilters.io.dates import seasonal_period
 from ssfilters.io.progress import track
 from ssfilters.notices import notify
+from ssfilters.options import check_alpha
 from ssfilters.plots.style import BLUE, DATA, annotate, panels, plain, positions, shade
 
 if TYPE_CHECKING:
@@ -128,7 +129,9 @@ class _Forecast(NamedTuple):
 
 
 def _scored(origin: int, ahead: Predictive, actual: Array, alpha: float) -> _Forecast:
-    scores = ahead.log_density(actual), crps(ahead.quantiles(CRPS_LEVELS.tolist()), actual)
+    # With the limits among them, any draws are sorted once.
+    quantiles = ahead.quantiles([alpha / 2, 1 - alpha / 2, *CRPS_LEVELS.tolist()])[2:]
+    scores = ahead.log_density(actual), crps(quantiles, actual)
     return _Forecast(origin, ahead.means, ahead.errors, ahead.limits(alpha), *scores)
 
 
@@ -272,6 +275,7 @@ def backtest(
     changes = data.schedule.naive_errors(endog[:first], period)
     naive = np.nanmean(np.abs(changes + data.dials.turns(changes, near=np.zeros_like(changes))), axis=0)
     naive[naive == 0] = np.nan
+    check_alpha(alpha)
     origins, rows = range(first, filter.nobs, step), []
     forecasts = (
         _auto_forecasts(given, origins, horizon, alpha)

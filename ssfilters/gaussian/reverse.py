@@ -62,6 +62,7 @@ class _Reverse:
         for part in engine.parts:
             self._in_system[twins.span(part.work.system.flat)] = True
         self._set_up: SetUp | None = None
+        self._checked = False
 
     def _inputs(self, engine: Engine, params: Array) -> Array | None:
         """Return all that the pass reads, unless these parameters fail or need another pass."""
@@ -120,8 +121,27 @@ class _Reverse:
             if loglike is not None:
                 skipped = self._in_system & (inputs == 0)
                 slopes = self._set_up.chain(memory, params, wanted, inputs, self._twins.adjoints, skipped)
+                if not self._checked:
+                    self._check(engine, params, np.where(wanted, slopes, np.nan))
                 return loglike + engine.start.offset, slopes
         return None
+
+    def _check(self, engine: Engine, params: Array, slopes: Array) -> None:
+        """Set the first gradient against one difference, as another LLVM may write what is misread."""
+        steps, space = 1e-6 * params * np.cos(np.arange(params.size) + 1.0), self._space
+        steps *= (
+            np.isfinite(slopes) & (params - abs(steps) > space.lower) & (params + abs(steps) < space.upper)
+        )
+        rises, ahead, behind = (
+            np.nan_to_num(slopes) * steps,
+            engine.loglike(params + steps),
+            engine.loglike(params - steps),
+        )
+        if abs((ahead - behind) / 2 - rises.sum()) > 1e-4 * abs(rises).sum() + 1e-12 * (
+            abs(ahead) + len(engine.endog)
+        ):
+            raise NotDifferentiable("It disagrees with a difference.")
+        self._checked = bool(steps.any() and math.isfinite(ahead - behind))
 
 
 def _sizes(engine: Engine) -> Array:

@@ -7,7 +7,7 @@ change the gain, updates with it, and predicts the next state. Stages may widen 
 import math
 
 from ssfilters._numba.compilation import entry, inlined, kernel
-from ssfilters._numba.lanes import LANES, fma, frozen, load, store
+from ssfilters._numba.lanes import frozen
 from ssfilters._numba.records import Record, at, call, flat
 from ssfilters.arrays import Flags, IntegerTable, Matrix, Stack, Vector
 from ssfilters.kernels.fast_loop import slot
@@ -114,10 +114,9 @@ class LoopArguments(Record):
     forecast: Vector
     # R Q R' before any stage's factor.
     noise: Matrix
-    # These are padded. Row i is the joint mean's slope in series i's innovation, and the precision's row.
-    # The vector makes one series' own innovation out of the joint ones.
+    # Row i, which is padded, is the joint mean's slope in series i's innovation.
     slopes: Matrix
-    precision: Matrix
+    # It makes one series' own innovation out of the joint ones.
     mixing: Vector
 
 
@@ -134,9 +133,7 @@ def _open_step(run: LoopArguments) -> None:
             step.cross_cov[j, i] = work.cov[m + i, j]
         for j in range(i, p):
             step.innovation_cov[i, j] = step.innovation_cov[j, i] = work.cov[m + i, m + j]
-    clear(flat(run.slopes))
-    clear(flat(run.precision))
-    clear(run.mixing)
+            step.precision[i, j] = step.precision[j, i] = 0.0
     copy_vector(run.ones, step.scale)
     for i in range(run.reports.size):
         run.reports[i] = 0.0
@@ -182,13 +179,19 @@ def _pseudo_observation(run: LoopArguments, t: int, i: int) -> float:
 def _collect_gain(run: LoopArguments, i: int, weight: float) -> None:
     """Add series i's update to the joint gain, and `weight` times its square to the precision."""
     row, mixing = run.work.states + i, run.mixing
-    for k in range(i + 1):
-        mixing[k] = 1.0 if k == i else -run.slopes[k, row]
+    for k in range(i):
+        mixing[k] = -run.slopes[k, row]
         add_scaled(run.slopes[k], mixing[k], run.gain)
+    assign(run.slopes[i], 1.0, run.gain)
+    mixing[i] = 1.0
     for k in range(i + 1):
-        for lane in range(0, i + 1, LANES):
-            line = fma(weight * mixing[k], load(mixing, lane), load(run.precision, (k, lane)))
-            store(run.precision, (k, lane), line)
+        add_into(run.step.precision[k][: i + 1], weight * mixing[k], mixing)
+
+
+@inlined
+def _only_gains(run: LoopArguments) -> bool:
+    """Say whether the first to follow the Kalman update is a stage that changes the gain alone."""
+    return bool(run.stages.shape[0] and not (run.stages[0, SETS_MOMENTS] or run.refine))
 
 
 @inlined
@@ -213,6 +216,7 @@ def _kalman_update(run: LoopArguments, t: int) -> tuple[float, bool]:
         if kind == SINGULAR and not is_possible(work, i, value, innovation):
             report(work, Fault.IMPOSSIBLE.value, t, i)
         if kind == MISSING or kind == SINGULAR:
+            clear(run.slopes[i])
             continue
         step.observed[i], step.innovation[i] = 1.0, value - run.forecast[i]
         if kind == DIFFUSE:
@@ -227,14 +231,15 @@ def _kalman_update(run: LoopArguments, t: int) -> tuple[float, bool]:
     for i in range(work.series):
         for j in range(work.states):
             step.gain[j, i] = run.slopes[i, j]
-    copy_corner(run.precision, step.precision)
     # What stages leave is not exactly symmetric anyway, and the prediction makes it so.
     if work.states > 1 and not run.stages.shape[0]:
         symmetrize(work.cov, work.states, work.right)
     copy_vector(work.mean, step.filtered_state)
-    copy_corner(work.cov, step.filtered_cov)
+    # Such a stage does not read the filtered covariance.
+    cov = step.loop.kalman_cov if _only_gains(run) and not resolving else step.filtered_cov
+    copy_corner(work.cov, cov)
     if work.counters[UNRESOLVED] == 0:
-        _drop_rounding(step.filtered_cov)
+        _drop_rounding(cov)
     return step.loop.density[0] if run.observe else density, resolving
 
 
@@ -380,7 +385,8 @@ def _apply_stages(run: LoopArguments, t: int) -> None:
     """Score, change the gain, and update with the gain that the last stage leaves."""
     step, loop = run.step, run.step.loop
     copy_whole(step.gain, loop.kalman_gain)
-    copy_whole(step.filtered_cov, loop.kalman_cov)
+    if not _only_gains(run):
+        copy_whole(step.filtered_cov, loop.kalman_cov)
     for i in range(step.state.size):
         loop.shift[i], loop.scale[i] = 0.0, 1.0
     loop.has_added_cov[0] = 0.0

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import cast
 
 from ssfilters._numba.compilation import inlined, kernel
-from ssfilters._numba.lanes import LANES, fma, load, store, zeros
 from ssfilters._numba.plugins import Plugin
 from ssfilters._numba.records import Record, flat
 from ssfilters.arrays import Integers, Matrix, Stack, Vector
-from ssfilters.kernels.unpadded import add_into, copy_whole, inner, scale_into
+from ssfilters.kernels.unpadded import add_into, add_product, inner, scale_into
 
 # Places in `LoopMemory.now`.
 TIME, LENGTH, INPUTS = 0, 1, 2
@@ -175,26 +174,9 @@ def gain_change(function: Callable[[Step], None]) -> GainChange:
     return GainChange(function, Step)
 
 
-@inlined
-def _add_product(first: Matrix, second: Matrix, out: Matrix, fresh: bool) -> None:
-    """out ← first·second, added to what it holds unless `fresh`."""
-    whole = out.shape[1] & -LANES
-    for i in range(out.shape[0]):
-        for lane in range(0, whole, LANES):
-            line = zeros() if fresh else load(out, (i, lane))
-            for k in range(second.shape[0]):
-                line = fma(first[i, k], load(second, (k, lane)), line)
-            store(out, (i, lane), line)
-        for j in range(whole, out.shape[1]):
-            found = 0.0 if fresh else out[i, j]
-            for k in range(second.shape[0]):
-                found += first[i, k] * second[k, j]
-            out[i, j] = found
-
-
-@inlined
-def _add_gain_error(step: Step, sign: float) -> None:
-    """filtered_cov ← filtered_cov ± (G − K) F (G − K)', which is what a gain G costs over Kalman's."""
+@kernel
+def _add_gain_error(step: Step, base: Matrix, sign: float) -> None:
+    """filtered_cov ← base ± (G − K) F (G − K)', which is what a gain G costs over Kalman's."""
     (m, p), excess, columns, weighted = (
         step.gain.shape,
         step.loop.excess,
@@ -206,15 +188,15 @@ def _add_gain_error(step: Step, sign: float) -> None:
             excess[i, k] = step.gain[i, k] - step.loop.kalman_gain[i, k]
             columns[k, i] = sign * excess[i, k]
     if m >= p:
-        _add_product(step.innovation_cov, columns, weighted, True)
+        add_product(step.innovation_cov, columns, base[:0], weighted)
     else:
         for i in range(m):
             for k in range(p):
                 weighted[k, i] = sign * inner(excess[i], step.innovation_cov[k])
-    _add_product(excess, weighted, step.filtered_cov, False)
+    add_product(excess, weighted, base, step.filtered_cov)
 
 
-@kernel
+@inlined
 def joseph_update(step: Step) -> None:
     """Update with whatever `step.gain` holds: a + G v, and P − K F K' + (G − K) F (G − K)'."""
     m, p = step.gain.shape
@@ -223,8 +205,7 @@ def joseph_update(step: Step) -> None:
         for k in range(p):
             step.gain[i, k] *= step.observed[k]
             step.filtered_state[i] += step.gain[i, k] * step.innovation[k]
-    copy_whole(step.loop.kalman_cov, step.filtered_cov)
-    _add_gain_error(step, 1.0)
+    _add_gain_error(step, step.loop.kalman_cov, 1.0)
 
 
 @inlined
@@ -249,13 +230,13 @@ def apply_scale(step: Step) -> None:
         The date, after the rule has set its `scale`. It is changed in place.
     """
     scale, loop = step.scale, step.loop
-    _add_gain_error(step, -1.0)
+    _add_gain_error(step, step.filtered_cov, -1.0)
     for i in range(scale.size):
         step.filtered_state[i] -= (1.0 - scale[i]) * (step.filtered_state[i] - step.state[i])
         for j in range(step.innovation.size):
             step.gain[i, j] *= scale[i]
         loop.scale[i], loop.last_scale[i] = loop.scale[i] * loop.last_scale[i], scale[i]
-    _add_gain_error(step, 1.0)
+    _add_gain_error(step, step.filtered_cov, 1.0)
 
 
 @kernel
@@ -334,7 +315,7 @@ def invert_in_place(matrix: Matrix, used: Vector, sizes: Vector) -> None:
 @kernel
 def multiply_into(first: Matrix, second: Matrix, out: Matrix) -> None:
     """out ← first·second, for small dense matrices."""
-    _add_product(first, second, out, True)
+    add_product(first, second, out[:0], out)
 
 
 @inlined

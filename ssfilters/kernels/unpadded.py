@@ -53,6 +53,33 @@ def inner(first: Vector, second: Vector) -> float:
 
 
 @inlined
+def add_product(first: Matrix, second: Matrix, base: Matrix, out: Matrix) -> None:
+    """out ← base + first·second. A base of no rows counts as zero, and it may be `out`."""
+    (rows, size), count, based = out.shape, second.shape[0], base.shape[0] > 0
+    if size < LANES:
+        for i in range(rows):
+            for j in range(size):
+                found = base[i, j] if based else 0.0
+                for k in range(count):
+                    found += first[i, k] * second[k, j]
+                out[i, j] = found
+        return
+    for i in range(rows):
+        lane, last = size - LANES, zeros()
+        # The last vector comes first, as it may overlap the one before it.
+        for turn in range((size + LANES - 1) // LANES):
+            line = load(base, (i, lane)) if based else zeros()
+            for k in range(count):
+                line = fma(first[i, k], load(second, (k, lane)), line)
+            if turn:
+                store(out, (i, lane), line)
+            else:
+                last = line
+            lane = turn * LANES
+        store(out, (i, size - LANES), last)
+
+
+@inlined
 def copy_whole(source: Matrix, target: Matrix) -> None:
     """Copy a matrix to one of its shape."""
     scale_into(flat(target), 1.0, flat(source))

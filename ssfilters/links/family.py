@@ -159,13 +159,11 @@ class LinkPredictive(Predictive):
                 )
             )
 
-    def quantiles(self, probabilities: Sequence[float]) -> Array:
+    def _find_quantiles(self, probabilities: Sequence[float]) -> Array:
         """Return the least values that have each probability at or below them."""
-        if (key := tuple(probabilities)) not in self._quantiles:
-            levels, places = np.unique(key, return_inverse=True)
-            found = self.family.quantiles(rows(self.cases, self.means)[0], levels.astype(float))
-            self._quantiles[key] = found[places].reshape(-1, *self.means.shape)
-        return self._quantiles[key]
+        levels, places = np.unique(probabilities, return_inverse=True)
+        found = self.family.quantiles(rows(self.cases, self.means)[0], levels.astype(float))
+        return found[places].reshape(-1, *self.means.shape)
 
     def log_density(self, values: Array) -> Array:
         """Return each value's log density, or log probability."""

@@ -71,16 +71,14 @@ class LinkMixture(LinkPredictive):
             chosen.shape[:3]
         )
 
-    def quantiles(self, probabilities: Sequence[float]) -> Array:
+    def _find_quantiles(self, probabilities: Sequence[float]) -> Array:
         """Return the least values that have each probability at or below them."""
-        if (key := tuple(probabilities)) not in self._quantiles:
-            found, levels = np.zeros((len(key), *self.means.shape)), (np.arange(_DRAWS) + 0.5) / _DRAWS
-            for at in np.ndindex(self.means.shape):
-                cases = self.cases[at][np.searchsorted(self.weights[at].cumsum()[:-1], levels)]
-                draws = self.family.sample(cases, np.random.default_rng(0))
-                found[:, *at] = np.quantile(draws, key, method="inverted_cdf")
-            self._quantiles[key] = found
-        return self._quantiles[key]
+        found, levels = np.zeros((len(probabilities), *self.means.shape)), (np.arange(_DRAWS) + 0.5) / _DRAWS
+        for at in np.ndindex(self.means.shape):
+            cases = self.cases[at][np.searchsorted(self.weights[at].cumsum()[:-1], levels)]
+            draws = self.family.sample(cases, np.random.default_rng(0))
+            found[:, *at] = np.quantile(draws, probabilities, method="inverted_cdf")
+        return found
 
     def log_density(self, values: Array) -> Array:
         """Return each value's log density, or log probability."""

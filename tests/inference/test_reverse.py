@@ -184,6 +184,16 @@ def test_a_set_up_that_bends_far_from_the_first_point_is_noticed():
         assert_allclose(filter_.score(params), careful_gradient(filter_.loglike, params), rtol=1e-6)
 
 
+def test_a_reverse_that_is_wrong_gives_way_to_differences(monkeypatch):
+    right = twins.Twins.differentiate
+    monkeypatch.setattr(
+        twins.Twins, "differentiate", lambda self, call, weight: right(self, call, 1.01 * weight)
+    )
+    filter_ = FILTERS["regularized"]()
+    params = away_from_the_start(filter_)
+    assert_allclose(filter_.score(params), careful_gradient(filter_.loglike, params), rtol=1e-5)
+
+
 def test_a_fit_ends_where_the_one_by_differences_does(monkeypatch):
     found = ssf.Robust(ssf.Regularized(trend(), 0.2), shift=0.3, persistence=0.9).fit()
     monkeypatch.setattr(reverse, "LEAST_WORK", math.inf)

@@ -153,7 +153,10 @@ class _Transform:
     def _copy(self, each: Instruction) -> None:
         """Write an instruction into the taped function. Its floats must lie in the arena."""
         code, kind = self.forward, split(each.rest)[0] if each.rest else ""
-        if each.opcode == "alloca" and re.search(r"double(?!\*)|x i8\]", kind):
+        # LLVM lets variables of any types share a slot of the stack.
+        if each.opcode == "alloca":
+            if len([part for part in split(each.rest) if not part.startswith("align")]) > 1:
+                raise NotDifferentiable(str(each))
             end = code(kind + "*", f"getelementptr {kind}, {kind}* null, i64 1")
             start = code("i64", f"call i64 @heap.take(i64* %taping, {code('i64', f'ptrtoint {end} to i64')})")
             spare, full = code(kind + "*", f"alloca {each.rest}"), code("i1", f"icmp eq {start}, 0")

@@ -59,20 +59,18 @@ class CountMixture(Predictive):
         found = np.where(self.capped & (counts >= 1), 1.0, np.sum(self.chances * each, -1, keepdims=True))
         return np.asarray(found.clip(0, 1) * (counts >= 0))
 
-    def quantiles(self, probabilities: Sequence[float]) -> Array:
+    def _find_quantiles(self, probabilities: Sequence[float]) -> Array:
         """Return the least counts that have each probability at or below them."""
-        if (key := tuple(probabilities)) not in self._quantiles:
-            levels = np.reshape(key, (-1, 1, 1))
-            # Cantelli's inequality bounds the search.
-            high = np.ceil(self.means + self.errors * np.sqrt(levels / (1 - levels)))
-            low = np.floor(self.means - self.errors * np.sqrt((1 - levels) / levels)).clip(0) - 1
-            while (searching := np.nonzero(high - low > 1))[0].size:
-                middle = np.floor((low + high)[searching] / 2)
-                enough = self.at(searching[1]).cdf(middle[:, None])[:, 0] >= levels[searching[0], 0, 0]
-                low[searching] = np.where(enough, low[searching], middle)
-                high[searching] = np.where(enough, middle, high[searching])
-            self._quantiles[key] = high
-        return self._quantiles[key]
+        levels = np.reshape(probabilities, (-1, 1, 1))
+        # Cantelli's inequality bounds the search.
+        high = np.ceil(self.means + self.errors * np.sqrt(levels / (1 - levels)))
+        low = np.floor(self.means - self.errors * np.sqrt((1 - levels) / levels)).clip(0) - 1
+        while (searching := np.nonzero(high - low > 1))[0].size:
+            middle = np.floor((low + high)[searching] / 2)
+            enough = self.at(searching[1]).cdf(middle[:, None])[:, 0] >= levels[searching[0], 0, 0]
+            low[searching] = np.where(enough, low[searching], middle)
+            high[searching] = np.where(enough, middle, high[searching])
+        return np.asarray(high)
 
     def log_density(self, values: Array) -> Array:
         """Return each value's log probability."""
