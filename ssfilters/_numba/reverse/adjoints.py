@@ -9,6 +9,7 @@ from ssfilters._numba.reverse.listing import (
     NotDifferentiable,
     Value,
     adjoint_type,
+    holds_doubles,
     members,
     offsets,
     split,
@@ -35,7 +36,7 @@ def writes_floats(instruction: Instruction) -> bool:
     """Say whether it may change a float in memory, by a store or a routine of LLVM's."""
     if instruction.opcode == "call":
         return plain_name(instruction.call[1]) in (*_COPIES, "masked.store", "masked.scatter")
-    return instruction.opcode == "store" and bool(re.search(r"double(?!\*)", typed(instruction.rest).type))
+    return instruction.opcode == "store" and holds_doubles(typed(instruction.rest).type)
 
 
 def spread_numbers(source: dict[str, Instruction]) -> dict[str, Value]:

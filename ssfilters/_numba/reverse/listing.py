@@ -32,7 +32,7 @@ class Value(NamedTuple):
     @property
     def lanes(self) -> int:
         """The length of a vector, or zero."""
-        return int(found[1]) if (found := re.match(r"<(\d+) x", self.type)) else 0
+        return int(found[1]) if (found := re.fullmatch(r"<(\d+) x .*>", self.type)) else 0
 
     @property
     def real(self) -> bool:
@@ -56,6 +56,11 @@ def members(kind: str) -> list[str]:
     if array := re.fullmatch(r"\[(\d+) x (.*)\]", kind):
         return [array[2]] * int(array[1])
     return split(kind[1:-1].strip()) if kind.endswith("}") else []
+
+
+def holds_doubles(kind: str) -> bool:
+    """Say whether a type is a double, or has one inside."""
+    return Value(kind, "").real or any(map(holds_doubles, members(kind)))
 
 
 def offsets(kind: str) -> list[int]:

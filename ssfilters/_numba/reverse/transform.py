@@ -19,6 +19,7 @@ from ssfilters._numba.reverse.listing import (
     NotDifferentiable,
     Value,
     adjoint_type,
+    holds_doubles,
     members,
     split,
     typed,
@@ -72,9 +73,7 @@ class _Transform:
             if re.fullmatch(r"i64|<\d+ x i64>", kinds.get(name, ""))
             and (each.opcode == "load" or (each.opcode == "bitcast" and "double" in each.rest))
         }
-        self.kinds = {
-            n: adjoint_type(k) for n, k in kinds.items() if n in moved or re.search(r"double(?!\*)", k)
-        }
+        self.kinds = {n: adjoint_type(k) for n, k in kinds.items() if n in moved or holds_doubles(k)}
         self.effects = {
             id(each)
             for _, each in placed
@@ -157,12 +156,14 @@ class _Transform:
         if each.opcode == "alloca":
             if len([part for part in split(each.rest) if not part.startswith("align")]) > 1:
                 raise NotDifferentiable(str(each))
-            end = code(kind + "*", f"getelementptr {kind}, {kind}* null, i64 1")
-            start = code("i64", f"call i64 @heap.take(i64* %taping, {code('i64', f'ptrtoint {end} to i64')})")
-            spare, full = code(kind + "*", f"alloca {each.rest}"), code("i1", f"icmp eq {start}, 0")
-            code.lines.append(
-                f"{each.result} = select {full}, {spare}, {code(kind + '*', f'inttoptr {start} to {kind}*')}"
+            pointer = "ptr" if kind == "ptr" else kind + "*"
+            size = code(
+                "i64", f"ptrtoint {code(pointer, f'getelementptr {kind}, {pointer} null, i64 1')} to i64"
             )
+            start = code("i64", f"call i64 @heap.take(i64* %taping, {size})")
+            spare, full = code(pointer, f"alloca {each.rest}"), code("i1", f"icmp eq {start}, 0")
+            own = code(pointer, f"inttoptr {start} to {pointer}")
+            code.lines.append(f"{each.result} = select {full}, {spare}, {own}")
         elif each.opcode != "call":
             code.lines.append(str(each))
         elif (call := each.call)[1].startswith(runtime.ALLOCATORS):
