@@ -47,6 +47,8 @@ def worker_count(asked: int | None, tasks: int) -> int:
 
 
 def _import(modules: Sequence[str]) -> None:
+    # loky would take the memory that compiling uses for a leak, and replace the worker.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf  # noqa: SLF001
     # The calling process has already shown, or hidden, what an import has to say.
     with hiding(Warning):
         import_all()

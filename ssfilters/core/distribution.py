@@ -80,7 +80,7 @@ NORMAL = Family()
 
 
 def _by_sorting(draws: Array, probabilities: Sequence[float]) -> Array:
-    """Return `np.quantile` along the first axis, in a tenth of the time that its partitions take."""
+    """Return `np.quantile` along the first axis, in a quarter of the time that its partitions take."""
     places = np.multiply(probabilities, len(draws) - 1)
     ordered, below = np.sort(draws, axis=0), np.minimum(places.astype(int), len(draws) - 2)
     low, high = ordered[below], ordered[below + 1]

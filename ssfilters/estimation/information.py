@@ -57,12 +57,10 @@ class Information:
                 else score
             )
 
-        second = self.differentiate(
-            gradient,
-            STEP
-            if exact and np.isfinite(reverse.gradient(engine, space, self.params, free)[1]).all()
-            else 1e-2,
+        whole = engine.exact or (
+            exact and np.isfinite(reverse.gradient(engine, space, self.params, free)[1]).all()
         )
+        second = self.differentiate(gradient, STEP if whole else 1e-2)
         return 0.5 * (second + second.T)
 
     def curvature(self, function: Callable[[Array], float]) -> Array:

@@ -76,7 +76,7 @@ class _Reverse:
     def _make_room(self, stretching: bool) -> None:
         """Shorten the stretches, until their checkpoints would outgrow the tape. Then enlarge that."""
         kept = sum(part.size for _, part in self._carried) * len(self._opened.endog) // self._stretch
-        shortens = stretching and self._stretch > 1 and kept < _KEPT * self._twins.tape.size
+        shortens = stretching and self._stretch > 1 and kept < _KEPT * self._twins.room
         if not self._twins.grow(tape=not shortens):
             if not (stretching and self._stretch > 1):
                 raise NotDifferentiable("It needs too much memory.")

@@ -1,4 +1,4 @@
-"""Many simulated paths of the general loop. From Python, a short path would take five times as long."""
+"""Many simulated paths of the general loop. From Python, a short path would take three times as long."""
 
 from ssfilters._numba.compilation import entry, inlined
 from ssfilters._numba.records import at, flat, invoke

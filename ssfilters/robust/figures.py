@@ -11,6 +11,7 @@ from ssfilters.kernels.general_loop import History
 from ssfilters.kernels.update import REGULAR
 from ssfilters.robust import stage as robust
 from ssfilters.robust.family import StudentT
+from ssfilters.robust.kernels import layout
 from ssfilters.robust.kernels.weights import UNSEEN
 
 
@@ -41,13 +42,13 @@ def robust_figures(fixed: FixedFilter, history: History) -> RobustFigures:
         if isinstance(rule, Stage) and rule.widen is robust.robust_volatility:
             assert isinstance(rule.family, StudentT)
             settings, reports = rule.settings, history.reports[:, first : first + len(rule.reports)]
-            series, count = fixed.shape.series, int(settings[robust.GROUP_COUNT])
-            members = settings[robust.GROUPS :][:series] == np.arange(count)[:, None]
+            series, count = fixed.shape.series, int(settings[layout.GROUP_COUNT])
+            members = settings[layout.GROUPS :][:series] == np.arange(count)[:, None]
             thresholds, shifts, volatilities, changing = robust.group_settings(settings, series)
             factors = np.exp(reports[:, 0]), np.exp(reports[:, 1 : 1 + count]) @ members
             return RobustFigures(
-                settings[robust.TAIL],
-                settings[robust.PERSISTENCE],
+                settings[layout.TAIL],
+                settings[layout.PERSISTENCE],
                 thresholds,
                 shifts,
                 volatilities,

@@ -104,7 +104,7 @@ class RegressionSearch(RegimeSearch):
         )
         self._offset, self.objective = (
             gaps[0],
-            replace(self.objective, value=lambda params: -self.loglike(params)),
+            replace(self.objective, value=lambda params: -self.loglike(params), gradient=None),
         )
         return math.isclose(*gaps, rel_tol=1e-9, abs_tol=1e-7) and math.isfinite(gaps[0])
 

@@ -20,6 +20,7 @@ from ssfilters.estimation.scoring import climb
 from ssfilters.estimation.search import FitOutcome, Rival
 from ssfilters.fitting.differences import moved
 from ssfilters.fitting.optimizer import Objective, Optimum, minimize
+from ssfilters.gaussian import reverse
 from ssfilters.kernels.general_loop import History
 from ssfilters.switching.engine import RegimeEngine
 from ssfilters.switching.stage import Mixed, Reports
@@ -82,6 +83,16 @@ class _Penalized:
         opened.history.densities[:] -= penalty / len(opened.endog)
         return loglike - penalty, opened.history
 
+    def gradient(self, params: Array, free: Mask) -> tuple[float, Array]:
+        """Return the loss and its gradient. That is left to differences while a floor is in play."""
+        loglike, opened = self.engine.densities(params)
+        if (
+            not math.isfinite(loglike)
+            or shortfalls(opened.switch.counts, opened.switch.precisions, self.least).any()
+        ):
+            return -self.run(params)[0], np.where(free, np.nan, 0.0)
+        return -loglike, -reverse.gradient(self.engine, self._space, params, free)[1]
+
     def loglike(self, point: Array) -> float:
         return self.run(self.params(point))[0]
 
@@ -117,7 +128,11 @@ class RegimeSearch:
         self.least = penalized.least
         smooth = engine.stages.plan.smooth
         self.objective = Objective(
-            self.space, lambda at: -penalized.run(at)[0], smooth=smooth, callback=callback
+            self.space,
+            lambda at: -penalized.run(at)[0],
+            penalized.gradient if reverse.serves(engine, self.space) else None,
+            smooth,
+            callback,
         )
         typical = np.abs(engine.model.start_params)
         self.sizes = np.where(self.space.variance & (centre > 0), centre, np.where(typical > 0, typical, 1.0))

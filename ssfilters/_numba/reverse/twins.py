@@ -1,6 +1,8 @@
 """Copies of records whose floats lie in one arena, on which taped code runs forward and back."""
 
 import ctypes
+import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +23,12 @@ _SLACK = 1 << 16
 Call = tuple[Any, ...]
 
 
+@functools.lru_cache(maxsize=16)
+def _tape(room: int, thread: int) -> Array:
+    """Return a thread's tape. Every fitted filter keeps its twins, and would be large with its own."""
+    return np.empty(room + _SLACK)
+
+
 def _owner(array: Array) -> Array:
     while isinstance(array.base, np.ndarray):
         array = array.base
@@ -38,7 +46,7 @@ class Twins:
         self.size = padded(1)
         for root in roots:
             self._collect(root)
-        self._shared, self.tape = np.zeros(runtime.WORDS, np.int64), np.empty(_TAPE + _SLACK)
+        self._shared, self.room = np.zeros(runtime.WORDS, np.int64), _TAPE
         self._allocate(_HEAP)
 
     def _collect(self, value: object) -> None:
@@ -128,22 +136,24 @@ class Twins:
 
         Whole numbers come last among its arguments. If the tape or the heap is full, it returns None.
         """
-        (entry, *arguments), shared, start = call, self._shared, self.tape.ctypes.data
-        shared[: runtime.HEAP_LIMIT] = start, start + self.tape.nbytes - 8 * _SLACK, self._heap
+        (entry, *arguments), shared = call, self._shared
+        tape = _tape(self.room, threading.get_ident()) if self.room <= _TAPE else np.empty(self.room + _SLACK)
+        start = tape.ctypes.data
+        shared[: runtime.HEAP_LIMIT] = start, start + 8 * self.room, self._heap
         shared[runtime.FULL] = 0
         self._function(entry, arguments)(*(given for given in arguments if isinstance(given, int)))
         if shared[runtime.FULL] or shared[runtime.TOP] >= shared[runtime.LIMIT]:
             return None
         self.adjoints[0] = weight
-        _REVERSE(int(self.tape.view(np.int64)[(shared[runtime.TOP] - start) // 8 - 1]))(shared.ctypes.data)
+        _REVERSE(int(tape.view(np.int64)[(shared[runtime.TOP] - start) // 8 - 1]))(shared.ctypes.data)
         return float(self.values[0])
 
     def grow(self, tape: bool) -> bool:
         """Enlarge the heap if that was full, or else the tape if allowed to. Say whether either grew."""
         if self._shared[runtime.FULL] and (heap := 8 * (self._arena.size - self.size)) <= _MOST:
             self._allocate(heap)
-        elif tape and not self._shared[runtime.FULL] and self.tape.size < _MOST:
-            self.tape = np.empty(4 * self.tape.size)
+        elif tape and not self._shared[runtime.FULL] and self.room < _MOST:
+            self.room *= 4
         else:
             return False
         return True

@@ -9,7 +9,7 @@ Under a scale κ on the gain, g = 1 − κ w. The direction s is the same at all
 as there is one series or one shock. With e the innovations that s would cause, c = (Σ e v/F) / (Σ e²/F).
 Several series' agreement moves `shift`.
 
-This repeats the stage, as the general loop's gradient takes 5 to 10 times as long.
+This repeats the stage, as the general loop's gradient takes 7 to 13 times as long.
 """
 
 import math
