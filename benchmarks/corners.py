@@ -1,6 +1,6 @@
 """The filters outside the Kalman filter's fast path, as ratios of least times in one run.
 
-The reference is the same ratio for the last release. A fit includes building the filter. The 20 series are
+The release is commit e6191cc. A fit includes building the filter. The 20 series are
 simulated from one factor with Student-t noise. The nowcast has six monthly series and a quarterly one from
 FRED-MD, 1985 to 2019. The other rows take US inflation, and the backtest a simulated level with Student-t
 noise. The general loop is timed under `Regularized`, alone and with `Robust` on top.
@@ -58,7 +58,8 @@ def backtest(_):
         0.5 * rng.standard_normal(1000).cumsum() + rng.standard_t(4, 1000), "local level"
     )
     return race(
-        *(lambda kind=kind: ssf.backtest(kind(model), horizon=4) for kind in (ssf.Robust, ssf.Kalman))
+        *(lambda kind=kind: ssf.backtest(kind(model), horizon=4) for kind in (ssf.Robust, ssf.Kalman)),
+        rounds=2,
     )
 
 
@@ -93,28 +94,24 @@ RATIOS = {
 }
 
 
-def _both(job, data, release):
+def _both(job, release):
     """Return a job's figures from a process of this package, and from one of the release."""
     for folder in Path(__file__).parents[1], release:
         environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
-        command = [sys.executable, "-m", __name__, job.__name__, str(Path(data).absolute())]
+        command = [sys.executable, "-m", __name__, job.__name__, ""]
         yield np.array(json.loads(subprocess.check_output(command, cwd=folder, env=environment)))
 
 
 def run(data):
+    for job, (name, target) in RATIOS.items():
+        slow, fast = job(data)
+        yield at_most(name, slow / fast, target, detail=versus(slow, fast))
     with released() as release:
-        for job, (name, target) in RATIOS.items():
-            now, then = _both(job, data, release)
-            row = at_most(name, now[0] / now[1], target, detail=versus(*now))
-            yield row._replace(reference=f"{then[0] / then[1]:.3g} {versus(*then)}")
-        (now,), (then,) = _both(draws, data, release)
+        (now,), (then,) = _both(draws, release)
         name = "`Robust`'s least effective draws a second, over the release's"
         yield at_least(name, now / then, 5, detail=f"({now:.0f} against {then:.0f})")
-        now, then = _both(loop, data, release)
-        name, spread = (
-            "the general loop's likelihood on the six workloads, over the release's speed",
-            then / now,
-        )
+        now, then = _both(loop, release)
+        name, spread = "the general loop's likelihood on the six workloads, over the release's", then / now
         yield at_least(
             name, geometric_mean(spread), 2, detail=f"(from {spread.min():.2g} to {spread.max():.2g})"
         )

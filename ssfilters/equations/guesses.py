@@ -35,6 +35,8 @@ Bounds = tuple[float, float]
 # A state that moves a series only through another starts with this share of that one's size.
 _INDIRECT = 0.2
 _ROUNDS, _SHARES = 15, (1.0, 0.3, 0.1, 0.01)
+# No step of least squares moves a curve's coefficient by more than so many times its size.
+_FAR = 100.0
 _SCANNED, _SCATTERED = np.geomspace(1e-3, 1e3, 19), 8
 
 
@@ -195,6 +197,9 @@ class Guesses:
                 move[places] = (
                     np.linalg.lstsq(design.T / norms, -misses / np.sqrt(variances), rcond=1e-7)[0] / norms
                 )
+                # The slope in a curve's coefficient can vanish, and the step then has no bound.
+                far = np.abs(move[self.curved] * steps[self.curved]) > _FAR * np.abs(values[self.curved])
+                move[np.array(self.curved, int)[far & (values[self.curved] != 0)]] = 0.0
                 tries = (
                     np.clip(values + share * move * steps, space.lower, space.upper) for share in _SHARES
                 )
@@ -253,6 +258,9 @@ class Guesses:
             for j, lag in self.own_lags.items():
                 working[j] = {1: -10.0, 2: 1.0}.get(lag, 0.0) if space.mapped[j] else working[j]
             groups.append(space.from_working(working)[None])
+        if not self._structure.linear:
+            # `refined` can run off to where a curve is as good as straight.
+            groups.append(self.values[None])
         if self.loadings:
             groups.append(np.array([moved(start, j, -2 * start[j]) for j in self.loadings]))
         return [np.where((space.lower < group) & (group < space.upper), group, start) for group in groups]

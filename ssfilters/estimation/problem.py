@@ -148,7 +148,8 @@ class Problem:
             held = not np.array_equal(values[~self.free], list(self.fixed.values()))
         if values.shape != (len(self.names) - held * len(self.fixed),):
             names = np.array(self.names)[self.free | includes_fixed].tolist()
-            raise ValueError(f"Expected {len(names)} parameters, {names}, but got {values.size}.")
+            hint = f" {list(self.fixed)} are held: to give them too, pass includes_fixed=True." * held
+            raise ValueError(f"Expected {len(names)} parameters, {names}, but got {values.size}.{hint}")
         if not held:
             return values if transformed else self.transform(values)
         whole = np.array([self.fixed.get(name, 0.0) for name in self.names], dtype=float)

@@ -499,6 +499,8 @@ class Search:
         self.adopt_sizes(kalman.sizes)
         # Each maximum of the Kalman fit may lead to another one of this filter.
         others = [rival.params for rival in kalman.rivals(baseline)]
+        # Behind a link, the fit with no dispersion may give that noise to the wrong shock.
+        others += [] if self.engine.stages.additive or self.variances.sum() < 2 else [start]
         found = self.free_gain(baseline, start if given else None, others=others)
         raw = FitOutcome(self._settled(found, baseline) if resolve_ridge and not given else found, baseline)
         outcome = self.resolve(raw) if resolve_ridge and math.isfinite(raw.optimum.value) else raw

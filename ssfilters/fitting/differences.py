@@ -21,7 +21,7 @@ def moved(point: Array, j: int, step: float) -> Array:
 
 def _scale(change: Callable[[int, float], float], j: int, guess: float, room: tuple[float, float]) -> float:
     step = first = min(guess, max(room))
-    low, high = 0.0, math.inf
+    low, high, walls = 0.0, math.inf, 0
     for _ in range(SCALE_TRIES):
         if step <= min(room):
             size = abs(change(j, step) + change(j, -step))
@@ -32,7 +32,13 @@ def _scale(change: Callable[[int, float], float], j: int, guess: float, room: tu
         if size < 1e-3:
             low, step = step, min(step * min(1e3, max(size, 1e-30) ** -0.5), max(room))
         else:
-            high, step = step, step * (max(1e-6, size**-0.5) if math.isfinite(size) else 0.1)
+            # In tiny units, a guess may lie hundreds of decades past where the function is finite.
+            walls += not math.isfinite(size)
+            high, step = (
+                step,
+                step
+                * (max(1e-6, size**-0.5) if math.isfinite(size) else 0.1**2 ** min(max(walls - 3, 0), 6)),
+            )
         if not low < step < high:
             step = math.sqrt(low * high)
     return first

@@ -114,7 +114,9 @@ class MatrixDerivatives:
         if self.table and self._own:
             self._own.formulas.values[:] = values
             evaluate(self._own.formulas)
-            return self.table.matrix @ self._own.formulas.results
+            # An overflow at a trial point is reported as the filter's fault.
+            with np.errstate(invalid="ignore"):
+                return self.table.matrix @ self._own.formulas.results
         entries: Array = self.base + self.constant @ values
         if self.curved:
             bent = values[self.curved]

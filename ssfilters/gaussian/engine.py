@@ -92,8 +92,9 @@ class Engine(threading.local):
         self.start, self._known, self._loads = DiffuseStart(np.zeros(0)), known, 0
         self.trends: CommonTrends | None = None
         self._errors: list[BaseException] = []
-        # What `reverse` has made of each pass, or None if it has no reverse.
+        # What `reverse` has made of each pass, or None if it has no reverse, and the parameters' usual sizes.
         self.reverses: dict[Algorithm, object] = {}
+        self.sizes: Array | None = None
         self._searches: dict[bytes, CompiledSearch | None] = {}
 
     @classmethod

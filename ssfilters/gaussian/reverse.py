@@ -14,6 +14,7 @@ from ssfilters._numba.reverse.twins import Twins
 from ssfilters.arrays import Array, Mask
 from ssfilters.core.algorithm import Detail
 from ssfilters.core.filter_pass import FilterPass
+from ssfilters.fitting.differences import measure_scales
 from ssfilters.fitting.parameters import Space
 from ssfilters.gaussian.engine import Engine
 from ssfilters.gaussian.set_up import SetUp
@@ -43,7 +44,8 @@ def serves(engine: Engine, space: Space) -> bool:
 class _Reverse:
     """The reverse of one pass of one engine."""
 
-    def __init__(self, engine: Engine, opened: FilterPass, space: Space) -> None:
+    def __init__(self, engine: Engine, opened: FilterPass, space: Space, sizes: Array) -> None:
+        self._sizes = sizes
         self._opened, self._stretch, self._space = opened, len(engine.endog), space
         self._starts = [np.zeros(part.start.flat.size) for part in engine.parts]
         self._opening = [
@@ -114,7 +116,7 @@ class _Reverse:
     def gradient(self, engine: Engine, params: Array, wanted: Mask) -> tuple[float, Array] | None:
         """Return the log-likelihood, and the `wanted` derivatives with NaN for any that it cannot give."""
         memory = partial(self._inputs, engine)
-        self._set_up = self._set_up or SetUp.probe(memory, params, _sizes(engine), self._space)
+        self._set_up = self._set_up or SetUp.probe(memory, params, self._sizes, self._space)
         while self._set_up and (inputs := memory(params)) is not None:
             if (loglike := self._sweep(inputs)) == -math.inf:
                 break
@@ -128,7 +130,12 @@ class _Reverse:
 
     def _check(self, engine: Engine, params: Array, slopes: Array) -> None:
         """Set the first gradient against one difference, as another LLVM may write what is misread."""
-        steps, space = 1e-6 * params * np.cos(np.arange(params.size) + 1.0), self._space
+        space = self._space
+        steps = (
+            1e-6
+            * np.maximum(abs(params), 0.01 * self._sizes * ~space.variance)
+            * np.cos(np.arange(params.size) + 1.0)
+        )
         steps *= (
             np.isfinite(slopes) & (params - abs(steps) > space.lower) & (params + abs(steps) < space.upper)
         )
@@ -144,10 +151,16 @@ class _Reverse:
         self._checked = bool(steps.any() and math.isfinite(ahead - behind))
 
 
-def _sizes(engine: Engine) -> Array:
-    """Return a usual size for each parameter."""
-    starts = np.abs(np.r_[engine.model.start_params, np.ones(engine.stages.count + engine.scaled)])
-    return np.where(starts > 0, starts, 1.0)
+def _sizes(engine: Engine, space: Space, params: Array) -> Array:
+    """Return a usual size for each parameter: its start, or else about its standard error."""
+    if engine.sizes is None:
+        own = [parameter.start for parameter in engine.stages.parameters.values()]
+        starts = np.abs(np.r_[engine.model.start_params, own, [1.0] * engine.scaled])
+        errors = measure_scales(
+            engine.loglike, params, starts == 0, space.lower, space.upper, 0 * starts + 0.1
+        )
+        engine.sizes = starts + errors
+    return engine.sizes
 
 
 def _reversed(engine: Engine, space: Space, params: Array, wanted: Mask) -> tuple[float, Array] | None:
@@ -157,7 +170,7 @@ def _reversed(engine: Engine, space: Space, params: Array, wanted: Mask) -> tupl
         return None
     try:
         if opened not in engine.reverses:
-            engine.reverses[opened] = _Reverse(engine, opened, space)
+            engine.reverses[opened] = _Reverse(engine, opened, space, _sizes(engine, space, params))
         reverse = engine.reverses[opened]
         return reverse.gradient(engine, params, wanted) if isinstance(reverse, _Reverse) else None
     except NotDifferentiable:
@@ -169,16 +182,16 @@ def gradient(engine: Engine, space: Space, params: Array, free: Mask) -> tuple[f
     """Return the log-likelihood, and its derivatives with NaN for the free ones that must be differenced.
 
     Such are all if some code has no reverse. Else they are those on a bound or at zero, where code may take
-    another branch. A linear model and a `closed` stage have no branches but those that skip zeros.
+    another branch. One linear model and a `closed` stage have no branches but those that skip zeros.
     """
     if engine.exact:
         return engine.gradient(params)
-    plain = np.full(params.size, engine.model.linear)
+    plain = np.full(params.size, engine.model.linear and len(engine.parts) == 1)
     plain[engine.own] = [d.closed for d in engine.stages.declarations for _ in range(d.estimated.sum())]
     edge = (params == 0) | (params <= space.lower) | (params >= space.upper)
     wanted, point = free & (plain | ~edge), params
     if (zeros := wanted & (params == 0)).any():
-        point = params + zeros * np.where(space.upper > 0, _NUDGE, -_NUDGE) * _sizes(engine)
+        point = params + zeros * np.where(space.upper > 0, _NUDGE, -_NUDGE) * _sizes(engine, space, params)
     found = _reversed(engine, space, point, wanted) if wanted.any() else None
     if found is None or point is not params:
         loglike = engine.loglike(params)

@@ -28,7 +28,7 @@ class SetUp:
     """Most entries are linear in the parameters, and their slopes are found once. The others are differenced.
 
     `straight` has those slopes, by parameter and entry, and `curved` marks the others. A parameter that is
-    `stuck` cannot move without changing the loop.
+    `stuck` cannot move without changing the loop, or was seen to move nothing.
     """
 
     def __init__(
@@ -47,8 +47,8 @@ class SetUp:
     @classmethod
     def probe(cls, inputs: Inputs, params: Array, sizes: Array, space: Space) -> Self | None:
         """Compare the slopes at two points near these parameters, if the loop can run there."""
-        reach = np.where(params == 0, sizes, np.abs(params))
-        reach = np.where(space.variance, np.maximum(reach, sizes), reach)
+        # A small parameter's move would be lost in any sum with a larger number.
+        reach = np.maximum(np.abs(params), sizes)
         inward = np.where(params - space.lower < space.upper - params, 1.0, -1.0)
         moves = inward * np.minimum(_WOBBLE * reach, (space.upper - space.lower) / 8)
         moves *= [inputs(moved(params, j, moves[j])) is not None for j in range(params.size)]
@@ -64,7 +64,7 @@ class SetUp:
             )
             if move and (slopes is None or others is None):
                 return None
-            if slopes is None or others is None:
+            if slopes is None or others is None or not slopes.any():
                 rows.append(None)
                 continue
             curved = ~np.isclose(slopes, others, rtol=1e-9, atol=0.0)

@@ -279,3 +279,11 @@ def test_a_function_of_a_transition_reaches_the_maximum_from_a_poor_start():
     )
     text = "gdp = t + gap\nt = t[-1] + mu + shock\ngap = a*gap[-1] + b*gap[-2] + shock"
     assert model.fit().llf == pytest.approx(ssf.Equations(text, gdp, "a b mu").fit().llf, abs=1e-4)
+
+
+def test_a_curves_coefficient_does_not_start_where_the_curve_is_straight():
+    sea = sm.datasets.elnino.load_pandas().data.iloc[:, 1:].to_numpy().ravel()[:500]
+    data = pd.DataFrame({"n": sea - 23, "x": np.sin(np.arange(500) * np.pi / 6)})
+    text = "n = b*x + k*tanh(w) + shock\nw = s*w[-1] + shock\nparams: b, k, s in (-1, 1)"
+    kalman = ssf.Kalman(ssf.Equations(text, data))
+    assert kalman.fit().llf > kalman.fit(start_params=[2, 5, 0.8, 0.1, 0.05]).llf - 1e-3

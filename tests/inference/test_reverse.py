@@ -173,6 +173,26 @@ def test_a_linear_models_zeros_have_their_one_sided_derivative(name):
     assert_allclose(found, [(4 * near - 3 * here - far) / 2e-6], rtol=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-60, 1.0, 1e30])
+@pytest.mark.parametrize("at", [0.0, 1e-12])
+def test_a_zero_that_is_added_to_a_larger_number_keeps_its_derivative(unit, at):
+    model = ssf.LinearModel(
+        PAIR * unit,
+        design=np.eye(2),
+        transition=lambda p: [[0.5 + p.d, 0], [0, 0.5]],
+        obs_cov=ssf.Estimate("diagonal"),
+        state_cov=ssf.Estimate("full"),
+        params={"d": ssf.Parameter(0.0)},
+    )
+    filter_ = ssf.Robust(model)
+    start = filter_.start_params
+    is_d = np.array(filter_.param_names) == "d"
+    params, steps = start + at * is_d, np.diag(1e-6 * np.where(is_d, 1, unit**2))[start == 0]
+    expected = [(filter_.loglike(params + step) - filter_.loglike(params - step)) / 2 for step in steps]
+    assert len(steps) == 2
+    assert_allclose(steps @ filter_.score(params), expected, rtol=1e-4)
+
+
 def test_a_set_up_that_bends_far_from_the_first_point_is_noticed():
     class Kinked(Tempered):
         def rule(self, values, system):
