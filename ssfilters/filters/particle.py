@@ -40,8 +40,10 @@ from ssfilters.particles.surface import (
 
 # The runs behind the Monte Carlo error, and the error past which the likelihood is not to be trusted.
 _RUNS, _NOISY = 10, 1.0
-# The most rounds of a climb. A second one is made from a start whose log-likelihood is within so much.
-_ROUNDS, _PROMISING = 30, 10.0
+# The most rounds of a climb, unless `maxiter` is given. One along a curved ridge can take over 30.
+_ROUNDS = 60
+# A second climb is made from a start whose log-likelihood is within so much.
+_PROMISING = 10.0
 
 
 class CloudResults(FilterResults):
@@ -126,7 +128,8 @@ class CloudFilter(Filter):
         if not problem.free.any():
             return replace(Fit.at(problem, params, cov_type, eager=True), settings=settings, converged=True)
         report = callback and (lambda at: callback(problem.transform(at, inverse=True)[problem.free]))
-        rounds, height = min(settings.maxiter, _ROUNDS), partial(mean_loglike, problem)
+        rounds = _ROUNDS if settings.maxiter == FitSettings().maxiter else settings.maxiter
+        height = partial(mean_loglike, problem)
         optimum = (surface := Surface(problem, params)).settle(True, rounds, report)
         if start is None and (others := self._other_starts(optimum.params)):
             params, best = max(others, key=partial(height, runs=3)), height(optimum.params)
