@@ -42,25 +42,21 @@ class Information:
     def hessian(self) -> Array:
         """Return the log-likelihood's second derivatives."""
         engine, space, free = self.engine, self._space, self.scales > 0
-        exact = reverse.serves(engine, space)
+        serves = reverse.serves(engine, space)
+
+        def known(params: Array) -> Array:
+            if not serves:
+                return np.where(free, np.nan, 0.0)
+            return reverse.gradient(engine, space, params, free)[1] * free
 
         def gradient(params: Array) -> Array:
-            score = (
-                reverse.gradient(engine, space, params, free)[1] * free
-                if exact
-                else np.where(free, np.nan, 0.0)
-            )
-            steps = 1e-2 * self.scales * np.isnan(score)
-            return (
-                np.where(steps > 0, jacobian(engine.loglike, params, steps, *self._limits), score)
-                if steps.any()
-                else score
-            )
+            score = known(params)
+            if not (steps := 1e-2 * self.scales * np.isnan(score)).any():
+                return score
+            return np.where(steps > 0, jacobian(engine.loglike, params, steps, *self._limits), score)
 
-        whole = engine.exact or (
-            exact and np.isfinite(reverse.gradient(engine, space, self.params, free)[1]).all()
-        )
-        second = self.differentiate(gradient, STEP if whole else 1e-2)
+        exact = engine.exact or (serves and np.isfinite(known(self.params)).all())
+        second = self.differentiate(gradient, STEP if exact else 1e-2)
         return 0.5 * (second + second.T)
 
     def curvature(self, function: Callable[[Array], float]) -> Array:

@@ -31,14 +31,13 @@ def _scale(change: Callable[[int, float], float], j: int, guess: float, room: tu
             return min(step / math.sqrt(max(size, 1e-3)), max(room))
         if size < 1e-3:
             low, step = step, min(step * min(1e3, max(size, 1e-30) ** -0.5), max(room))
+        elif math.isfinite(size):
+            high, step = step, step * max(1e-6, size**-0.5)
         else:
             # In tiny units, a guess may lie hundreds of decades past where the function is finite.
-            walls += not math.isfinite(size)
-            high, step = (
-                step,
-                step
-                * (max(1e-6, size**-0.5) if math.isfinite(size) else 0.1**2 ** min(max(walls - 3, 0), 6)),
-            )
+            walls += 1
+            decades = 2 ** min(max(walls - 3, 0), 6)
+            high, step = step, step * 0.1**decades
         if not low < step < high:
             step = math.sqrt(low * high)
     return first

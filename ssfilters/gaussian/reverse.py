@@ -131,22 +131,14 @@ class _Reverse:
     def _check(self, engine: Engine, params: Array, slopes: Array) -> None:
         """Set the first gradient against one difference, as another LLVM may write what is misread."""
         space = self._space
-        steps = (
-            1e-6
-            * np.maximum(abs(params), 0.01 * self._sizes * ~space.variance)
-            * np.cos(np.arange(params.size) + 1.0)
-        )
-        steps *= (
-            np.isfinite(slopes) & (params - abs(steps) > space.lower) & (params + abs(steps) < space.upper)
-        )
-        rises, ahead, behind = (
-            np.nan_to_num(slopes) * steps,
-            engine.loglike(params + steps),
-            engine.loglike(params - steps),
-        )
-        if abs((ahead - behind) / 2 - rises.sum()) > 1e-4 * abs(rises).sum() + 1e-12 * (
-            abs(ahead) + len(engine.endog)
-        ):
+        sizes = np.maximum(abs(params), 0.01 * self._sizes * ~space.variance)
+        steps = 1e-6 * sizes * np.cos(np.arange(params.size) + 1.0)
+        inside = (params - abs(steps) > space.lower) & (params + abs(steps) < space.upper)
+        steps *= np.isfinite(slopes) & inside
+        rises = np.nan_to_num(slopes) * steps
+        ahead, behind = engine.loglike(params + steps), engine.loglike(params - steps)
+        rounding = 1e-12 * (abs(ahead) + len(engine.endog))
+        if abs((ahead - behind) / 2 - rises.sum()) > 1e-4 * abs(rises).sum() + rounding:
             raise NotDifferentiable("It disagrees with a difference.")
         self._checked = bool(steps.any() and math.isfinite(ahead - behind))
 

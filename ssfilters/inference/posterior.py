@@ -160,14 +160,10 @@ class Posterior:
         else:
             densities, draws = np.zeros((len(points), len(endog))), np.zeros((len(points), *endog.shape))
             for k, at in enumerate(points):
-                observation, history = (
-                    Observation.of(engine.fixed(at), self.problem.data.labels),
-                    engine.history(at),
-                )
-                densities[k], draws[k] = (
-                    -np.inf if engine.failed else history.densities,
-                    observation.redrawn(history, rng),
-                )
+                observation = Observation.of(engine.fixed(at), self.problem.data.labels)
+                history = engine.history(at)
+                densities[k] = -np.inf if engine.failed else history.densities
+                draws[k] = observation.redrawn(history, rng)
             densities[:, 0] += engine.start.offset
         # No parameter moves a gap's term or a diffuse date's, and ArviZ cannot fit a tail to equal weights.
         densities[:, np.ptp(densities, axis=0) < _TIED] += _TIED * np.linspace(-1, 1, len(points))[:, None]
