@@ -4,14 +4,14 @@ import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from ssfilters._numba.compilation import address_of
 from ssfilters.arrays import Array, Flags, Mask
 from ssfilters.core.algorithm import Algorithm, Detail, first_memory, layout
-from ssfilters.core.distribution import Family
+from ssfilters.core.distribution import NORMAL, Family
 from ssfilters.core.fixed import FixedFilter, Labels, explain_fault
 from ssfilters.core.model import DIFFUSE_STATE, TIED_STATE, Model, SystemValues
 from ssfilters.core.stage import Rule, Stages, family_of
@@ -340,9 +340,7 @@ class Engine(threading.local):
     def trace(self, params: Array) -> Tape | History:
         """Return each series' innovation and variance by date. The next call overwrites them."""
         self.load(params)
-        return (
-            self.fast.trace(self.start.flat) if self.fast_loop else self._run(params, Detail.INNOVATIONS)[1]
-        )
+        return self.fast.trace(self.start.flat) if self.exact else self._run(params, Detail.INNOVATIONS)[1]
 
     def history(self, params: Array) -> History:
         """Return the joint innovations and the states by date. The next call overwrites them."""
@@ -351,9 +349,7 @@ class Engine(threading.local):
 
     def loglikeobs(self, params: Array) -> Array:
         """Return each date's log density, all −∞ after a fault."""
-        if self.exact:
-            self.load(params)
-        densities = (self.fast.trace(self.start.flat) if self.exact else self.trace(params)).densities.copy()
+        densities = self.trace(params).densities.copy()
         densities[0] += self.start.offset
         return np.full(len(self.endog), -np.inf) if self.failed else densities
 
@@ -466,6 +462,10 @@ class Engine(threading.local):
 
     def family(self, params: Array) -> Family:
         """Return the distribution of the innovations."""
+        if self.fast_loop:
+            return NORMAL
+        if weighted := self._weighted:
+            return cast(Family, weighted.family(weighted.base + weighted.matrix @ params[self.own]))
         return family_of(self.stages.rules(params[self.own], self.load(params)))
 
     def fixed(self, params: Array) -> FixedFilter:

@@ -17,7 +17,6 @@ from ssfilters.bayes.density import Density, Likelihood
 from ssfilters.bayes.joint import IMPROPER
 from ssfilters.bayes.priors import ModeAndScales, Priors, quantiles, unbundle
 from ssfilters.bayes.record import record_of
-from ssfilters.core.distribution import NORMAL
 from ssfilters.diagnostics.forecast import Forecast
 from ssfilters.estimation.information import loglike_and_score
 from ssfilters.estimation.problem import Problem
@@ -153,9 +152,9 @@ class Posterior:
             )
             return {}
         points = params.reshape(-1, params.shape[-1])
-        if engine.fast_loop:
+        if engine.exact:
             kinds, innovations, variances, densities = engine.traces(points)
-            shocks = np.sqrt(variances) * NORMAL.draw(rng, variances.shape)
+            shocks = np.sqrt(variances) * [engine.family(at).draw(rng, endog.shape) for at in points]
             draws = endog + np.where(kinds == REGULAR, shocks - innovations, 0.0)
         else:
             densities, draws = np.zeros((len(points), len(endog))), np.zeros((len(points), *endog.shape))

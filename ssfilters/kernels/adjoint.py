@@ -52,6 +52,7 @@ class Adjoints(Record):
     # The addresses, or zeros, of the reverse passes of `wide.update` and of a `WeightedUpdate`.
     reverse_wide: int
     reverse_weigh: int
+    reverse_weigh_scalar: int
 
 
 @inlined
@@ -253,6 +254,9 @@ def _reverse_steady_state(run: FastLoop, adjoints: Adjoints, start: int, last: i
     source = last
     while run.tape.modes[source - start] == STEADY:
         source -= 1
+    if run.weigh:
+        invoke(adjoints.reverse_weigh_scalar, (run, run.weights, adjoints, start, source + 1, last + 1))
+        return source
     gains = run.tape.gains[source - start]
     if run.work.states + run.work.series == 2 and not run.tape.means.shape[0]:
         _reverse_scalar(run, adjoints, source + 1, last + 1, gains[0, 0])

@@ -44,8 +44,8 @@ from ssfilters.kernels.update import (
 )
 from ssfilters.kernels.workspace import UNRESOLVED, Fault, Workspace, report
 
-# How a date was run: in full, in full while part of the state was diffuse, with the steady-state gain,
-# or by `wide`.
+# How a date was run: in full, in full while part of the state was diffuse, with the steady-state gain
+# or by a weighted update's scalar filter, or by `wide`.
 FULL, PARTLY_DIFFUSE, RESOLVING, STEADY, WIDE = 0, 1, 2, 3, 4
 
 _STEADY_CHANGE = 4e-15
@@ -87,9 +87,10 @@ class FastLoop(Record):
     ones: Vector
     previous: Matrix
     tape: Tape
-    # The addresses, or zeros, of `wide.update`, and of a `WeightedUpdate` and its record.
+    # The addresses, or zeros, of `wide.update`, and of a `WeightedUpdate`'s entries and its record.
     update_wide: int
     weigh: int
+    weigh_scalar: int
     weights: int
 
 
@@ -253,9 +254,6 @@ def _steady_state(run: FastLoop, start: int, first: int, stop: int) -> tuple[int
             assign(tape.means[t - start, 1], 1.0, mean)
         predict_mean(work, t)
         t += 1
-    if tape.modes.size > 1:
-        for date in range(first, t):
-            tape.modes[date - start] = STEADY
     constant = 0.0
     for i in range(p):
         constant -= 2.0 * log_density(REGULAR, 0.0, variances[i])
@@ -269,6 +267,13 @@ def _steady_state(run: FastLoop, start: int, first: int, stop: int) -> tuple[int
                 square += tape.innovations[date, i] ** 2 / variances[i]
             tape.densities[date] = -0.5 * (square + constant)
     return t, -0.5 * (surprise + constant * (t - first))
+
+
+@inlined
+def _stays_regular(work: Workspace) -> bool:
+    """Say whether the one series of one state has a finite variance above zero from now on."""
+    least = work.system.design[0, 0, 0] ** 2 * work.noise[0, 0] + work.obs_noise[0, 0]
+    return bool(work.counters[UNRESOLVED] == 0 and least > 0.0)
 
 
 @entry
@@ -298,13 +303,18 @@ def forward(run: FastLoop, start: int, stop: int) -> float:
         if run.tape.densities.size:
             run.tape.densities[t] = density
         streak = streak + 1 if regular else 0
-        t += 1
+        first = t = t + 1
         if checks and regular and _is_steady(work.cov, run.previous, m):
             if _forgets(work, run.tape.gains[here], streak):
                 t, density = _steady_state(run, start, t, stop)
                 loglike += density
             else:
                 patience = 2 * streak
+        elif run.weigh_scalar and constant and t >= run.burn and _stays_regular(work):
+            t, loglike = stop, loglike + invoke(run.weigh_scalar, (run, run.weights, start, t, stop))
+        if run.tape.modes.size > 1:
+            for date in range(first, t):
+                run.tape.modes[date - start] = STEADY
     if not math.isfinite(loglike):
         report(work, Fault.NOT_FINITE.value, stop - 1, 0)
         return -math.inf

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,9 @@ class WeightedUpdate(NamedTuple):
 
     Its settings are base + matrix·values, for the stages' parameters. `allocate(work, dates, settings, rows)`
     returns its record, with two padded `rows` for adjoints, of which the first begins with the settings'.
-    The entries are `forward(run, record, t, slot)` and `reverse(run, record, adjoints, t, slot)`.
+    The entries are `forward(run, record, t, slot)` and `reverse(run, record, adjoints, t, slot)`. The scalar
+    ones, for one state and one series, end in the tape's first date and a stretch's two ends.
+    `family(settings)` is the innovations' distribution, whose squared scales a trace has as its variances.
     """
 
     base: Array
@@ -41,6 +43,9 @@ class WeightedUpdate(NamedTuple):
     allocate: Callable[[Workspace, int, Array, Array], Record]
     forward: Callable[..., float]
     reverse: Callable[..., None]
+    forward_scalar: Callable[..., float]
+    reverse_scalar: Callable[..., None]
+    family: Callable[[Array], Any]
 
 
 class Updates(NamedTuple):
@@ -90,6 +95,7 @@ class FastPass:
         weighted = self.updates.weighted
         self.settings = np.zeros(weighted.base.size) if weighted else self._ones[0, : work.states]
         self._weights = weighted and weighted.allocate(work, len(endog), self.settings, self._block[5:7])
+        self._scalar = weighted if work.states + work.series == 2 else None
         self._moving = _NOTHING, _NOTHING
 
     @cached_property
@@ -100,7 +106,11 @@ class FastPass:
     def _run(self, dates: int, stretch: int, kept: int = 0, scored: int = 0) -> FastLoop:
         """Return a loop whose tape keeps so many matrices of the states by date: none, one or four."""
         p, m, width, updates = self._work.series, self._work.states, self._width, self.updates
-        joint, weighted = stretch * (updates.diffuse or not updates.wide), updates.weighted
+        joint, weighted, scalar = (
+            stretch * (updates.diffuse or not updates.wide),
+            updates.weighted,
+            self._scalar,
+        )
         design, transition = self._moving if kept > 1 else (_NOTHING, _NOTHING)
         tape = Tape(
             kinds=np.zeros((dates, p), np.int8),
@@ -126,6 +136,7 @@ class FastPass:
             tape=tape,
             update_wide=address_of(wide.update, FastLoop, 0, _SLOT) if updates.wide else 0,
             weigh=address_of(weighted.forward, FastLoop, self._weights, 0, _SLOT) if weighted else 0,
+            weigh_scalar=address_of(scalar.forward_scalar, FastLoop, self._weights, 0, 0, 0) if scalar else 0,
             weights=self._weights.address if self._weights else 0,
         )
 
@@ -153,7 +164,7 @@ class FastPass:
     @cached_property
     def _adjoints(self) -> Adjoints:
         m, width, block, (is_wide, weighted, _) = self._work.states, self._width, self._block, self.updates
-        cov, diffuse, noise, gains = block[7:].reshape(4, width, width)
+        (cov, diffuse, noise, gains), scalar = block[7:].reshape(4, width, width), self._scalar
         return Adjoints(
             system=split_system(self._shape),
             padded=block.reshape(-1),
@@ -170,6 +181,9 @@ class FastPass:
             reverse_wide=address_of(wide.reverse_update, FastLoop, Adjoints, 0, 0) if is_wide else 0,
             reverse_weigh=(
                 address_of(weighted.reverse, FastLoop, self._weights, Adjoints, 0, _SLOT) if weighted else 0
+            ),
+            reverse_weigh_scalar=(
+                address_of(scalar.reverse_scalar, FastLoop, self._weights, Adjoints, 0, 0, 0) if scalar else 0
             ),
         )
 

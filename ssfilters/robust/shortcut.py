@@ -1,12 +1,16 @@
 """Whether the fast loop's weighted update can run a robust filter, with an exact gradient."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ssfilters.core.model import Model
 from ssfilters.core.stage import Stage, Stages
 from ssfilters.kernels.fast_pass import WeightedUpdate
 from ssfilters.kernels.workspace import split_system
-from ssfilters.robust.kernels.weights import allocate_weights, reverse_weigh, weigh
+from ssfilters.robust.family import StudentT
+from ssfilters.robust.kernels.scalar import reverse_weigh_scalar, weigh_scalar
+from ssfilters.robust.kernels.weights import TAIL, allocate_weights, reverse_weigh, weigh
 from ssfilters.robust.stage import PARAMETERS, robust_score, robust_score_shared
 
 
@@ -29,6 +33,8 @@ def robust_settings(model: Model, stages: Stages) -> WeightedUpdate | None:
     score = robust_score if len(shown) == 1 else robust_score_shared
     if not (isinstance(rule, Stage) and rule.score is score and rule.prepare is None):
         return None
+    family = rule.family
+    assert isinstance(family, StudentT)
     constant = all(
         len(m) == 1 for m in (system.design, system.transition, system.selection, system.state_cov)
     )
@@ -39,4 +45,7 @@ def robust_settings(model: Model, stages: Stages) -> WeightedUpdate | None:
         return None
     base = np.append(stage.values(0.0 * own), kappa)
     matrix = np.eye(base.size)[:, [*[len(PARAMETERS)] * first, *np.flatnonzero(stage.estimated)]]
-    return WeightedUpdate(base, matrix, allocate_weights, weigh, reverse_weigh)
+    entries = weigh, reverse_weigh, weigh_scalar, reverse_weigh_scalar
+    return WeightedUpdate(
+        base, matrix, allocate_weights, *entries, lambda settings: replace(family, tail=float(settings[TAIL]))
+    )

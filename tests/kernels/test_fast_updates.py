@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import ssfilters as ssf
 from benchmarks.experiments import careful_gradient
@@ -18,6 +18,7 @@ PANEL = np.outer(RNG.normal(size=60), RNG.normal(size=14)) + RNG.standard_t(5, (
 PANEL[RNG.random(PANEL.shape) < 0.1] = np.nan
 LOADINGS = RNG.normal(size=28)
 ROBUST = [0.1, 2.5, 0.3, 0.08, 0.9]
+ONE_STATE = "y = z*level + b*x + shock\nlevel = t*level[-1] + c + shock"
 
 
 def common_level(y):
@@ -29,6 +30,13 @@ def common_level(y):
 
 WEIGHTED = {
     "level": lambda: (UC(Y, "llevel"), [1, 2, *ROBUST]),
+    "one state, with all its matrices moving": lambda: (
+        ssf.Equations(ONE_STATE, {"y": Y, "x": np.cos(np.arange(80.0))}, params=[*"zbtc"]),
+        [1.3, 0.4, 0.8, 0.2, 1, 2, *ROBUST],
+    ),
+    "one state with no noise": lambda: (sm.tsa.SARIMAX(Y, order=(1, 0, 0)), [0.9, 2, *ROBUST]),
+    "one state with no shock": lambda: (UC(Y, "dconstant"), [30, *ROBUST]),
+    "a level with κ": lambda: (ssf.GainScaled(UC(Y, "llevel")), [1, 2, 1.2, *ROBUST]),
     "the shock shows a date later": lambda: (UC(Y, "strend"), [1, 0.1, *ROBUST]),
     "no shock shows": lambda: (UC(Y, "lltrend"), [30, 0, 0, *ROBUST]),
     "a lag through a moving T": lambda: (UC(Y, "strend", autoregressive=2), [1, 0.1, 0, 0.5, 0.2, *ROBUST]),
@@ -60,12 +68,24 @@ def test_the_robust_gradient_is_that_of_the_general_loop(name):
     assert_gradient_of_the_general_loop(filter_, params)
 
 
-@pytest.mark.parametrize("wide", [False, True])
-def test_checkpoints_change_no_gradient(wide, monkeypatch):
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_the_robust_trace_is_that_of_the_general_loop(name):
+    model, params = WEIGHTED[name]()
+    engine, params = ssf.Robust(model).__problem__().engine, np.array(params, float)
+    found, expected = engine.trace(params), engine.history(params)
+    assert_array_equal(found.kinds, expected.kinds)
+    for field in "innovations", "variances":
+        assert_allclose(*(getattr(of, field)[found.kinds > 0] for of in (found, expected)), rtol=1e-10)
+    assert_allclose(found.densities, expected.densities, rtol=1e-10)
+    assert engine.family(params) == engine.fixed(params).family
+
+
+@pytest.mark.parametrize("name", ["wide", "level", "a lag through a moving T"])
+def test_checkpoints_change_no_gradient(name, monkeypatch):
     def score():
-        if wide:
+        if name == "wide":
             return ssf.GainScaled(common_level(PANEL)).score([*np.linspace(1, 2, 14), 0.3, 0.8])
-        model, params = WEIGHTED["a lag through a moving T"]()
+        model, params = WEIGHTED[name]()
         return ssf.Robust(model).score(params)
 
     whole = score()
