@@ -1,6 +1,6 @@
 """Whether the fast loop's weighted update can run a robust filter, with an exact gradient."""
 
-from dataclasses import replace
+from dataclasses import astuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def robust_settings(model: Model, stages: Stages) -> WeightedUpdate | None:
         return None
     base = np.append(stage.values(0.0 * own), kappa)
     matrix = np.eye(base.size)[:, [*[len(PARAMETERS)] * first, *np.flatnonzero(stage.estimated)]]
-    entries = weigh, reverse_weigh, weigh_scalar, reverse_weigh_scalar
+    entries, shared = (weigh, reverse_weigh, weigh_scalar, reverse_weigh_scalar), astuple(family)[1:]
     return WeightedUpdate(
-        base, matrix, allocate_weights, *entries, lambda settings: replace(family, tail=float(settings[TAIL]))
+        base, matrix, allocate_weights, *entries, lambda settings: StudentT(float(settings[TAIL]), *shared)
     )

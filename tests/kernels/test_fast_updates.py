@@ -36,6 +36,8 @@ WEIGHTED = {
     ),
     "one state with no noise": lambda: (sm.tsa.SARIMAX(Y, order=(1, 0, 0)), [0.9, 2, *ROBUST]),
     "one state with no shock": lambda: (UC(Y, "dconstant"), [30, *ROBUST]),
+    "a nearly normal level": lambda: (UC(Y, "llevel"), [1, 2, 1e-3, *ROBUST[1:]]),
+    "a level in tiny units": lambda: (UC(1e-20 * Y, "llevel"), [1e-40, 2e-40, *ROBUST]),
     "a level with κ": lambda: (ssf.GainScaled(UC(Y, "llevel")), [1, 2, 1.2, *ROBUST]),
     "the shock shows a date later": lambda: (UC(Y, "strend"), [1, 0.1, *ROBUST]),
     "no shock shows": lambda: (UC(Y, "lltrend"), [30, 0, 0, *ROBUST]),

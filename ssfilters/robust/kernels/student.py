@@ -9,14 +9,14 @@ from ssfilters._numba.compilation import inlined, kernel
 from ssfilters.kernels.update import LOG_TWO_PI
 
 # Below this product of the tail and k or d, exact formulas cancel, and series in the tail take their place.
-_NEARLY_NORMAL = 2e-3
+NEARLY_NORMAL = 2e-3
 
 
 @kernel
 def student_constant(tail: float, count: int) -> float:
     """Return the part that no value moves."""
     k = float(count)
-    if tail * k < _NEARLY_NORMAL:
+    if tail * k < NEARLY_NORMAL:
         extra = k * (k - 2.0) * tail * (0.25 - tail * ((k - 1.0) / 12.0 - tail * k * (k - 2.0) / 24.0))
     else:
         extra = math.lgamma(0.5 * (1.0 / tail + k)) - math.lgamma(0.5 / tail) + 0.5 * k * math.log(2.0 * tail)
@@ -27,7 +27,7 @@ def student_constant(tail: float, count: int) -> float:
 def student_surprise(tail: float, count: int, distance: float) -> float:
     """Return (ν + k) log(1 + d/ν)."""
     x = tail * distance
-    if x < _NEARLY_NORMAL:
+    if x < NEARLY_NORMAL:
         return (
             (1.0 + tail * count)
             * distance
@@ -47,7 +47,7 @@ def _digamma_rest(x: float) -> float:
 def constant_slope(tail: float, count: int) -> float:
     """Return the derivative of `student_constant` in the tail."""
     k = float(count)
-    if tail * k < _NEARLY_NORMAL:
+    if tail * k < NEARLY_NORMAL:
         return k * (k - 2.0) * (0.25 - tail * ((k - 1.0) / 6.0 - tail * k * (k - 2.0) / 8.0))
     # ψ(x + k/2) − ψ(x) − k/(2x) at x = ν/2, which the recurrence of ψ moves to where its series holds.
     x, half, gap = 0.5 / tail, 0.5 * k, -k * tail
@@ -61,7 +61,7 @@ def constant_slope(tail: float, count: int) -> float:
 def surprise_slope(tail: float, count: int, distance: float) -> float:
     """Return the derivative of `student_surprise` in the tail."""
     x = tail * distance
-    if x < _NEARLY_NORMAL:
+    if x < NEARLY_NORMAL:
         bend = -0.5 + x * (2.0 / 3.0 - x * (0.75 - 0.8 * x))
     else:
         bend = (x / (1.0 + x) - math.log1p(x)) / (x * x)

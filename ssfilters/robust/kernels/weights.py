@@ -23,7 +23,7 @@ from ssfilters.arrays import Array, Integers, Matrix, Vector
 from ssfilters.kernels.adjoint import Adjoints
 from ssfilters.kernels.fast_loop import RESOLVING, FastLoop, slot
 from ssfilters.kernels.products import add_row, add_scaled, assign, clear, combine, dot, row_dot
-from ssfilters.kernels.update import DIFFUSE, LOG_TWO_PI, REGULAR, log_density
+from ssfilters.kernels.update import DIFFUSE, REGULAR, log_density
 from ssfilters.kernels.workspace import Workspace
 from ssfilters.robust.kernels.student import (
     constant_slope,
@@ -204,29 +204,10 @@ def _agreement(run: FastLoop, weights: Weights, t: int, here: np.uint64) -> tupl
 
 
 @inlined
-def score_distance(weights: Weights, t: int, count: int, distance: float, judged: bool) -> float:
-    """Move λ on from date t, and return the date's log density but for −log|F|/2."""
-    settings, log = weights.settings, weights.logs[t]
-    freedom = 1.0 / (settings[TAIL] + 1.0 / MOST_FREEDOM)
-    score = (freedom + count) * distance / ((freedom + distance) * count) - 1.0 if judged else 0.0
-    moved = settings[PERSISTENCE] * log + settings[VOLATILITY] * score
-    weights.logs[t + 1] = moved = min(max(moved, -LARGEST_LOG), LARGEST_LOG)
-    weights.inverses[t + 1] = math.exp(-moved)
-    constant = weights.constants[count, 0] if judged else -0.5 * count * LOG_TWO_PI
-    return float(constant - 0.5 * (count * log + student_surprise(settings[TAIL] * judged, count, distance)))
-
-
-@inlined
-def discount_of(weights: Weights, count: int, distance: float) -> float:
-    """Return u."""
-    ratio = min(distance * (1.0 / (count * weights.settings[THRESHOLD] ** 2)), 1e100) ** 2
-    return float(ratio / (1.0 + ratio))
-
-
-@inlined
-def _revise(run: FastLoop, weights: Weights, t: int, here: np.uint64, count: int, discount: float) -> None:
+def _revise(run: FastLoop, weights: Weights, t: int, here: np.uint64, count: int, distance: float) -> None:
     work, tape, settings, row = run.work, run.tape, weights.settings, slot(run.tape.kinds, t)
-    shift, direction = settings[SHIFT], weights.direction
+    ratio = min(distance / (count * settings[THRESHOLD] ** 2), 1e100) ** 2
+    discount, shift, direction = ratio / (1.0 + ratio), settings[SHIFT], weights.direction
     size = discount * _shock(run, weights, t, here)[0]
     if count > 1:
         odds = shared_odds(_agreement(run, weights, t, here)[0])
@@ -248,22 +229,29 @@ def _revise(run: FastLoop, weights: Weights, t: int, here: np.uint64, count: int
 @entry
 def weigh(run: FastLoop, weights: Weights, t: int, here: np.uint64) -> float:
     """Turn the Kalman update of date t into the robust one, and return the date's log density."""
-    work, tape, row = run.work, run.tape, slot(run.tape.kinds, t)
+    work, tape, settings, row = run.work, run.tape, weights.settings, slot(run.tape.kinds, t)
     if t == 0:
         _prepare(run, weights)
-    count, distance, inverse_volatility = _distance(run, weights, t)
+    (count, distance, inverse_volatility), log = _distance(run, weights, t), weights.logs[t]
     judged = count > 0 and tape.modes[here] != RESOLVING
-    density = score_distance(weights, t, count, distance, judged)
-    if judged:
-        _revise(run, weights, t, here, count, discount_of(weights, count, distance))
+    tail, freedom = settings[TAIL] * judged, 1.0 / (settings[TAIL] + 1.0 / MOST_FREEDOM)
+    density = weights.constants[count, 0] if judged else student_constant(0.0, count)
+    density -= 0.5 * (count * log + student_surprise(tail, count, distance))
     for i in range(work.series):
         if tape.kinds[row, i] == REGULAR:
             density -= 0.5 * math.log(tape.variances[row, i])
-            if tape.densities.size:
-                tape.variances[row, i] /= inverse_volatility
         elif tape.kinds[row, i] == DIFFUSE:
             density += log_density(DIFFUSE, 0.0, tape.variances[row, i])
-    return density
+    score = (freedom + count) * distance / ((freedom + distance) * count) - 1.0 if judged else 0.0
+    moved = settings[PERSISTENCE] * log + settings[VOLATILITY] * score
+    weights.logs[t + 1] = moved = min(max(moved, -LARGEST_LOG), LARGEST_LOG)
+    weights.inverses[t + 1] = math.exp(-moved)
+    if judged:
+        _revise(run, weights, t, here, count, distance)
+    if tape.densities.size:
+        for i in range(work.series):
+            tape.variances[row, i] /= inverse_volatility if tape.kinds[row, i] == REGULAR else 1.0
+    return float(density)
 
 
 @inlined
@@ -392,51 +380,35 @@ def _reverse_update(
     return float(size_adjoint * share + kappa * lost_adjoint), log_adjoint
 
 
-@inlined
-def reverse_score(
-    weights: Weights,
-    t: int,
-    count: int,
-    distance: float,
-    judged: bool,
-    scored: float,
-    discount_adjoint: float,
-) -> float:
-    """Reverse `score_distance` and `discount_of`, and return the adjoint of d."""
-    settings, own, tail = weights.settings, weights.adjoints, weights.settings[TAIL]
-    later = own[LOG_VOLATILITY] if abs(weights.logs[t + 1]) < LARGEST_LOG else 0.0
-    distance_adjoint = -0.5 * scored
-    if judged:
-        per_limit = 1.0 / (count * settings[THRESHOLD] ** 2)
-        root = min(distance * per_limit, 1e100)
-        weight = 1.0 / (1.0 + root * root)
-        own[THRESHOLD] -= discount_adjoint * 4.0 * (root * weight) ** 2 / settings[THRESHOLD]
-        own[TAIL] += scored * (weights.constants[count, 1] - 0.5 * surprise_slope(tail, count, distance))
-        freedom = 1.0 / (tail + 1.0 / MOST_FREEDOM)
-        inverse = 1.0 / (freedom + distance)
-        slope = later * (settings[VOLATILITY] * inverse * inverse / count)
-        own[VOLATILITY] += later * ((freedom + count) * distance * inverse / count - 1.0)
-        own[TAIL] -= slope * distance * (distance - count) * freedom * freedom
-        distance_adjoint *= (1.0 + count * tail) / (1.0 + tail * distance)
-        distance_adjoint += discount_adjoint * (2.0 * root * weight * weight * per_limit)
-        distance_adjoint += slope * ((freedom + count) * freedom)
-    own[PERSISTENCE] += later * weights.logs[t]
-    own[LOG_VOLATILITY] = later * settings[PERSISTENCE] - distance_adjoint * distance - 0.5 * count * scored
-    return float(distance_adjoint)
-
-
 @entry
 def reverse_weigh(run: FastLoop, weights: Weights, adjoints: Adjoints, t: int, here: np.uint64) -> None:
     """Add to the adjoints of the Kalman update's gains, innovations and variances, and of the settings."""
-    tape, row = run.tape, slot(run.tape.kinds, t)
+    tape, settings, own, row = run.tape, weights.settings, weights.adjoints, slot(run.tape.kinds, t)
     (count, distance, inverse_volatility), scored = _distance(run, weights, t), 1.0 * (t >= run.burn)
-    judged, discount_adjoint, log_adjoint = count > 0 and tape.modes[here] != RESOLVING, 0.0, 0.0
+    judged, tail = count > 0 and tape.modes[here] != RESOLVING, settings[TAIL]
+    distance_adjoint, discount_adjoint, log_adjoint = -0.5 * scored, 0.0, 0.0
     clear(adjoints.innovations)
     if judged:
-        discount = discount_of(weights, count, distance)
+        limit = count * settings[THRESHOLD] ** 2
+        root = min(distance / limit, 1e100)
+        weight = 1.0 / (1.0 + root * root)
+        discount = root * root * weight
         discount_adjoint, log_adjoint = _reverse_update(run, weights, adjoints, t, here, discount, count)
-    distance_adjoint = reverse_score(weights, t, count, distance, judged, scored, discount_adjoint)
-    weights.adjoints[LOG_VOLATILITY] += log_adjoint
+        own[THRESHOLD] -= discount_adjoint * 4.0 * (root * weight) ** 2 / settings[THRESHOLD]
+        discount_adjoint *= 2.0 * root * weight * weight / limit
+        distance_adjoint *= (1.0 + count * tail) / (1.0 + tail * distance)
+        own[TAIL] += scored * (weights.constants[count, 1] - 0.5 * surprise_slope(tail, count, distance))
+    later = own[LOG_VOLATILITY] if abs(weights.logs[t + 1]) < LARGEST_LOG else 0.0
+    if judged:
+        freedom = 1.0 / (tail + 1.0 / MOST_FREEDOM)
+        inverse = 1.0 / (freedom + distance)
+        slope = later * settings[VOLATILITY] * inverse * inverse / count
+        own[VOLATILITY] += later * ((freedom + count) * distance * inverse / count - 1.0)
+        own[TAIL] -= slope * distance * (distance - count) * freedom * freedom
+        distance_adjoint += discount_adjoint + slope * (freedom + count) * freedom
+    own[PERSISTENCE] += later * weights.logs[t]
+    own[LOG_VOLATILITY] = later * settings[PERSISTENCE] - distance_adjoint * distance - 0.5 * count * scored
+    own[LOG_VOLATILITY] += log_adjoint
     for i in range(run.work.series):
         if tape.kinds[row, i] == REGULAR or tape.kinds[row, i] == DIFFUSE:
             inverse = 1.0 / tape.variances[row, i]
