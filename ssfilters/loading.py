@@ -48,6 +48,6 @@ def load(path: str | os.PathLike[str], model: object = None) -> Any:
         packed = Packed(json.loads(str(arrays.pop("facts"))), arrays)
         if saved.kind == nightly.FILE_FORMAT.kind:
             return nightly.Fleet.__unpack__(packed, model)
-        return restored(saved.kind, packed, model)
+        return restored(saved.kind, saved.version, packed, model)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged, or is not of this model ({error!r}).") from None

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from scipy.signal import lfilter
 
 import ssfilters as ssf
 
@@ -91,3 +92,21 @@ def test_a_value_that_is_not_positive_is_refused(value):
     with pytest.raises(ValueError, match="a gamma value is positive"):
         online.update(value)
     assert online.nobs == 2
+
+
+@pytest.mark.slow
+def test_the_fit_is_no_lower_than_one_from_its_start_values():
+    """With no dispersion, the best fit gives that noise to the autoregression, and stays there."""
+    years = sm.datasets.sunspots.load_pandas().data["SUNACTIVITY"][49:174]
+    noise = lfilter([1], [1, -0.3], np.random.default_rng(0).normal(size=1500))
+    y = np.round((np.interp(np.arange(1500) / 12, range(125), years) ** 0.5 + noise).clip(0) ** 2) + 1
+    model = ssf.LinearModel(
+        y,
+        design=[[1, 1]],
+        transition=lambda p: [[1, 0], [0, 0.3 + p.rest]],
+        obs_cov=0,
+        state_cov=ssf.Estimate("diagonal"),
+        params={"rest": ssf.Parameter(0.0)},
+    )
+    gamma = ssf.Gamma(model)
+    assert gamma.fit().llf > gamma.fit(gamma.start_params).llf - 1e-3

@@ -235,8 +235,7 @@ class FixedFilter:
         )
         out = np.empty((3 if detail >= Detail.MEANS else 1, *shocks.shape))
         opened.run_paths(self.start.packed[None] if states is None else states, shocks, out)
-        if opened.work.fault[0]:
-            raise explain_fault(opened.work, labels, opened.errors)
+        _raise_fault(opened, labels)
         return out
 
     def paths(self, shocks: Array, labels: Labels, anchors: Array | None = None) -> Array:
@@ -244,9 +243,13 @@ class FixedFilter:
         return np.asarray(self.simulated(shocks, labels, Detail.INNOVATIONS, anchors)[0])
 
 
+def _raise_fault(opened: Algorithm, labels: Labels) -> None:
+    if opened.work.fault[0]:
+        raise explain_fault(opened.work, labels, opened.errors)
+
+
 def run_checked(opened: Algorithm, labels: Labels, start: int = 0, stop: int | None = None) -> float:
     """Run these dates, and raise the cause of any fault."""
     loglike = opened.run(start, stop)
-    if opened.work.fault[0]:
-        raise explain_fault(opened.work, labels, opened.errors)
+    _raise_fault(opened, labels)
     return loglike

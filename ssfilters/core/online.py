@@ -166,9 +166,11 @@ def with_alarms(online: Online) -> Packed:
     return Packed(facts, arrays | ({"alarms": online.alarms.__pack__()} if online.alarms else {}))
 
 
-def restored(kind: str, packed: Packed, model: object) -> Online:
-    """Return the online filter that was saved as this kind."""
+def restored(kind: str, version: int, packed: Packed, model: object) -> Online:
+    """Return the online filter that was saved as this kind, unless by a later release."""
     classes = [cls for cls in Online.__known__ if cls.__file_format__.kind == kind]
+    if version > max((cls.__file_format__.version for cls in classes), default=0):
+        raise ValueError(f"This release cannot read version {version} of a saved {kind}. Upgrade ssfilters.")
     fitting = [cls for cls in classes if cls.__file_format__.facts.items() <= packed.facts.items()]
     online = max(fitting, key=lambda cls: len(cls.__file_format__.facts)).__unpack__(packed, model)
     if "alarms" in packed.arrays:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilters.arrays import Array, Positions
-from ssfilters.core.online import Online, Packed, restored
+from ssfilters.core.online import Online, Packed, restored, with_alarms
 from ssfilters.fleet.squad import Faults, Inputs, Squad, fault_text
 from ssfilters.io.dates import advanced
 from ssfilters.notices import collecting
@@ -58,7 +58,7 @@ class Loose(Squad, kind="loose"):
         """Return each filter's facts, and the bytes of all their arrays in a row."""
         facts, parts = [], []
         for online in self.filters:
-            own, arrays = online.__pack__()
+            own, arrays = with_alarms(online)
             arrays = {name: np.asarray(array) for name, array in arrays.items()}
             forms = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
             facts.append([*online.__file_format__[:2], own, forms])
@@ -69,10 +69,10 @@ class Loose(Squad, kind="loose"):
     def unpack(cls, names: list[Hashable], last: pd.Index, packed: Packed, model: object) -> Self:
         """Invert `pack`."""
         filters, start = [], 0
-        for kind, _, facts, forms in packed.facts["filters"]:
+        for kind, version, facts, forms in packed.facts["filters"]:
             arrays = {}
             for name, (dtype, shape) in forms.items():
                 array = np.frombuffer(packed.arrays["bytes"], dtype, int(np.prod(shape)), start)
                 arrays[name], start = array.reshape(shape).copy(), start + array.nbytes
-            filters.append(restored(kind, Packed(facts, arrays), model))
+            filters.append(restored(kind, version, Packed(facts, arrays), model))
         return cls(names, last, filters)

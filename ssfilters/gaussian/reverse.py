@@ -21,7 +21,7 @@ from ssfilters.gaussian.set_up import SetUp
 from ssfilters.kernels.start import begin
 
 # With fewer parameters, differences take no more passes over the data.
-_FEWEST = 4
+FEWEST = 4
 # Compiling the reverse takes seconds, which pays from so many dates × parameters × (joint size² + 32).
 LEAST_WORK = 100_000
 # The loop skips zeros, and with them their derivatives. So a zero is moved off by this share of its size.
@@ -34,7 +34,7 @@ _agree = partial(math.isclose, rel_tol=1e-8, abs_tol=1e-8)
 
 def serves(engine: Engine, space: Space) -> bool:
     """Say whether `gradient` is worth asking, and not differences alone."""
-    if engine.exact or len(space.names) < _FEWEST * bool(LEAST_WORK) or not engine.stages.plan.smooth:
+    if engine.exact or len(space.names) < FEWEST or not engine.stages.plan.smooth:
         return engine.exact
     part = engine.parts[0]
     shape = part.shape or part.model.system(part.model.start_params).shape

@@ -4,25 +4,23 @@ from ssfilters._numba.compilation import entry, inlined
 from ssfilters._numba.records import at, flat, invoke
 from ssfilters.arrays import Matrix, Stack, Vector
 from ssfilters.kernels.general_loop import LoopArguments
-from ssfilters.kernels.unpadded import copy_whole, scale_into
-
-
-@inlined
-def _move(part: Vector, kept: Vector, first: int, saving: bool) -> int:
-    if saving:
-        scale_into(kept[first:], 1.0, part)
-    else:
-        scale_into(part, 1.0, kept[first:])
-    return first + part.size
+from ssfilters.kernels.products import exchange
+from ssfilters.kernels.unpadded import copy_whole
 
 
 @inlined
 def _transfer(run: LoopArguments, kept: Vector, saving: bool) -> None:
     """Copy the parts of a `FilterState` to a row, or back."""
-    step = run.step
-    first = _move(flat(step.previous_cov), kept, _move(run.work.moments, kept, 0, saving), saving)
-    first = _move(run.memory, kept, _move(flat(step.transition), kept, first, saving), saving)
-    _move(step.loop.noise_factors, kept, _move(flat(step.loop.last_noise), kept, first, saving), saving)
+    step, loop, first = run.step, run.step.loop, 0
+    for part in (
+        run.work.moments,
+        flat(step.previous_cov),
+        flat(step.transition),
+        run.memory,
+        flat(loop.last_noise),
+        loop.noise_factors,
+    ):
+        first = exchange(part, part.size, kept, first, saving)
 
 
 @entry

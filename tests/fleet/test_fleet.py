@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import ssfilters as ssf
+from ssfilters.api.online import OnlineFilter
 from ssfilters.cli.commands import app
 
 DAYS, FITTED = pd.date_range("2021-01-04", periods=860, name="ds"), 780
@@ -234,6 +235,16 @@ def test_a_file_of_version_1_goes_on_as_where_it_was_written():
     fleet = ssf.load(Path(__file__).parent / "fleet_v1.npz")
     fleet.update(pd.DataFrame(fleet.notes["night"], pd.to_datetime(["2023-02-23"])))
     assert_allclose(fleet.get_forecast(3), fleet.notes["expected"], rtol=1e-6)
+
+
+def test_a_filter_of_a_later_version_inside_a_fleet_is_refused(tmp_path, monkeypatch):
+    fleet = ssf.fit_many(FRAME[["negative"]][:60], "local level", online=True, workers=1).online()
+    form = OnlineFilter.__file_format__
+    with monkeypatch.context() as later:
+        later.setattr(OnlineFilter, "__file_format__", form._replace(version=form.version + 1))
+        fleet.save(tmp_path / "fleet")
+    with pytest.raises(ValueError, match="Upgrade ssfilters"):
+        ssf.load(tmp_path / "fleet")
 
 
 def test_tables_in_nixtlas_format():

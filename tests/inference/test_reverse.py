@@ -110,6 +110,7 @@ FILTERS = {
 @pytest.fixture(autouse=True)
 def short_series_pay(monkeypatch):
     monkeypatch.setattr(reverse, "LEAST_WORK", 0)
+    monkeypatch.setattr(reverse, "FEWEST", 0)
 
 
 def away_from_the_start(filter_):

@@ -49,6 +49,7 @@ def test_a_parameter_in_the_state_can_have_bounds():
 @pytest.mark.slow
 def test_the_reverse_pass_goes_through_the_projection(monkeypatch):
     monkeypatch.setattr(reverse, "LEAST_WORK", 0)
+    monkeypatch.setattr(reverse, "FEWEST", 0)
     kalman = ssf.Kalman(tank(obs_cov=ssf.Estimate(), state_cov=ssf.Estimate()).dual("loss"))
     point = np.array([0.1, 0.05])
     problem = kalman.__problem__()
