@@ -82,6 +82,26 @@ def test_the_robust_trace_is_that_of_the_general_loop(name):
     assert engine.family(params) == engine.fixed(params).family
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_any_robust_filter_of_one_state_has_the_general_loops_likelihood(seed):
+    rng = np.random.default_rng(seed)
+    unit, y = 10.0 ** rng.choice([-140, 0, 0, 100]), rng.standard_t(2, 300).cumsum()
+    y[rng.random(300) < rng.choice([0, 0.1, 0.9])] = np.nan
+    noises = unit**2 * np.array([[0, 1], [1, 0], [1, 1e-14], [2, 3]])[rng.integers(4)]
+    model = ssf.LinearModel(
+        unit * y,
+        design=rng.choice([1, -0.01]),
+        transition=rng.choice([1, 0, -0.7]),
+        obs_cov=noises[0],
+        state_cov=noises[1],
+    )
+    choices = [0, 1e-5, 3e-3, 0.4], [1, 3, 100], [0, 0.5, 1], [0, 0.1, 0.5], [0, 0.9, 0.999]
+    engine, params = ssf.Robust(model).__problem__().engine, np.array([*map(rng.choice, choices)])
+    assert engine.exact
+    expected = engine.history(params).densities.sum() + engine.start.offset
+    assert_allclose([engine.loglike(params), engine.loglikeobs(params).sum()], expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize("name", ["wide", "level", "a lag through a moving T"])
 def test_checkpoints_change_no_gradient(name, monkeypatch):
     def score():
