@@ -6,6 +6,8 @@ the matrices, padding, and the covariance in steady state. It makes no use of sy
 is timed on dense matrices.
 """
 
+from functools import partial
+
 import numba
 import numpy as np
 
@@ -24,26 +26,21 @@ ROUNDS = 200_000
 OCEAN_OPERATIONS = 79
 
 
-@numba.njit
-def _independent(data, rounds):
-    a, b, c, d, e = load(data, 0), load(data, 8), load(data, 16), load(data, 24), load(data, 32)
-    f, g, h, i, j = load(data, 40), load(data, 48), load(data, 56), load(data, 64), load(data, 72)
-    for _ in range(rounds):
-        a, b, c, d, e = (
-            fma(a, 0.9, 1.0),
-            fma(b, 0.9, 1.0),
-            fma(c, 0.9, 1.0),
-            fma(d, 0.9, 1.0),
-            fma(e, 0.9, 1.0),
-        )
-        f, g, h, i, j = (
-            fma(f, 0.9, 1.0),
-            fma(g, 0.9, 1.0),
-            fma(h, 0.9, 1.0),
-            fma(i, 0.9, 1.0),
-            fma(j, 0.9, 1.0),
-        )
-    store(data, 0, fma(fma(a, b, c), fma(d, e, f), fma(g, h, fma(i, j, 1.0))))
+def _independent(ten):
+    """Return a loop of six chains, which fit AVX2's registers, or of the ten that keep AVX-512 busy."""
+
+    @numba.njit
+    def loop(data, rounds):
+        a, b, c, d, e = load(data, 0), load(data, 8), load(data, 16), load(data, 24), load(data, 32)
+        f, g, h, i, j = load(data, 40), load(data, 48), load(data, 56), load(data, 64), load(data, 72)
+        for _ in range(rounds):
+            a, b, c = fma(a, 0.9, 1.0), fma(b, 0.9, 1.0), fma(c, 0.9, 1.0)
+            d, e, f = fma(d, 0.9, 1.0), fma(e, 0.9, 1.0), fma(f, 0.9, 1.0)
+            if ten:
+                g, h, i, j = fma(g, 0.9, 1.0), fma(h, 0.9, 1.0), fma(i, 0.9, 1.0), fma(j, 0.9, 1.0)
+        store(data, 0, fma(fma(a, b, c), fma(d, e, f), fma(g, h, fma(i, j, 1.0))))
+
+    return loop
 
 
 @numba.njit
@@ -64,8 +61,9 @@ def _counts(engine):
 
 def run():
     data = aligned_zeros(10 * LANES)
-    wide, chained = race(lambda: _independent(data, ROUNDS), lambda: _dependent(data, ROUNDS)) / ROUNDS
-    each = wide / (10 * LANES)
+    loops = _independent(False), _independent(True), _dependent
+    six, ten, chained = race(*(partial(loop, data, ROUNDS) for loop in loops)) / ROUNDS
+    each = min(six / 6, ten / 10) / LANES
     yield Row(
         "the core",
         f"{1e-9 / each:.3g} multiply-adds a nanosecond, or a dependent one in {1e9 * chained:.2g} ns",
