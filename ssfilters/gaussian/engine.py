@@ -266,8 +266,11 @@ class Engine(threading.local):
         if self.fast_loop:
             self.fast.settings[:] = self.stages.scales(params[self.own])
         elif (weighted := self._weighted) is not None:
-            self.fast.settings[:] = weighted.base + weighted.matrix @ params[self.own]
+            self.fast.settings[:] = self._settings(weighted, params)
         return system
+
+    def _settings(self, weighted: WeightedUpdate, params: Array) -> Array:
+        return np.asarray(weighted.base + weighted.matrix @ params[self.own])
 
     def begin(self, params: Array) -> None:
         """Give the loaded workspace its first date's moments. The start may have `failed`."""
@@ -465,7 +468,7 @@ class Engine(threading.local):
         if self.fast_loop:
             return NORMAL
         if weighted := self._weighted:
-            return cast(Family, weighted.family(weighted.base + weighted.matrix @ params[self.own]))
+            return cast(Family, weighted.family(self._settings(weighted, params)))
         return family_of(self.stages.rules(params[self.own], self.load(params)))
 
     def fixed(self, params: Array) -> FixedFilter:

@@ -1,9 +1,8 @@
 """Whether the fast loop's weighted update can run a robust filter, with an exact gradient."""
 
-from dataclasses import astuple
-
 import numpy as np
 
+from ssfilters.arrays import Array
 from ssfilters.core.model import Model
 from ssfilters.core.stage import Stage, Stages
 from ssfilters.kernels.fast_pass import WeightedUpdate
@@ -45,7 +44,10 @@ def robust_settings(model: Model, stages: Stages) -> WeightedUpdate | None:
         return None
     base = np.append(stage.values(0.0 * own), kappa)
     matrix = np.eye(base.size)[:, [*[len(PARAMETERS)] * first, *np.flatnonzero(stage.estimated)]]
-    entries, shared = (weigh, reverse_weigh, weigh_scalar, reverse_weigh_scalar), astuple(family)[1:]
+
+    def family_at(settings: Array) -> StudentT:
+        return StudentT(float(settings[TAIL]), family.groups, family.estimated)
+
     return WeightedUpdate(
-        base, matrix, allocate_weights, *entries, lambda settings: StudentT(float(settings[TAIL]), *shared)
+        base, matrix, allocate_weights, weigh, reverse_weigh, weigh_scalar, reverse_weigh_scalar, family_at
     )
