@@ -21,6 +21,12 @@ Integers = Annotated[NDArray[np.int64], 1]
 Indices = Annotated[NDArray[np.uint64], 1]
 IntegerTable = Annotated[NDArray[np.int64], 2]
 Flags = Annotated[NDArray[np.int8], 2]
+# These also list the axes that run over the series. See `Record`.
+BySeries = Annotated[Array, 1, 0]
+SeriesRows = Annotated[Array, 2, 0]
+SeriesColumns = Annotated[Array, 2, 1]
+SeriesSquare = Annotated[Array, 2, 0, 1]
+SeriesStack = Annotated[Array, 3, 1]
 
 
 def as_floats(name: str, given: Any, advice: str = "") -> Array:

@@ -34,14 +34,14 @@ _LOOPS = ("begin", "run_filter", "begin_regimes", "run_regimes")
 _RANDOM = re.compile(r"\.(particles|volatility)\.|\.weigh_")
 
 
-def _compile(name: str, reverses: bool = False) -> None:
+def _compile(name: str, one_series: bool = True, reverses: bool = False) -> None:
     compilation.be_quiet()
     module, _, member = name.rpartition(".")
     piece = getattr(importlib.import_module(module), member)
     if isinstance(piece, Plugin):
-        address = piece.callback.address
+        address = piece.compiled(one_series).address
     elif piece in compilation.ENTRIES:
-        address = compilation.compile_as_annotated(piece)
+        address = compilation.compile_as_annotated(piece, one_series)
     else:
         address = c_address(piece)
     if reverses and (member in _LOOPS or isinstance(piece, Plugin)) and not _RANDOM.search(name):
@@ -75,7 +75,8 @@ def compile_all(workers: int | None = None) -> Path:
 
 
 def _compile_and_keep(name: str) -> None:
-    _compile(name, reverses=True)
+    for one_series in (True, False):
+        _compile(name, one_series, reverses=True)
     if cache.Cache.failure:
         raise OSError(f"The compiled code could not be saved: {cache.Cache.failure}")
 

@@ -133,9 +133,9 @@ def entry(function: Function) -> Function:
     return _entry(function, CompactCompiler, **_OPTIONS)
 
 
-def compile_as_annotated(function: Any) -> int:
+def compile_as_annotated(function: Any, one_series: bool) -> int:
     """Compile an entry for the types that its annotations name, and return where its code lies."""
-    return _address(function, argument_types(function.py_func))
+    return _address(function, argument_types(function.py_func, one_series))
 
 
 def resolved(function: Function, *examples: object) -> Function:

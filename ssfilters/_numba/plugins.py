@@ -3,7 +3,7 @@
 import ctypes
 import threading
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from types import FunctionType
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ import numba
 from numba import types
 
 from ssfilters._numba.compilation import CODE, c_function, stamped
-from ssfilters._numba.records import Record
+from ssfilters._numba.records import Record, RecordType
 from ssfilters._numba.signatures import argument_types
 from ssfilters._numba.snapshots import Snapshot
 from ssfilters.notices import hiding
@@ -48,10 +48,10 @@ def python_callback(function: Callable[[], None], failed: Callable[[BaseExceptio
     return Callback(address, pointer)
 
 
-def compile_callback(function: Callable[[Argument], None], record: type[Record], cache: bool) -> Callback:
+def compile_callback(function: Callable[[Argument], None], kind: RecordType, cache: bool) -> Callback:
     """Compile a function of one record, and perhaps keep it on disk."""
     with _COMPILING, hiding(numba.NumbaWarning):
-        compiled = c_function(function, types.void(record._numba_type_), cache)
+        compiled = c_function(function, types.void(kind), cache)
     return Callback(int(compiled.address), compiled)
 
 
@@ -88,6 +88,7 @@ class Plugin:
         self._function = stamped(function) if own else function
         self._record, self._guard = record, None if own else guard
         self._versions: dict[str, Plugin] = {}
+        self._callbacks: dict[RecordType, Callback] = {}
         self.__doc__, self.__module__ = function.__doc__, function.__module__
 
     def __reduce__(self) -> str | tuple[object, ...]:
@@ -110,14 +111,20 @@ class Plugin:
             )
             guarded.__qualname__ += "_" + snapshot.digest
             version = object.__new__(type(self))
-            vars(version).update(vars(self), _function=stamped(guarded), _guard=None)
+            vars(version).update(vars(self), _function=stamped(guarded), _guard=None, _callbacks={})
             self._versions[snapshot.digest] = version
         return self._versions[snapshot.digest]
 
-    @cached_property
+    def compiled(self, one_series: bool) -> Callback:
+        """Return the machine code for one series or for any. Ask a user's plug-in to be `pinned` first."""
+        if (kind := self._record.__kind__(one_series)) not in self._callbacks:
+            self._callbacks[kind] = compile_callback(self._function, kind, cache=True)
+        return self._callbacks[kind]
+
+    @property
     def callback(self) -> Callback:
-        """The machine code. Ask a user's plug-in for its `pinned` version first."""
-        return compile_callback(self._function, self._record, cache=True)
+        """That which serves any record of its class."""
+        return self.compiled(False)
 
 
 def plugin(record: type[Argument]) -> Callable[[Callable[[Argument], None]], Plugin]:

@@ -31,15 +31,17 @@ Definition = tuple[Signature, Emit]
 
 
 class RecordType(types.Type):
-    """`fields` has each one's name, type and place in the table."""
+    """`fields` has each one's name, type and place in the table. The words at `ones` are known to be 1."""
 
-    def __init__(self, name: str, fields: tuple[tuple[str, types.Type, int], ...]) -> None:
-        self.fields = fields
+    def __init__(
+        self, name: str, fields: tuple[tuple[str, types.Type, int], ...], ones: tuple[int, ...] = ()
+    ) -> None:
+        self.fields, self.ones = fields, ones
         super().__init__(name)
 
     @property
     def key(self) -> object:
-        return self.name, self.fields
+        return self.name, self.fields, self.ones
 
     def find(self, name: str) -> tuple[types.Type | None, int]:
         """Return a field's type and its place in the table."""
@@ -58,27 +60,43 @@ class Record:
     """Base of dataclasses whose fields are C-contiguous arrays, integers or other records.
 
     Compiled code changes the arrays' contents. The fields themselves must not be bound anew.
+
+    A record that `narrows` has a second type for one series. There a field named `series` and the axes that
+    `arrays` marks are the constant 1, in its records too. Code without those loops runs a quarter faster.
     """
 
     _numba_type_: ClassVar[RecordType]
+    _one_series: ClassVar[RecordType]
+    _narrows: ClassVar[bool]
     _layout: ClassVar[list[tuple[str, np.dtype[np.generic] | None, int]]]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, narrows: bool = False) -> None:
         dataclasses.dataclass(eq=False, repr=False)(cls)
-        fields, cls._layout, place = [], [], 0
+        fields, narrow, ones, cls._layout, place = [], [], list[int](), [], 0
         for name, hint in get_type_hints(cls, include_extras=True).items():
             if name.startswith("_"):
                 continue
             dtype, ndim, kind = None, 0, types.int64
+            ones += (
+                [place] if name == "series" and hint is int else [place + 1 + k for k in get_args(hint)[2:]]
+            )
             if get_args(hint):
                 kind = array_type(hint)
                 dtype, ndim = np.dtype(kind.dtype.name), kind.ndim
             elif issubclass(hint, Record):
                 kind = hint._numba_type_
             fields.append((name, kind, place))
+            narrow.append((name, getattr(hint, "_one_series", kind), place))
             cls._layout.append((name, dtype, ndim))
             place += 1 + ndim
         cls._numba_type_ = RecordType(cls.__name__, tuple(fields))
+        cls._one_series = RecordType(f"{cls.__name__}OfOneSeries", tuple(narrow), tuple(ones))
+        cls._narrows = narrows
+
+    @classmethod
+    def __kind__(cls, one_series: bool) -> RecordType:
+        """Return the type for one series, or for any count."""
+        return cls._one_series if cls._narrows and one_series else cls._numba_type_
 
     def __post_init__(self) -> None:
         words: list[int] = []
@@ -93,6 +111,8 @@ class Record:
         self._table = np.array(words, dtype=np.int64)
         self.address: int = _address(self._table)
         RECORDS[self.address] = self
+        if self._narrows and all(words[place] == 1 for place in self._one_series.ones):
+            vars(self)["_numba_type_"] = self._one_series
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A record holds addresses, so it cannot be copied or pickled. Build another.")
@@ -134,6 +154,8 @@ def _read_field(
     table = builder.inttoptr(address, _WORD.as_pointer())
 
     def word(offset: int) -> Value:
+        if place + offset in kind.ones:
+            return _WORD(1)
         value = builder.load(builder.gep(table, [_WORD(place + offset)]))
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
@@ -206,6 +228,17 @@ def at(typing: Context, stack: types.Type, t: types.Type) -> Definition:
         return array_at(context, builder, kind, builder.gep(array_data(builder, args[0]), [offset]), shape)
 
     return kind(stack, types.int64), emit
+
+
+@instruction
+def square(typing: Context, vector: types.Type, size: types.Type) -> Definition:
+    """Return a vector's first entries as a square matrix."""
+    kind = vector.copy(ndim=2)
+
+    def emit(context: BaseContext, builder: IRBuilder, signature: Signature, args: list[Value]) -> Value:
+        return array_at(context, builder, kind, array_data(builder, args[0]), [args[1], args[1]])
+
+    return kind(vector, types.int64), emit
 
 
 @instruction

@@ -10,17 +10,12 @@ from numba import types
 
 def array_type(hint: Any) -> types.Array:
     """Return the type of a `Vector` or the like. NumPy's releases spell the elements' type in two ways."""
-    array, ndim = get_args(hint)
+    array, ndim, *_ = get_args(hint)
     last = get_args(array)[-1]
     return types.Array(numba.from_dtype(np.dtype((get_args(last) or (last,))[0])), ndim, "C")
 
 
-def _hints(annotated: Any) -> list[types.Type]:
-    hints = get_type_hints(annotated, include_extras=True)
-    return [_type_of(hint) for name, hint in hints.items() if name != "return"]
-
-
-def _type_of(hint: Any) -> types.Type:
+def _type_of(hint: Any, one_series: bool) -> types.Type:
     if get_origin(hint) is Annotated:
         return array_type(hint)
     if hint is np.random.Generator:
@@ -28,12 +23,13 @@ def _type_of(hint: Any) -> types.Type:
     if hint in (bool, int, float, np.uint64):
         return numba.typeof(hint())
     if hasattr(hint, "_fields"):
-        return types.BaseTuple.from_types(_hints(hint), hint)
-    if hasattr(hint, "_numba_type_"):
-        return hint._numba_type_
+        return types.BaseTuple.from_types(argument_types(hint), hint)
+    if hasattr(hint, "__kind__"):
+        return hint.__kind__(one_series)
     raise TypeError(f"{hint} names no one type of compiled code. For an array, write Vector or the like.")
 
 
-def argument_types(function: Callable[..., Any]) -> tuple[types.Type, ...]:
+def argument_types(function: Callable[..., Any], one_series: bool = False) -> tuple[types.Type, ...]:
     """Return the types of a function's arguments."""
-    return tuple(_hints(function))
+    hints = get_type_hints(function, include_extras=True)
+    return tuple(_type_of(hint, one_series) for name, hint in hints.items() if name != "return")

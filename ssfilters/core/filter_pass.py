@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssfilters._numba.compilation import address_of, resolved
-from ssfilters._numba.lanes import aligned_zeros
+from ssfilters._numba.lanes import LANES, aligned_zeros
 from ssfilters._numba.plugins import Callback, Plugin, python_callback
 from ssfilters.arrays import Array
 from ssfilters.core.algorithm import Algorithm, Detail, Update, first_memory
@@ -17,11 +17,15 @@ from ssfilters.core.constant_gain import is_mean_filter, run_means
 from ssfilters.core.model import Dynamics
 from ssfilters.core.stage import Rule, Stage, keeps_cov
 from ssfilters.core.state import FilterState
-from ssfilters.kernels.general_loop import History, LoopArguments, run_filter
+from ssfilters.kernels.general_loop import SETS_MOMENTS, History, LoopArguments, run_filter
 from ssfilters.kernels.paths import run_paths
 from ssfilters.kernels.projection import BoundedPass, project_filtered, project_predicted, projection
 from ssfilters.kernels.step import INPUTS, GainChange, LoopMemory, Observation, Step
 from ssfilters.kernels.workspace import Workspace
+
+
+def _allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    return {name: aligned_zeros(*s) if min(s) >= LANES else np.zeros(s) for name, s in shapes.items()}
 
 
 def _step_maker(m: int, p: int, inputs: int) -> Callable[..., Step]:
@@ -46,12 +50,12 @@ def _step_maker(m: int, p: int, inputs: int) -> Callable[..., Step]:
         "design": (p, m),
     }
     seen = Observation(np.zeros(1, np.int64), *(np.zeros(size) for size in (1, p, 3, p, 2)))
-    loop = LoopMemory(**{name: np.zeros(shape) for name, shape in shared.items()}, observation=seen)
-    return partial(Step, **{name: np.zeros(shape) for name, shape in own.items()}, loop=loop)
+    loop = LoopMemory(**_allocate(shared), observation=seen)
+    return partial(Step, **_allocate(own), loop=loop)
 
 
-def _address(plugin: Plugin | None) -> int:
-    return plugin.callback.address if plugin else 0
+def _address(plugin: Plugin | None, series: int = 0) -> int:
+    return plugin.compiled(series == 1).address if plugin else 0
 
 
 def _parts(whole: Array, sizes: Sequence[int]) -> list[Array]:
@@ -105,7 +109,7 @@ class FilterPass(Algorithm, name=""):
         stages = [self._stage(k) for k, rule in enumerate(rules) if not rule.is_kalman]
         observe, observing = next(
             (
-                (_address(rule.observe), own.address)
+                (_address(rule.observe, p), own.address)
                 for rule, own in zip(rules, self._stage_steps, strict=True)
                 if isinstance(rule, Stage) and rule.observe
             ),
@@ -128,6 +132,7 @@ class FilterPass(Algorithm, name=""):
             bounds=bounded.address if bounded else 0,
             burn=burn,
             keeps_cov=keeps_cov(rules),
+            gains_alone=bool(stages) and not (self._callbacks or any(row[SETS_MOMENTS] for row in stages)),
             predict_observation=_address(attached and attached.predict_observation),
             refine=_address(attached and attached.refine),
             predict_state=_address(attached and attached.predict_state),
@@ -165,13 +170,14 @@ class FilterPass(Algorithm, name=""):
     def _stage(self, k: int) -> list[int]:
         """Return a row of `LoopArguments.stages`."""
         rules, step, errors = self.rules, self._stage_steps[k], self.errors
-        rule, correct = rules[k], _address(rules[k].correct)
+        p = self.work.series
+        rule, correct = rules[k], _address(rules[k].correct, p)
 
         def prepare_and_correct() -> None:
             if prepare := rules[k].prepare:
                 prepare(step)
             if rule.correct:
-                rule.correct.callback(step)
+                rule.correct.compiled(p == 1)(step)
 
         def failed(error: BaseException) -> None:
             step.loop.failed[0], errors[:] = 1.0, [error]
@@ -181,8 +187,8 @@ class FilterPass(Algorithm, name=""):
             correct = self._callbacks[-1].address
         widen, score = (rule.widen, rule.score) if isinstance(rule, Stage) else (None, None)
         return [
-            _address(widen),
-            _address(score),
+            _address(widen, p),
+            _address(score, p),
             correct,
             step.address,
             not isinstance(rule.correct, GainChange),

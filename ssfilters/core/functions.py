@@ -142,7 +142,7 @@ def _compile(
         except Exception:
             call.status[0] = _RAISED
 
-    return compile_callback(evaluate, Evaluation, cache=False)
+    return compile_callback(evaluate, Evaluation.__kind__(False), cache=False)
 
 
 def new_evaluation(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssfilters._numba.records import square
 from ssfilters.adapters.model import StateSpaceModel
 from ssfilters.api.filter import Filter
 from ssfilters.api.results import FilterResults
@@ -9,6 +10,7 @@ from ssfilters.core.stage import KALMAN, GainSearch, Rule
 from ssfilters.estimation.criteria import mean_squared_changes
 from ssfilters.fitting.parameters import Parameter
 from ssfilters.kernels.step import Step, gain_change, invert_in_place, multiply_into, total
+from ssfilters.kernels.unpadded import copy_whole, fill
 from ssfilters.kernels.workspace import System
 
 
@@ -19,17 +21,17 @@ def regularized_gain(step: Step) -> None:
     The scale reported is tr(F (F + ε I)⁻¹)/p, which is exact for one series.
     """
     p = step.observed.size
-    inverse, share = step.memory[p:].reshape(p, p), 0.0
+    inverse, share = square(step.memory[p:], p), 0.0
+    copy_whole(step.innovation_cov, inverse)
     for i in range(p):
-        for j in range(p):
-            inverse[i, j] = step.innovation_cov[i, j] + (step.settings[0] if i == j else 0.0)
+        inverse[i, i] += step.settings[0]
     invert_in_place(inverse, step.observed, step.memory)
     cross = step.loop.excess
     multiply_into(step.gain, step.innovation_cov, cross)
     multiply_into(cross, inverse, step.gain)
     for i in range(p):
         share += inverse[i, i] * step.settings[0]
-    step.scale[:] = 1.0 - share / max(total(step.observed), 1.0)
+    fill(step.scale, 1.0 - share / max(total(step.observed), 1.0))
 
 
 class Regularized(Filter):

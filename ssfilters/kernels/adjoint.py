@@ -14,7 +14,7 @@ from ssfilters._numba.compilation import entry, inlined, kernel
 from ssfilters._numba.lanes import LANES, fma, load, store, times, zeros
 from ssfilters._numba.records import Record, at, invoke
 from ssfilters.arrays import Indices, Matrix, Vector
-from ssfilters.kernels.fast_loop import PARTLY_DIFFUSE, RESOLVING, STEADY, WIDE, FastLoop, slot
+from ssfilters.kernels.fast_loop import CHECK_EVERY, PARTLY_DIFFUSE, RESOLVING, STEADY, WIDE, FastLoop, slot
 from ssfilters.kernels.predict import noise_varies
 from ssfilters.kernels.products import (
     Sparse,
@@ -282,7 +282,7 @@ def _reverse_full(run: FastLoop, adjoints: Adjoints, t: int, here: int) -> None:
     _reverse_predict_cov(run, adjoints, adjoints.cov, t, here, 1)
     if diffuse:
         _reverse_predict_cov(run, adjoints, adjoints.diffuse, t, here, 3)
-    if m > 1 and t % 4 == 0:
+    if m > 1 and t % CHECK_EVERY == 0:
         symmetrize(adjoints.cov, m, work.right)
     if mode == WIDE:
         invoke(adjoints.reverse_wide, (run, adjoints, t, here))

@@ -50,7 +50,8 @@ FULL, PARTLY_DIFFUSE, RESOLVING, STEADY, WIDE = 0, 1, 2, 3, 4
 
 _STEADY_CHANGE = 4e-15
 _FORGOTTEN = 1e-11
-_CHECK_EVERY = 4
+# So many dates pass between two looks for a steady state, and between two removals of asymmetry.
+CHECK_EVERY = 4
 
 
 class Tape(Record):
@@ -287,12 +288,12 @@ def forward(run: FastLoop, start: int, stop: int) -> float:
     while t < stop:
         if not constant:
             load_date(work, t)
-        checks = constant and t % _CHECK_EVERY == 0 and streak >= patience and t >= run.burn
+        checks = constant and t % CHECK_EVERY == 0 and streak >= patience and t >= run.burn
         if checks:
             copy_rows(work.cov, run.previous, m)
         here = slot(run.tape.modes, t - start)
         density, regular = _full_step(run, t, here)
-        if m > 1 and t % _CHECK_EVERY == 0:
+        if m > 1 and t % CHECK_EVERY == 0:
             symmetrize(work.cov, m, work.right)
         if work.fault[0] == 0 and not math.isfinite(density):
             report(work, Fault.NOT_FINITE.value, t, 0)

@@ -9,8 +9,8 @@ import math
 from ssfilters._numba.compilation import entry, inlined, kernel
 from ssfilters._numba.lanes import frozen
 from ssfilters._numba.records import Record, at, call, flat
-from ssfilters.arrays import Flags, IntegerTable, Matrix, Stack, Vector
-from ssfilters.kernels.fast_loop import slot
+from ssfilters.arrays import BySeries, Flags, IntegerTable, Matrix, Stack, Vector
+from ssfilters.kernels.fast_loop import CHECK_EVERY, slot
 from ssfilters.kernels.predict import (
     has_steady_state,
     load_date,
@@ -23,7 +23,7 @@ from ssfilters.kernels.predict import (
 )
 from ssfilters.kernels.products import add_scaled, assign, clear, symmetrize
 from ssfilters.kernels.step import LENGTH, TIME, Step, add_direct_changes, joseph_update
-from ssfilters.kernels.unpadded import add_into, copy_corner, copy_vector, copy_whole
+from ssfilters.kernels.unpadded import add_into, copy_corner, copy_vector, copy_whole, fill
 from ssfilters.kernels.update import (
     DIFFUSE,
     MISSING,
@@ -73,7 +73,7 @@ class History(Record):
     diffuse: Stack
 
 
-class LoopArguments(Record):
+class LoopArguments(Record, narrows=True):
     """A model, stages and data. A plug-in's address is zero where there is none."""
 
     work: Workspace
@@ -101,6 +101,9 @@ class LoopArguments(Record):
     burn: int
     # 0 for a filter that takes its state as known.
     keeps_cov: int
+    # 1 if there are stages, and all are the package's own changes of the gain. These never read
+    # `previous_cov`, and keep P symmetric to rounding.
+    gains_alone: int
     # A nonlinear model's plug-ins, and their record.
     predict_observation: int
     refine: int
@@ -111,13 +114,13 @@ class LoopArguments(Record):
     observing: int
     ones: Vector
     gain: Vector
-    forecast: Vector
+    forecast: BySeries
     # R Q R' before any stage's factor.
     noise: Matrix
     # Row i, which is padded, is the joint mean's slope in series i's innovation.
     slopes: Matrix
     # It makes one series' own innovation out of the joint ones.
-    mixing: Vector
+    mixing: BySeries
 
 
 @inlined
@@ -133,10 +136,9 @@ def _open_step(run: LoopArguments) -> None:
             step.cross_cov[j, i] = work.cov[m + i, j]
         for j in range(i, p):
             step.innovation_cov[i, j] = step.innovation_cov[j, i] = work.cov[m + i, m + j]
-            step.precision[i, j] = step.precision[j, i] = 0.0
+    fill(flat(step.precision), 0.0)
     copy_vector(run.ones, step.scale)
-    for i in range(run.reports.size):
-        run.reports[i] = 0.0
+    fill(run.reports, 0.0)
     if work.counters[CLOCK] == 0:
         copy_corner(step.cov, step.previous_cov)
         copy_corner(work.noise, step.loop.last_noise)
@@ -183,9 +185,10 @@ def _collect_gain(run: LoopArguments, i: int, weight: float) -> None:
         mixing[k] = -run.slopes[k, row]
         add_scaled(run.slopes[k], mixing[k], run.gain)
     assign(run.slopes[i], 1.0, run.gain)
-    mixing[i] = 1.0
+    for k in range(i, mixing.size):
+        mixing[k] = k == i
     for k in range(i + 1):
-        add_into(run.step.precision[k][: i + 1], weight * mixing[k], mixing)
+        add_into(run.step.precision[k], weight * mixing[k], mixing)
 
 
 @inlined
@@ -448,7 +451,8 @@ def predict(run: LoopArguments, t: int, same_matrices: bool, widened: bool) -> N
         assign(flat(work.noise[:m]), loop.noise_factors[0], flat(run.noise))
     copy_vector(step.filtered_state, work.mean)
     copy_corner(step.filtered_cov, work.cov)
-    copy_whole(step.filtered_cov, step.previous_cov)
+    if not (run.gains_alone and same_matrices):
+        copy_whole(step.filtered_cov, step.previous_cov)
     if run.predict_state:
         call(run.predict_state, run.model)
     else:
@@ -456,7 +460,7 @@ def predict(run: LoopArguments, t: int, same_matrices: bool, widened: bool) -> N
             copy_corner(at(work.system.transition, t), step.transition)
         predict_mean(work, t)
         predict_cov(work)
-        if m > 1:
+        if m > 1 and not (run.gains_alone and int(work.counters[CLOCK]) % CHECK_EVERY):
             symmetrize(work.cov, m, work.right)
     if run.bounds:
         call(run.project_predicted, run.bounds)
@@ -475,8 +479,7 @@ def restart(run: LoopArguments, t: int) -> None:
     for i in range(work.states):
         for j in range(work.states):
             work.cov[i, j], step.transition[i, j] = work.noise[i, j], 1.0 if i == j else 0.0
-    for i in range(step.loop.noise_factors.size):
-        step.loop.noise_factors[i] = 0.0
+    fill(step.loop.noise_factors, 0.0)
     work.counters[CLOCK] = -1
 
 
@@ -512,4 +515,6 @@ def run_filter(run: LoopArguments, start: int, stop: int) -> float:
         if work.fault[0]:
             return -math.inf
         work.counters[CLOCK] += 1
+    if run.gains_alone and stop > start + 1:
+        copy_whole(run.step.filtered_cov, run.step.previous_cov)
     return loglike

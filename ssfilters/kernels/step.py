@@ -6,7 +6,16 @@ from typing import cast
 from ssfilters._numba.compilation import inlined, kernel
 from ssfilters._numba.plugins import Plugin
 from ssfilters._numba.records import Record, flat
-from ssfilters.arrays import Integers, Matrix, Stack, Vector
+from ssfilters.arrays import (
+    BySeries,
+    Integers,
+    Matrix,
+    SeriesColumns,
+    SeriesRows,
+    SeriesSquare,
+    SeriesStack,
+    Vector,
+)
 from ssfilters.kernels.unpadded import add_into, add_product, inner, scale_into
 
 # Places in `LoopMemory.now`.
@@ -37,7 +46,7 @@ class LoopMemory(Record):
     # This step's time, its length, and its inputs.
     now: Vector
     # K and P − K F K'.
-    kalman_gain: Matrix
+    kalman_gain: SeriesColumns
     kalman_cov: Matrix
     # What the stages so far add to the state and to its covariance, beyond the update with their gain.
     shift: Vector
@@ -64,13 +73,13 @@ class LoopMemory(Record):
     shocks: Vector
     observation: Observation
     # Space for a matrix like the gain, and for two like its transpose.
-    excess: Matrix
-    scratch: Stack
+    excess: SeriesColumns
+    scratch: SeriesStack
     # Set to 1 by a rule that raised an error.
     failed: Vector
 
 
-class Step(Record):
+class Step(Record, narrows=True):
     """One date of a filter with m states and p series, after the Kalman update and before it is kept.
 
     A gain rule reads what it needs, and changes `filtered_state`, `filtered_cov`, `gain` and `scale`.
@@ -108,14 +117,14 @@ class Step(Record):
     state: Vector
     cov: Matrix
     previous_cov: Matrix
-    design: Matrix
+    design: SeriesRows
     transition: Matrix
-    observed: Vector
-    innovation: Vector
-    innovation_cov: Matrix
-    precision: Matrix
-    cross_cov: Matrix
-    gain: Matrix
+    observed: BySeries
+    innovation: BySeries
+    innovation_cov: SeriesSquare
+    precision: SeriesSquare
+    cross_cov: SeriesColumns
+    gain: SeriesColumns
     filtered_state: Vector
     filtered_cov: Matrix
     scale: Vector
@@ -201,10 +210,11 @@ def joseph_update(step: Step) -> None:
     """Update with whatever `step.gain` holds: a + G v, and P − K F K' + (G − K) F (G − K)'."""
     m, p = step.gain.shape
     for i in range(m):
-        step.filtered_state[i] = step.state[i]
+        state = step.state[i]
         for k in range(p):
-            step.gain[i, k] *= step.observed[k]
-            step.filtered_state[i] += step.gain[i, k] * step.innovation[k]
+            step.gain[i, k] = gain = step.gain[i, k] * step.observed[k]
+            state += gain * step.innovation[k]
+        step.filtered_state[i] = state
     _add_gain_error(step, step.loop.kalman_cov, 1.0)
 
 
@@ -297,16 +307,17 @@ def invert_in_place(matrix: Matrix, used: Vector, sizes: Vector) -> None:
     """
     size = used.size
     for i in range(size):
-        for j in range(size):
-            matrix[i, j] *= used[i] * used[j]
         sizes[i] = abs(matrix[i, i])
     for k in range(size):
-        inverse = 1.0 / matrix[k, k] if matrix[k, k] > 1e-11 * sizes[k] else 0.0
+        if not (used[k] and matrix[k, k] > 1e-11 * sizes[k]):
+            for i in range(size):
+                matrix[i, k] = matrix[k, i] = 0.0
+            continue
+        inverse = 1.0 / matrix[k, k]
         for i in range(size):
-            weight = -inverse * matrix[i, k]
             if i != k:
-                if inverse:
-                    add_into(matrix[i], weight, matrix[k])
+                weight = -inverse * matrix[i, k]
+                add_into(matrix[i], weight, matrix[k])
                 matrix[i, k] = weight
         scale_into(matrix[k], inverse, matrix[k])
         matrix[k, k] = inverse

@@ -30,7 +30,7 @@ from ssfilters._numba.records import flat
 from ssfilters.arrays import Matrix, Vector
 from ssfilters.core.stage import Stage
 from ssfilters.kernels.step import Step, gain_change, total
-from ssfilters.kernels.unpadded import add_into, copy_whole, scale_into
+from ssfilters.kernels.unpadded import add_into, copy_whole, fill, scale_into
 from ssfilters.robust.family import StudentT
 from ssfilters.robust.kernels.layout import (
     GROUP_COUNT,
@@ -75,8 +75,7 @@ def _open_date(step: Step) -> int:
     step.report[0] = _state_log_volatility(step.memory[:groups])
     for group in range(groups):
         step.report[1 + group] = step.memory[group]
-    for i in range(step.state.size):
-        step.memory[2 * groups + i] = 0.0
+    fill(step.memory[2 * groups :][: step.state.size], 0.0)
     return 2 * groups
 
 
@@ -108,16 +107,13 @@ def _agreement(step: Step, moves: Vector) -> float:
     own, trace, spare = 0.0, 0.0, step.loop.scratch[0, 0]
     for i in range(step.observed.size):
         if step.observed[i]:
-            spread, shown = (
-                math.sqrt(step.innovation_cov[i, i]),
-                along(step.loop.last_noise, step.design[i], spare),
-            )
-            surprise = signed_discount(step.innovation[i] / spread, setting(step, THRESHOLD, 0)) / spread
-            own, trace = own + surprise * surprise * shown, trace + shown / (spread * spread)
+            inverse = 1.0 / math.sqrt(step.innovation_cov[i, i])
+            shown = along(step.loop.last_noise, step.design[i], spare)
+            surprise = signed_discount(step.innovation[i] * inverse, setting(step, THRESHOLD, 0)) * inverse
+            own, trace = own + surprise * surprise * shown, trace + shown * inverse * inverse
             add_into(moves, surprise, step.design[i])
     joint = along(step.loop.last_noise, moves, spare)
-    for j in range(moves.size):
-        moves[j] = 0.0
+    fill(moves, 0.0)
     return total(step.observed) * (joint - own) / trace if trace > UNSEEN else 0.0
 
 
@@ -135,8 +131,7 @@ def _score_groups(step: Step) -> None:
     if group < 0:
         score_in_turn(step, step.memory[first : first + m], step.memory[first + m :])
         return
-    for i in range(first + m, step.memory.size):
-        step.memory[i] = 0.0
+    fill(step.memory[first + m :], 0.0)
     score_jointly(step, group, setting(step, SHIFT, group), step.memory[first : first + m])
 
 
@@ -170,14 +165,13 @@ def robust_gain(step: Step) -> None:
         weights += weight * step.observed[j]
         for i in range(m):
             step.gain[i, j] *= weight
-            step.gain[i, j] += step.memory[2 * groups + m + i * p + j] if groups > 1 else 0.0
-    for i in range(m):
-        step.scale[i] = weights / total(step.observed) if weights > 0.0 else 1.0
-        loop.jump[i] = step.memory[2 * groups + i]
+    if groups > 1:
+        add_into(flat(step.gain), 1.0, step.memory[2 * groups + m :])
+    fill(step.scale, weights / total(step.observed) if weights > 0.0 else 1.0)
+    scale_into(loop.jump, 1.0, step.memory[2 * groups :])
     if loop.has_added_cov[0]:
         add_into(flat(loop.jump_cov), 1.0, flat(loop.added_cov))
     copy_whole(loop.jump_cov, loop.added_cov)
-    flat(loop.jump_cov)[:] = 0.0
     loop.has_added_cov[0] = 1.0
 
 

@@ -10,7 +10,7 @@ from ssfilters._numba.records import flat
 from ssfilters.arrays import Integers, Matrix, Stack, Vector
 from ssfilters.kernels.products import add_scaled, assign, clear
 from ssfilters.kernels.step import Step, joseph_update
-from ssfilters.kernels.unpadded import add_into, copy_vector, copy_whole, inner, scale_into
+from ssfilters.kernels.unpadded import add_into, copy_vector, copy_whole, fill, inner, scale_into
 from ssfilters.robust.kernels.layout import (
     GROUP_COUNT,
     GROUPS,
@@ -50,13 +50,13 @@ def score_jointly(step: Step, group: int, share: float, shift: Vector) -> None:
             distance += loop.innovations[i] ** 2 / loop.variances[i]
             log_determinant += math.log(loop.variances[i])
     if not count:
-        return
+        return fill(flat(loop.jump_cov), 0.0)
     loop.density[0] = student_constant(tail, count) - 0.5 * (
         log_determinant + student_surprise(tail, count, distance)
     )
     discount, widening = _judge(step, group, count, distance, share)
     if discount * share == 0.0:
-        return
+        return fill(flat(loop.jump_cov), 0.0)
     if not (count == 1 and scalar_shock(step, group, last, discount * step.innovation[last], shift)):
         rows, table = np.empty(step.observed.size, np.int64), np.zeros((1, count + 1, count))[0]
         members(step, group, rows)
@@ -67,7 +67,7 @@ def score_jointly(step: Step, group: int, share: float, shift: Vector) -> None:
         joint_shock(step, group, rows[:count], table[:count], table[count], shift)
     for i in range(shift.size):
         scale_into(loop.jump_cov[i], widening * shift[i], shift)
-    scale_into(shift, share, shift)
+    return scale_into(shift, share, shift)
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 from ssfilters._numba.compilation import allocating, inlined, kernel
 from ssfilters.arrays import Integers, Matrix, Stack, Vector
 from ssfilters.kernels.step import Step, invert_in_place, multiply_into, total
-from ssfilters.kernels.unpadded import add_into, copy_vector, copy_whole, inner, scale_into
+from ssfilters.kernels.unpadded import add_into, copy_vector, copy_whole, fill, inner, scale_into
 from ssfilters.robust.kernels.layout import (
     SHIFT,
     setting,
@@ -22,8 +22,7 @@ _TRUSTED = 5.0
 @inlined
 def along(cov: Matrix, row: Vector, out: Vector) -> float:
     """out ← C z, and return z'C z."""
-    for i in range(row.size):
-        out[i] = 0.0
+    fill(out, 0.0)
     for i in range(row.size):
         if row[i] != 0.0:
             add_into(out, row[i], cov[i])

@@ -15,12 +15,18 @@ NEARLY_NORMAL = 2e-3
 @kernel
 def student_constant(tail: float, count: int) -> float:
     """Return the part that no value moves."""
-    k = float(count)
-    if tail * k < NEARLY_NORMAL:
-        extra = k * (k - 2.0) * tail * (0.25 - tail * ((k - 1.0) / 12.0 - tail * k * (k - 2.0) / 24.0))
-    else:
-        extra = math.lgamma(0.5 * (1.0 / tail + k)) - math.lgamma(0.5 / tail) + 0.5 * k * math.log(2.0 * tail)
-    return extra - 0.5 * k * LOG_TWO_PI
+    extra = 0.0
+    for j in range(count - 2, 0, -2):
+        extra += math.log1p(j * tail)
+    if count % 2:
+        # log Γ((ν + 1)/2) − log Γ(ν/2), less its limit. The recurrence raises ν until a series holds.
+        above, below, raised = 1.0, 1.0, 1.0
+        while tail > 0.045 * raised:
+            above, below, raised = above * raised, below * (raised + tail), raised + 2.0 * tail
+        s = (tail / raised) ** 2
+        extra -= tail / raised * (1 / 4 - s * (1 / 24 - s * (1 / 20 - s * (17 / 112 - s * 31 / 36))))
+        extra += 0.5 * math.log(raised * (above / below) ** 2)
+    return extra - 0.5 * count * LOG_TWO_PI
 
 
 @inlined
