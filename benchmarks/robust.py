@@ -4,7 +4,7 @@ It uses each series that starts by 1965 and has no gaps, in logs where its trans
 is fitted before 2000, and then filtered to its end with the parameters held. CRPS is twice the mean pinball
 loss of the one-step predictions at the quantiles k/40. Ratios are geometric means over the series. The peer
 is `arch`'s AR(2)-GARCH(1,1) with Student-t errors, on the changes. A series on which it fits worse than white
-noise is left out of that ratio.
+noise is left out of that ratio. The twelve-month forecasts start from each February and August.
 """
 
 from functools import partial
@@ -50,6 +50,18 @@ def _filter_scores(kind, model, y):
     predicted = results.get_prediction()
     limits = np.array([predicted.conf_int(alpha=2 * level).to_numpy().T for level in LEVELS[:19]])
     return _by_date(y, np.vstack([limits[:, 0], results.fittedvalues, limits[::-1, 1]]), results.llf_obs)
+
+
+def _held_a_year_ahead(kind, series):
+    """Return the share of the series that the 95% interval holds, by origin."""
+    held = {}
+    for name, y in series.items():
+        results = kind(TREND(y[:"1999"])).fit()
+        for origin in y["2000-02":].index[:-12:6]:
+            date, limits = origin + pd.DateOffset(years=1), results.apply(y[:origin]).get_forecast(12)
+            lower, upper = limits.conf_int().loc[date]
+            held[origin, name] = lower <= y[date] <= upper
+    return 100 * pd.Series(held).groupby(level=0).mean()
 
 
 def _garch_scores(y):
@@ -139,3 +151,9 @@ def run(folder):
         ("ARIMA, before 2020", arima, "2019"),
     ):
         yield from _rows(title, *(_means(own, last) for own in (*pair, garch)), title == "Local linear trend")
+    for kind in ssf.Robust, ssf.Kalman:
+        held = _held_a_year_ahead(kind, series)
+        worst = ", ".join(f"{share:.0f}% from {origin:%B %Y}" for origin, share in held.nsmallest(3).items())
+        yield Row(
+            f"`{kind.__name__}`'s 95% intervals hold, a year ahead", f"{held.mean():.0f}%, at worst {worst}"
+        )

@@ -141,6 +141,8 @@ class GainSearch:
         Whether the likelihood has derivatives everywhere.
     idle
         The names of those whose `nested` value is arbitrary, as the others' leave them without effect.
+    hops
+        Values for some of them, by name. Each is a start with all other parameters at their best so far.
 
     Examples
     --------
@@ -156,6 +158,7 @@ class GainSearch:
     grid: Sequence[float] = ()
     smooth: bool = True
     idle: Sequence[str] = ()
+    hops: Sequence[Mapping[str, float]] = ()
 
 
 def numbered(names: Sequence[str]) -> list[str]:
@@ -230,6 +233,7 @@ class SearchPlan:
 
     `nested` turns the stages with such parameters off, and `kalman` says that the gain is then Kalman's.
     `grids` are by a parameter's position. Each of the `starts` sets one stage, at the positions `spans`.
+    `hops` are NaN where they keep a value.
     """
 
     nested: Sequence[float] | None = None
@@ -241,6 +245,7 @@ class SearchPlan:
     smooth: bool = True
     spans: Sequence[slice] = ()
     idle: Sequence[bool] = ()
+    hops: Sequence[Array] = ()
 
     @property
     def all_starts(self) -> list[Sequence[float]]:
@@ -357,4 +362,11 @@ class Stages:
             for stage, search in zip(self.declarations, searches, strict=True)
             for name in itertools.compress(stage.parameters, stage.estimated)
         ]
-        return SearchPlan(rest if nests else None, kalman, starts, units, grids, rough, smooth, spans, idle)
+        hops = []
+        for stage, search, span in zip(self.declarations, searches, self.spans, strict=True):
+            for named in search.hops:
+                hop = np.full(self.count, np.nan)
+                hop[span] = stage.chosen([named.get(name, np.nan) for name in stage.parameters])
+                hops += [hop] * (not np.isnan(hop).all())
+        nested = rest if nests else None
+        return SearchPlan(nested, kalman, starts, units, grids, rough, smooth, spans, idle, hops)

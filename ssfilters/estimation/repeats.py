@@ -18,6 +18,10 @@ _COLLAPSED = 0.03
 # A density fits the repeats if they are over this share of the values, and its 95% intervals miss over this
 # share of the moves.
 _REPEATS, _MISSED = 0.1, 0.15
+STICKY = (
+    "Many values repeat exactly. Heavy tails would fit those, and take every move for an outlier, with "
+    "intervals far too narrow. So the innovations are held normal, as for Kalman."
+)
 
 
 def rounding_steps(endog: Array) -> Array:

@@ -23,7 +23,7 @@ from ssfilters.fitting.parameters import Space
 from ssfilters.gaussian import reverse
 from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.level import BEST, KAPPA, LOGLIKE, RIVAL
-from ssfilters.kernels.minimizer import NEGLIGIBLE
+from ssfilters.kernels.minimizer import NEGLIGIBLE, TOLERANCE
 from ssfilters.kernels.update import DIFFUSE, REGULAR
 
 # The projected gradient at which a start that may lose is stopped.
@@ -50,6 +50,8 @@ _BESIDE = 0.25
 _AMPLE = 200
 # A covariance that keeps over this share of its first error at the last date has not settled.
 _UNSETTLED = 1e-3
+# Within this share of its range from a bound, a parameter that stalls the search is left where it is.
+_PINNED = 1e-5
 # The most steps of Fisher scoring before L-BFGS-B takes over.
 _SCORING_STEPS = 60
 # The factors on the noise at which a trend is tried, from one that follows the data to a straight line.
@@ -79,6 +81,10 @@ class FitOutcome:
     baseline: Optimum | None = None
     identification: Identification | None = None
     rivals: tuple[Rival, ...] = ()
+
+
+def _lowest(ends: Iterable[Optimum]) -> Optimum:
+    return min(ends, key=lambda end: end.value)
 
 
 def likelihood_objective(engine: Engine, space: Space) -> Objective:
@@ -133,10 +139,10 @@ class Search:
         self._scores = logs and criterion is None and self.plan.smooth and not engine.exact
         self.sizes[self.own] = [unit or 1.0 for unit in self.plan.units]
 
-    def with_gain(self, params: Array, values: Sequence[float]) -> Array:
-        """Return the parameters with the gain's free ones set to these values, within their bounds."""
+    def with_gain(self, params: Array, values: Sequence[float] | Array) -> Array:
+        """Return the parameters with the gain's free ones at these values, within bounds. NaN keeps one."""
         other = params.copy()
-        other[self.own] = values
+        other[self.own] = np.where(np.isnan(values), params[self.own], values)
         return np.where(self.free, np.clip(other, self.space.lower, self.space.upper), params)
 
     def _innovations(self, params: Array) -> tuple[Array, Array]:
@@ -167,7 +173,11 @@ class Search:
         """Run the optimiser from one start."""
         chosen = self.free if free is None else free
         if not self._scores or not chosen.any() or (chosen & self.space.mapped).any():
-            return minimize(self.objective, start, chosen, self.sizes, self.maxiter, precision)
+            found = minimize(self.objective, start, chosen, self.sizes, self.maxiter, precision)
+            if precision < ROUGH and (pinned := self._pinned(found)).any():
+                rest = self.descend(found.params, chosen & ~pinned, precision)
+                return replace(rest, iterations=found.iterations + rest.iterations)
+            return found
         enough, steps = 1e-3 if precision == ROUGH else 1e-8, min(self.maxiter, _SCORING_STEPS)
         near, loglike, taken, arrived = climb(
             self.engine, self.space, start, chosen, self.sizes, enough, steps, self.objective.callback
@@ -176,6 +186,23 @@ class Search:
             return Optimum(near, -loglike, np.where(chosen, np.inf, 0.0), taken)
         found = minimize(self.objective, near, chosen, self.sizes, self.maxiter - taken, precision)
         return replace(found, iterations=found.iterations + taken)
+
+    def _pinned(self, found: Optimum) -> Mask:
+        """Return the parameters that stalled a search next to a bound, and lose by leaving it.
+
+        After an outlier of 10⁹ standard deviations, `Robust`'s likelihood bends at a shift of 10⁻¹⁸.
+        """
+        space, params = self.space, found.params
+        if found.converged or found.exhausted or not math.isfinite(found.value):
+            return np.zeros(params.size, bool)
+        margins = np.nan_to_num(_PINNED * (space.upper - space.lower), posinf=0.0)
+        steps = np.select(
+            [params < space.lower + margins, params > space.upper - margins], [margins, -margins]
+        )
+        pinned = (np.abs(found.slopes) > TOLERANCE) & (steps != 0)
+        for j in np.flatnonzero(pinned).tolist():
+            pinned[j] = self.objective.value(moved(params, j, steps[j])) > found.value
+        return np.asarray(pinned)
 
     def _candidate(self, values: Array, start: Array) -> Array:
         """Return the start with these values for the model's free parameters."""
@@ -254,13 +281,30 @@ class Search:
             working = self.space.to_working(start)
             yield np.where(mapped, self.space.from_working(np.where(mapped, 0.1 * working, working)), start)
 
-    def _best(self, first: Optimum, starts: Iterable[Array], precision: float = _FINE) -> Optimum:
+    def _hops(self, best: Optimum) -> list[Optimum]:
+        """Search roughly from each of the plan's hops, and where that is cheap with the noise leading.
+
+        Under a heavy tail, the noise can take over what the Kalman fit gave to the shocks.
+        """
+        ends = [best]
+        for hop in self.plan.hops:
+            start = self.with_gain(self.off_zero(_lowest(ends).params), hop)
+            ends.append(self.descend(start, precision=ROUGH))
+        if self.plan.hops and self.engine.exact and self.noises.sum() == 1 < self.variances.sum():
+            lead = self.off_zero(_lowest(ends).params)
+            lead = np.select([self.noises, self.variances], [lead[self.variances].sum(), 0.02 * lead], lead)
+            ends.append(self.descend(self.with_gain(lead, np.mean(self.plan.hops, axis=0)), precision=ROUGH))
+        return ends[1:]
+
+    def _best(
+        self, first: Optimum, starts: Iterable[Array], precision: float = _FINE, hop: bool = False
+    ) -> Optimum:
         """Search roughly from each start, run the most promising on, and return the best minimum."""
-        others = [] if first.exhausted and self.maxiter < _AMPLE else list(starts)
-        ends = [self.descend(start, precision=ROUGH) for start in others]
-        if precision == ROUGH:
-            return min([first, *ends], key=lambda found: found.value)
-        return self._polished(first, ends)
+        ends = []
+        if not (first.exhausted and self.maxiter < _AMPLE):
+            ends = [self.descend(start, precision=ROUGH) for start in list(starts)]
+            ends += self._hops(_lowest([first, *ends])) if hop else []
+        return _lowest([first, *ends]) if precision == ROUGH else self._polished(first, ends)
 
     def _polished(self, first: Optimum, ends: Iterable[Optimum]) -> Optimum:
         """Run on those rough ends that may beat the first minimum or rival it, and return the best."""
@@ -405,30 +449,18 @@ class Search:
         if given is not None:
             return self._best(self.descend(baseline.params, precision=precision), [given], precision)
         starts = [self.rescaled(self.with_gain(lifted, values)) for values in self.plan.all_starts]
-        if self._scores and starts and not self.plan.grids:
-            # Likelihoods are costly, so only the best rough end is run on, or else the Kalman fit.
-            ends = [baseline, *(self.descend(start, precision=ROUGH) for start in [*starts, *others])]
-            return self.descend(min(ends, key=lambda end: end.value).params, precision=precision)
-        if (
-            starts
-            and any(self.plan.idle)
-            and not (self.engine.exact or self.plan.grids)
-            and precision < ROUGH
-        ):
-            return self._free_costly_gain(baseline, starts[0], others)
-        first = self.descend(baseline.params, precision=precision)
-        return self._best(first, [*starts, *others, *self._scan(baseline.params)], precision)
-
-    def _free_costly_gain(self, baseline: Optimum, first: Array, others: Sequence[Array]) -> Optimum:
-        """Do so where the Kalman fit leaves some parameters without effect, and so is a slow start.
-
-        Each further start takes the model's parameters from the best end so far.
-        """
-        ends = [self.descend(start, precision=ROUGH) for start in [first, baseline.params, *others]]
-        for values in self.plan.all_starts[1:]:
-            lead = self.off_zero(min(ends, key=lambda end: end.value).params)
-            ends.append(self.descend(self.rescaled(self.with_gain(lead, values)), precision=ROUGH))
-        best = self.descend(min(ends, key=lambda end: end.value).params)
+        costly = self._scores or (self.plan.hops and not self.engine.exact)
+        if not (costly and starts) or self.plan.grids:
+            first = self.descend(baseline.params, precision=precision)
+            return self._best(first, [*starts, *others, *self._scan(baseline.params)], precision, hop=True)
+        # Only the best rough end is run on. The Kalman fit is a slow start, so only data near it get it.
+        ends = [self.descend(start, precision=ROUGH) for start in [*starts, *others]]
+        if not self._scores and _lowest(ends).value > baseline.value - _PLAUSIBLE:
+            ends.append(self.descend(baseline.params, precision=ROUGH))
+        ends += self._hops(_lowest(ends))
+        best = self.descend(_lowest([baseline, *ends]).params, precision=precision)
+        if self._scores or precision == ROUGH:
+            return best
         return self._polished(
             best, [end for end in ends if end.value < best.value + _NEAR and self._parted(best, end)]
         )
@@ -454,7 +486,7 @@ class Search:
         start = np.select([noise, self.unsettled(best.params)], [0.0, 1.5], self.off_zero(best.params))
         self._minima = [found for found in self._minima if not self.unsettled(found.params).any()]
         noiseless = self.descend(self.rescaled(start), self.free & ~noise)
-        return min([baseline, noiseless, *self._minima], key=lambda found: found.value)
+        return _lowest([baseline, noiseless, *self._minima])
 
     def _fit_level(self, start: Array) -> FitOutcome | None:
         """Return the best of all the steady states, with κ nearest 1, if this is a local level."""
@@ -491,7 +523,7 @@ class Search:
             found = self.from_model_starts(start, several=not given)
             if not given and (self.own & self.free).any():
                 starts = [self.with_gain(found.params, values) for values in self.plan.all_starts]
-                found = self._best(found, starts + self._scan(found.params))
+                found = self._best(found, starts + self._scan(found.params), hop=True)
             return FitOutcome(found, rivals=self.rivals(found))
         assert self.plan.nested is not None
         kalman = self.kalman()
@@ -531,8 +563,12 @@ class Search:
         found = self.identify(params, match)
         if match is None or not found.open.any():
             return replace(raw, identification=found)
-        optimum = baseline
-        if (end := ridge.nearest(match, baseline.params)) is not None:
+        # The gain's parameters that the data do determine stay as they were found.
+        optimum, toward = baseline, np.where(self.own & ~found.open, params, baseline.params)
+        end = ridge.nearest(match, toward)
+        if end is None and not np.array_equal(toward, baseline.params):
+            end = self.rescaled(toward)
+        if end is not None:
             held = self.space.on_boundary(end) & found.open & ~self.own
             anchors = ridge.find_ridge(match, end, held)[1]
             refit = self.descend(end, self.free & ~held & ~anchors)

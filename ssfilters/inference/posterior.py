@@ -20,6 +20,7 @@ from ssfilters.bayes.record import record_of
 from ssfilters.diagnostics.forecast import Forecast
 from ssfilters.estimation.information import loglike_and_score
 from ssfilters.estimation.problem import Problem
+from ssfilters.estimation.repeats import STICKY
 from ssfilters.estimation.search import Search, natural_scales
 from ssfilters.estimation.sizes import plausible_sizes
 from ssfilters.fitting.parameters import Prior
@@ -29,6 +30,7 @@ from ssfilters.gaussian.smoothing import draw_paths
 from ssfilters.inference.approximation import Correction
 from ssfilters.inference.fit import Fit
 from ssfilters.inference.forecast import frame_of, in_scenario, simulate, span, span_labels
+from ssfilters.io.dates import DataNotice
 from ssfilters.io.progress import track
 from ssfilters.kernels.update import REGULAR
 from ssfilters.notices import notify
@@ -65,6 +67,8 @@ class Posterior:
         self.problem, mode, free = fit.problem, fit.params, fit.problem.free
         if not free.any():
             raise ValueError("The filter has no free parameter to sample.")
+        if fit.sticky:
+            notify(DataNotice(STICKY))
         search = Search(self.problem.engine, self.problem.space, free)
         start = np.where(free, self.problem.start_params, mode)
         errors = natural_scales(search.objective, mode, free)

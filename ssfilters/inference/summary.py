@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from ssfilters.arrays import Array, Mask
 from ssfilters.diagnostics.notes import gain_range, moving_gain_note, rivals_note
+from ssfilters.estimation.repeats import STICKY
 from ssfilters.inference.diagnosis import effective_gains
 from ssfilters.inference.fit import Fit
 from ssfilters.kernels.general_loop import History
@@ -181,10 +182,7 @@ def findings(fit: Fit, explanations: list[str]) -> list[str]:
             "step. All else is for the data as given, so do not compare models by this log-likelihood."
         )
     if fit.sticky:
-        notes.append(
-            "Many values repeat exactly. Heavy tails would fit those, and take every move for "
-            "an outlier, with intervals far too narrow. So the innovations are held normal, as for Kalman."
-        )
+        notes.append(STICKY)
     if fit.passes.start.vague_states:
         notes.append(
             "The first dates tell the diffuse states apart only in their last digits, so an exact diffuse "

@@ -50,6 +50,7 @@ _DECLARED = {
     "persistence": Parameter(0.95, (0.5, 0.999), prior=stats.beta(5, 1.5, loc=0.5, scale=0.499)),
 }
 _KALMAN = {"tail": 0.0, "threshold": _NO_THRESHOLD, "shift": 0.3, "volatility": 0.0, "persistence": 0.95}
+_HOPS = ({"threshold": 3.3, "shift": 0.9}, {"threshold": 2.2, "shift": 0.03})
 
 
 def _declare(given: dict[str, Any]) -> dict[str, Parameter | float]:
@@ -451,7 +452,7 @@ class Robust(Filter):
         )
 
     def gain_search(self) -> GainSearch:
-        """Start from the Kalman fit, with large innovations taken as mostly passing and as mostly lasting."""
+        """Start from the Kalman fit, and then take large innovations as mostly lasting and as passing."""
         kinds = [name.partition(".")[0] for name in self._declared]
         nested = [
             given
@@ -459,12 +460,13 @@ class Robust(Filter):
             else _KALMAN[kind]
             for kind, given in zip(kinds, self._declared.values(), strict=True)
         ]
-        starts = [
-            [share if kind == "shift" else _DECLARED[kind].start for kind in kinds] for share in (0.3, 0.9)
+        hops = [
+            {name: hop[kind] for name, kind in zip(self._declared, kinds, strict=True) if kind in hop}
+            for hop in _HOPS
         ]
         # Kalman's threshold is infinite, and the bound only stands for that.
         idle = [name for name in self._declared if not name.startswith(("tail", "volatility"))]
-        return GainSearch(nested, starts, idle=idle)
+        return GainSearch(nested, [[_DECLARED[kind].start for kind in kinds]], idle=idle, hops=hops)
 
     def explain(self, values: dict[str, float], results: FilterResults) -> list[str]:
         """Say how heavy the tails are, which dates were set aside, and how far the variance moved."""

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ssfilters as ssf
+from ssfilters.robust.kernels.student import student_constant
 from tests.examples import EXAMPLES, example, level
 from tests.filters import robust_reference
 
@@ -449,6 +450,46 @@ def test_intervals_hold_for_prices_that_seldom_change(chance):
         lower, upper = results.get_forecast(12).conf_int()[-1]
         held.append(np.mean((lower <= futures) & (futures <= upper)))
     assert 0.9 < np.mean(held) < 0.98
+
+
+def test_a_posterior_says_that_repeats_have_made_it_kalmans():
+    rng = np.random.default_rng(0)
+    price = np.round(50 + np.cumsum(rng.normal(0, 0.3, 200) * (rng.random(200) < 0.3)), 2)
+    with pytest.warns(UserWarning, match="held normal"):
+        assert list(ssf.Robust(UC(price, "local level")).priors()) == ["sigma2.irregular", "sigma2.level"]
+
+
+@pytest.mark.parametrize("name", ["us_inflation", "us_unemployment", "us_gdp", "uk_driver_deaths"])
+def test_a_fit_converges_past_placeholders_and_forecasts_as_if_they_were_missing(name):
+    y = ssf.datasets.load(name).to_numpy(float, copy=True)
+    y[[40, 130]] = np.nan
+    clean = ssf.Robust(UC(y, "local level")).fit()
+    y[[40, 130]] = -9999e6, 9999e5
+    found = ssf.Robust(UC(y, "local level")).fit()
+    assert found.converged
+    assert abs(found.forecast(1) - clean.forecast(1)) < 2 * clean.get_forecast(1).se_mean
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 8, 41])
+@pytest.mark.parametrize("tail", [1e-3, 0.02, 0.044, 0.046, 0.2, 0.45])
+def test_the_densitys_constant_is_scipys(tail, count):
+    expected = stats.multivariate_t(np.zeros(count), df=1 / tail).logpdf(np.zeros(count))
+    assert_allclose(student_constant.py_func(tail, count), expected, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("wrap", [ssf.Regularized, lambda model: ssf.Robust(ssf.Regularized(model), **HELD)])
+def test_the_code_for_one_series_agrees_with_that_for_two_of_which_one_is_never_seen(wrap):
+    y, (design, *matrices) = (
+        walk(6, 60),
+        (np.array([[1.0, 0.0]]), [[1.0, 1.0], [0.0, 0.9]], np.diag([1, 0.1])),
+    )
+    shared = dict(zip(["transition", "state_cov"], matrices, strict=True), initial_cov=np.eye(2))
+    one = wrap(ssf.LinearModel(y, design=design, obs_cov=2.0, **shared))
+    both = np.c_[y, np.full(60, np.nan)]
+    two = wrap(ssf.LinearModel(both, design=design[[0, 0]], obs_cov=2 * np.eye(2), **shared))
+    params = 0.9 * one.start_params + 0.02
+    assert_allclose(one.loglike(params), two.loglike(params), rtol=1e-11)
+    assert_allclose(one.score(params), two.score(params), rtol=1e-7)
 
 
 @pytest.fixture(scope="module")
