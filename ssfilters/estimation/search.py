@@ -52,6 +52,8 @@ _AMPLE = 200
 _UNSETTLED = 1e-3
 # Within this share of its range from a bound, a parameter that stalls the search is left where it is.
 _PINNED = 1e-5
+# The log-likelihood that a fit gives up to keep a variance clear of zero.
+_CLEARING = 1e-4
 # The most steps of Fisher scoring before L-BFGS-B takes over.
 _SCORING_STEPS = 60
 # The factors on the noise at which a trend is tried, from one that follows the data to a straight line.
@@ -514,9 +516,25 @@ class Search:
             return level
         # A callback or a low limit asks for iterations. Unless they run out, the estimates must not change.
         outcome = self._iterate(start, given, resolve_ridge)
+        if not self.engine.fast_loop:
+            outcome = replace(outcome, optimum=self._clear_of_zero(outcome.optimum))
         if level is None or not outcome.optimum.converged:
             return outcome
         return replace(level, optimum=replace(level.optimum, iterations=outcome.optimum.iterations))
+
+    def _clear_of_zero(self, best: Optimum) -> Optimum:
+        """Raise each variance that tends to zero, but does worse at zero, while that costs next to nothing.
+
+        `Robust`'s shift follows a shock however small, until rounding hides it. A search ends at that edge.
+        """
+        params, value = best.params, best.value
+        for j in np.flatnonzero(self.variances & (params > 0)).tolist():
+            for _ in range(3):
+                found = self.objective.value(trial := moved(params, j, 99 * params[j]))
+                if not abs(found - best.value) < _CLEARING:
+                    break
+                params, value = trial, found
+        return replace(best, params=params, value=value)
 
     def _iterate(self, start: Array, given: bool, resolve_ridge: bool) -> FitOutcome:
         if not self.nests(start):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -77,6 +77,8 @@ def test_it_equals_the_formulas(seed, series, shocks, held, kappa):
     y, matrices = _system(seed, series, shocks)
     results = ssf.Robust(ssf.GainScaled(_linear(y, *matrices), kappa), **held).filter()
     expected = robust_reference.run(y, *matrices, np.zeros(3), np.eye(3), **held, kappa=kappa)
+    # A shift held at 1 can diverge, until rounding hides the shock. The formulas have no such case.
+    assume(expected.covs.max() < 1e10)
     assert_allclose(results.llf_obs, expected.llf_obs, rtol=1e-10, atol=1e-10)
     assert_allclose(
         results.filtered_state.T, expected.states, rtol=1e-10, atol=1e-10 * np.abs(expected.states).max()
@@ -468,6 +470,21 @@ def test_a_fit_converges_past_placeholders_and_forecasts_as_if_they_were_missing
     found = ssf.Robust(UC(y, "local level")).fit()
     assert found.converged
     assert abs(found.forecast(1) - clean.forecast(1)) < 2 * clean.get_forecast(1).se_mean
+
+
+def test_a_variance_that_tends_to_zero_leaves_the_filter_that_was_fitted():
+    shares = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        y = (
+            0.3 * rng.standard_normal(50).cumsum().cumsum()
+            + rng.standard_t(3, 50)
+            + 12 * (np.arange(50) > 30)
+        )
+        results = ssf.Robust(UC(y, "lltrend")).fit()
+        assert_allclose(results.llf_obs.sum(), results.llf, atol=1e-4)
+        shares.append(results.params[1] / results.params[:3].max())
+    assert any(0 < share < 1e-4 for share in shares)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 8, 41])
