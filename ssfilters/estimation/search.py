@@ -52,8 +52,8 @@ _AMPLE = 200
 _UNSETTLED = 1e-3
 # Within this share of its range from a bound, a parameter that stalls the search is left where it is.
 _PINNED = 1e-5
-# The log-likelihood that a fit gives up to keep a variance clear of zero.
-_CLEARING = 1e-4
+# The log-likelihood that a fit gives up to keep a variance of under this share of its size clear of zero.
+_CLEARING, _TINY = 1e-4, 1e-6
 # The most steps of Fisher scoring before L-BFGS-B takes over.
 _SCORING_STEPS = 60
 # The factors on the noise at which a trend is tried, from one that follows the data to a straight line.
@@ -523,14 +523,16 @@ class Search:
         return replace(level, optimum=replace(level.optimum, iterations=outcome.optimum.iterations))
 
     def _clear_of_zero(self, best: Optimum) -> Optimum:
-        """Raise each variance that tends to zero, but does worse at zero, while that costs next to nothing.
+        """Raise the variances that tend to zero, but do worse at zero, while that costs next to nothing.
 
-        `Robust`'s shift follows a shock however small, until rounding hides it. A search ends at that edge.
+        `Robust`'s shift follows the shocks however small, until rounding hides them, and a search ends at
+        that edge. Their ratios set the shift's direction, so the smaller ones rise with each.
         """
         params, value = best.params, best.value
-        for j in np.flatnonzero(self.variances & (params > 0)).tolist():
+        shares = np.divide(params, self.sizes, out=np.full(params.size, np.inf), where=self.variances)
+        for share in np.sort(shares[(shares > 0) & (shares < _TINY)]):
             for _ in range(3):
-                found = self.objective.value(trial := moved(params, j, 99 * params[j]))
+                found = self.objective.value(trial := np.where(shares <= share, 100 * params, params))
                 if not abs(found - best.value) < _CLEARING:
                     break
                 params, value = trial, found

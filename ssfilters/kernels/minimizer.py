@@ -212,7 +212,7 @@ def _line_search(search: Minimizer, value: float) -> float:
                 and max(found - value, -length * slope) < 0.1 * NEGLIGIBLE
             ):
                 # The criterion's rounding hides so small a gain, and only its slope can show one.
-                return value if abs(later) < -0.9 * slope else math.inf
+                return value if abs(later) < -0.9 * slope or length == room else math.inf
             if found > value + 1e-4 * length * slope:
                 share = -0.5 * length * slope / (found - value - length * slope)
                 length, shortened = length * min(max(share, 0.1), 0.5), True
@@ -221,6 +221,15 @@ def _line_search(search: Minimizer, value: float) -> float:
             else:
                 return found
     return math.inf
+
+
+@kernel
+def _meets_bound(search: Minimizer) -> bool:
+    """Say whether a bound has cut the step to `ahead` short, so that its gain may be as small as any."""
+    for j in range(search.x.size):
+        if search.direction[j] and search.ahead[j] == _limit(search, j, search.direction[j]):
+            return True
+    return False
 
 
 @kernel
@@ -269,9 +278,10 @@ def descend(search: Minimizer, maxiter: int, precision: float, flat: float) -> f
             search.iterations[0] += 1
             if not found <= value:
                 break
+            cut = _meets_bound(search)
             _learn(search)
             gain, value = value - found, found
-            if gain <= flat * max(first - value, 1.0):
+            if gain <= flat * max(first - value, 1.0) and not cut:
                 break
     _place(search, search.x)
     search.value[0], longest = value, 0.0
