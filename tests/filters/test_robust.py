@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ssfilters as ssf
+from ssfilters.estimation.search import Search
 from ssfilters.robust.kernels.student import student_constant
 from tests.examples import EXAMPLES, example, level
 from tests.filters import robust_reference
@@ -485,6 +486,16 @@ def test_a_variance_that_tends_to_zero_leaves_the_filter_that_was_fitted():
         assert_allclose(results.llf_obs.sum(), results.llf, atol=1e-4)
         shares.append(results.params[1] / results.params[:3].max())
     assert any(0 < share < 1e-4 for share in shares)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_search_from_a_hair_inside_two_bounds_reaches_the_kalman_fit(seed):
+    rng = np.random.default_rng(seed)
+    model = UC(rng.uniform(-1, 1, 100).cumsum() + rng.uniform(-1, 1, 100), "local level")
+    kalman, problem = ssf.Kalman(model).fit(), ssf.Robust(model).__problem__()
+    start = np.array([*1.02 * kalman.params, 1e-13, 100, 0.5, 2e-13, 0.9])
+    found = Search(problem.engine, problem.space, problem.free).descend(start)
+    assert found.converged and -found.value > kalman.llf - 1e-4
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 8, 41])
