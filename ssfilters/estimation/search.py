@@ -16,14 +16,14 @@ from ssfilters.estimation.criteria import Criterion
 from ssfilters.estimation.identification import steady_match
 from ssfilters.estimation.level import LocalLevel
 from ssfilters.estimation.scoring import climb
-from ssfilters.fitting import ridge
+from ssfilters.fitting import edges, ridge
 from ssfilters.fitting.differences import measure_scales, moved
 from ssfilters.fitting.optimizer import Objective, Optimum, minimize
 from ssfilters.fitting.parameters import Space
 from ssfilters.gaussian import reverse
 from ssfilters.gaussian.engine import Engine
 from ssfilters.kernels.level import BEST, KAPPA, LOGLIKE, RIVAL
-from ssfilters.kernels.minimizer import NEGLIGIBLE, TOLERANCE
+from ssfilters.kernels.minimizer import NEGLIGIBLE
 from ssfilters.kernels.update import DIFFUSE, REGULAR
 
 # The projected gradient at which a start that may lose is stopped.
@@ -50,10 +50,6 @@ _BESIDE = 0.25
 _AMPLE = 200
 # A covariance that keeps over this share of its first error at the last date has not settled.
 _UNSETTLED = 1e-3
-# Within this share of its range from a bound, a parameter that stalls the search is left where it is.
-_PINNED = 1e-5
-# The log-likelihood that a fit gives up to keep a variance of under this share of its size clear of zero.
-_CLEARING, _TINY = 1e-4, 1e-6
 # The most steps of Fisher scoring before L-BFGS-B takes over.
 _SCORING_STEPS = 60
 # The factors on the noise at which a trend is tried, from one that follows the data to a straight line.
@@ -176,7 +172,7 @@ class Search:
         chosen = self.free if free is None else free
         if not self._scores or not chosen.any() or (chosen & self.space.mapped).any():
             found = minimize(self.objective, start, chosen, self.sizes, self.maxiter, precision)
-            if precision < ROUGH and (pinned := self._pinned(found)).any():
+            if precision < ROUGH and (pinned := edges.pinned(self.objective, found)).any():
                 rest = self.descend(found.params, chosen & ~pinned, precision)
                 return replace(rest, iterations=found.iterations + rest.iterations)
             return found
@@ -188,23 +184,6 @@ class Search:
             return Optimum(near, -loglike, np.where(chosen, np.inf, 0.0), taken)
         found = minimize(self.objective, near, chosen, self.sizes, self.maxiter - taken, precision)
         return replace(found, iterations=found.iterations + taken)
-
-    def _pinned(self, found: Optimum) -> Mask:
-        """Return the parameters that stalled a search next to a bound, and lose by leaving it.
-
-        After an outlier of 10⁹ standard deviations, `Robust`'s likelihood bends at a shift of 10⁻¹⁸.
-        """
-        space, params = self.space, found.params
-        if found.converged or found.exhausted or not math.isfinite(found.value):
-            return np.zeros(params.size, bool)
-        margins = np.nan_to_num(_PINNED * (space.upper - space.lower), posinf=0.0)
-        steps = np.select(
-            [params < space.lower + margins, params > space.upper - margins], [margins, -margins]
-        )
-        pinned = (np.abs(found.slopes) > TOLERANCE) & (steps != 0)
-        for j in np.flatnonzero(pinned).tolist():
-            pinned[j] = self.objective.value(moved(params, j, steps[j])) > found.value
-        return np.asarray(pinned)
 
     def _candidate(self, values: Array, start: Array) -> Array:
         """Return the start with these values for the model's free parameters."""
@@ -517,26 +496,11 @@ class Search:
         # A callback or a low limit asks for iterations. Unless they run out, the estimates must not change.
         outcome = self._iterate(start, given, resolve_ridge)
         if not self.engine.fast_loop:
-            outcome = replace(outcome, optimum=self._clear_of_zero(outcome.optimum))
+            cleared = edges.clear_of_zero(self.objective, outcome.optimum, self.variances, self.sizes)
+            outcome = replace(outcome, optimum=cleared)
         if level is None or not outcome.optimum.converged:
             return outcome
         return replace(level, optimum=replace(level.optimum, iterations=outcome.optimum.iterations))
-
-    def _clear_of_zero(self, best: Optimum) -> Optimum:
-        """Raise the variances that tend to zero, but do worse at zero, while that costs next to nothing.
-
-        `Robust`'s shift follows the shocks however small, until rounding hides them, and a search ends at
-        that edge. Their ratios set the shift's direction, so the smaller ones rise with each.
-        """
-        params, value = best.params, best.value
-        shares = np.divide(params, self.sizes, out=np.full(params.size, np.inf), where=self.variances)
-        for share in np.sort(shares[(shares > 0) & (shares < _TINY)]):
-            for _ in range(3):
-                found = self.objective.value(trial := np.where(shares <= share, 100 * params, params))
-                if not abs(found - best.value) < _CLEARING:
-                    break
-                params, value = trial, found
-        return replace(best, params=params, value=value)
 
     def _iterate(self, start: Array, given: bool, resolve_ridge: bool) -> FitOutcome:
         if not self.nests(start):
