@@ -23,10 +23,13 @@ def simulated_series(
         yield from fixed.paths(np.where(np.isnan(data), np.nan, draws), labels, data)
 
 
-def gain_ratios(given: Search, params: Array, labels: Labels, rng: np.random.Generator) -> Iterator[float]:
+def gain_ratios(
+    given: Search, params: Array, first_start: Array, labels: Labels, rng: np.random.Generator
+) -> Iterator[float]:
     """Yield the data's ratio, and then simulated ones without end. All come from the same search.
 
     A simulated series has the data's gaps, and their values at the dates that resolve the diffuse start.
+    Where a plan hops, a rough search may end at another maximum, so each series is fitted from `first_start`.
     """
     assert given.plan.nested is not None
     # With one state, further starts treble the cost and find only other ends of the same ridge.
@@ -41,8 +44,13 @@ def gain_ratios(given: Search, params: Array, labels: Labels, rng: np.random.Gen
     fixed, start = kalman.engine.fixed(null), kalman.off_zero(null)
     for values in simulated_series(fixed, data, labels, rng):
         search.engine.endog[:] = values
-        baseline = kalman.descend(start, precision=ROUGH)
-        best = search.free_gain(baseline, precision=ROUGH)
+        if search.plan.hops:
+            whole = Search(search.engine, given.space, given.free, given.maxiter)
+            outcome = whole.run(np.where(given.free, first_start, params), given=False, resolve_ridge=False)
+            baseline, best = outcome.baseline or outcome.optimum, outcome.optimum
+        else:
+            baseline = kalman.descend(start, precision=ROUGH)
+            best = search.free_gain(baseline, precision=ROUGH)
         # The wider search may have come upon a better Kalman fit, which must not count for the gain.
         nested = kalman.objective.value(search.with_gain(best.params, given.plan.nested))
         yield 2 * max(min(baseline.value, nested) - best.value, 0.0)

@@ -109,7 +109,8 @@ def test_gain(fit: Fit, reps: int, seed: Seed, progress: bool | None) -> GainTes
         )
     if reps < 1:
         raise ValueError(f"reps must be at least 1, not {reps}.")
-    ratios = gain_ratios(search, fit.params, fit.problem.data.labels, np.random.default_rng(seed))
+    problem, rng = fit.problem, np.random.default_rng(seed)
+    ratios = gain_ratios(search, fit.params, problem.start_params, problem.data.labels, rng)
     statistic = next(ratios)
     replicates = np.array([next(ratios) for _ in track(range(reps), "Bootstrap", reps, progress)])
     pairs = zip(fit.problem.stages.parameters, search.plan.nested or (), strict=True)
