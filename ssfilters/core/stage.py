@@ -367,6 +367,7 @@ class Stages:
             for named in search.hops:
                 hop = np.full(self.count, np.nan)
                 hop[span] = stage.chosen([named.get(name, np.nan) for name in stage.parameters])
-                hops += [hop] * (not np.isnan(hop).all())
+                if not np.isnan(hop).all():
+                    hops.append(hop)
         nested = rest if nests else None
         return SearchPlan(nested, kalman, starts, units, grids, rough, smooth, spans, idle, hops)

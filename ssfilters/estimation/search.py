@@ -440,7 +440,7 @@ class Search:
             ends.append(self.descend(baseline.params, precision=ROUGH))
         ends += self._hops(_lowest(ends))
         best = self.descend(_lowest([baseline, *ends]).params, precision=precision)
-        if self._scores or precision == ROUGH:
+        if self._scores:
             return best
         return self._polished(
             best, [end for end in ends if end.value < best.value + _NEAR and self._parted(best, end)]

@@ -463,7 +463,7 @@ def test_a_posterior_says_that_repeats_have_made_it_kalmans():
 
 
 @pytest.mark.parametrize("name", ["us_inflation", "us_unemployment", "us_gdp", "uk_driver_deaths"])
-def test_a_fit_converges_past_placeholders_and_forecasts_as_if_they_were_missing(name):
+def test_a_fit_converges_past_placeholders_and_forecasts_near_the_fit_without_them(name):
     y = ssf.datasets.load(name).to_numpy(float, copy=True)
     y[[40, 130]] = np.nan
     clean = ssf.Robust(UC(y, "local level")).fit()
@@ -507,11 +507,12 @@ def test_the_densitys_constant_is_scipys(tail, count):
 
 @pytest.mark.parametrize("wrap", [ssf.Regularized, lambda model: ssf.Robust(ssf.Regularized(model), **HELD)])
 def test_the_code_for_one_series_agrees_with_that_for_two_of_which_one_is_never_seen(wrap):
-    y, (design, *matrices) = (
-        walk(6, 60),
-        (np.array([[1.0, 0.0]]), [[1.0, 1.0], [0.0, 0.9]], np.diag([1, 0.1])),
-    )
-    shared = dict(zip(["transition", "state_cov"], matrices, strict=True), initial_cov=np.eye(2))
+    y, design = walk(6, 60), np.array([[1.0, 0.0]])
+    shared = {
+        "transition": [[1.0, 1.0], [0.0, 0.9]],
+        "state_cov": np.diag([1, 0.1]),
+        "initial_cov": np.eye(2),
+    }
     one = wrap(ssf.LinearModel(y, design=design, obs_cov=2.0, **shared))
     both = np.c_[y, np.full(60, np.nan)]
     two = wrap(ssf.LinearModel(both, design=design[[0, 0]], obs_cov=2 * np.eye(2), **shared))
